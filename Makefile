@@ -1,0 +1,35 @@
+PYTHON ?= python3
+# Small LAPACK calls inside a scan slow down badly when several processes each start BLAS threads.
+ONE_THREAD = OPENBLAS_NUM_THREADS=1
+PYTEST = $(ONE_THREAD) .venv-test/bin/python -m pytest -n 2 --dist loadfile
+
+.PHONY: demo test test-slow lint bench clean
+
+demo: .venv-demo/ready
+	.venv-demo/bin/spatialjax demo
+
+test: .venv-test/ready
+	$(PYTEST)
+
+test-slow: .venv-test/ready
+	$(PYTEST) -m slow -rP
+
+lint: .venv-test/ready
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+
+bench: .venv-bench/ready
+	$(ONE_THREAD) .venv-bench/bin/python -m benchmarks
+
+clean:
+	rm -rf .venv-demo .venv-test .venv-bench
+
+EXTRAS_test = [test,lint]
+EXTRAS_bench = [bench]
+
+.venv-%/ready: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11+ is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --editable ".$(EXTRAS_$*)"
+	touch $@

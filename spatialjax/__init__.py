@@ -1,0 +1,46 @@
+"""Panels whose spatial or network dependence moves over time, in JAX."""
+
+from spatialjax.core.errors import (
+    BoundWarning,
+    ConvergenceWarning,
+    InferenceWarning,
+    InputError,
+    InvertibilityWarning,
+    IslandWarning,
+    PrecisionError,
+    SpatialJaxWarning,
+)
+from spatialjax.core.parameters import Interval, Positive, Real
+from spatialjax.core.status import Code
+from spatialjax.data import examples
+from spatialjax.data.distances import Distances
+from spatialjax.data.panel import Panel
+from spatialjax.data.weights import Weights
+from spatialjax.score.custom import ScoreModel
+from spatialjax.score.laws import Normal, StudentT
+from spatialjax.score.spatial import SpatialScore
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BoundWarning",
+    "Code",
+    "ConvergenceWarning",
+    "Distances",
+    "InferenceWarning",
+    "InputError",
+    "Interval",
+    "InvertibilityWarning",
+    "IslandWarning",
+    "Normal",
+    "Panel",
+    "Positive",
+    "PrecisionError",
+    "Real",
+    "ScoreModel",
+    "SpatialJaxWarning",
+    "SpatialScore",
+    "StudentT",
+    "Weights",
+    "examples",
+]

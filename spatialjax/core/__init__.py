@@ -1,0 +1,1 @@
+"""Numerical parts that know nothing of labels or of any one model."""

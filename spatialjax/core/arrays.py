@@ -1,0 +1,55 @@
+"""Precision, and the boundary between concrete and traced arrays."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from spatialjax.core.errors import InputError, PrecisionError
+
+Scalar: TypeAlias = Float[Array, ""]
+Flag: TypeAlias = Bool[Array, ""]
+Params: TypeAlias = dict[str, Any]
+
+
+def require_float64() -> None:
+    """Refuse to compute in float32, where likelihoods lose the digits that a fit needs."""
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise PrecisionError(
+            "This function needs float64, and JAX is set to float32. Call "
+            '`jax.config.update("jax_enable_x64", True)` at the start of your program, or work inside '
+            "`with jax.enable_x64(True):`. `fit` needs neither."
+        )
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any value is abstract, so that only its shape can be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_float(value: Any, what: str) -> Any:
+    """A float64 NumPy copy of concrete numbers, with masked entries as NaN; traced values stay traced."""
+    if isinstance(value, jax.core.Tracer | list | tuple) and is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        if value is None or np.asarray(value).dtype.kind in "cmM":
+            raise TypeError("found None, complex numbers or dates")
+        if np.ma.isMaskedArray(value):
+            return value.astype(np.float64).filled(np.nan)
+        return np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must hold real numbers in a regular shape ({error}).") from None
+
+
+def frozen(array: Any) -> Any:
+    """Make an array that the caller owns read-only, so that cached results cannot go stale."""
+    if isinstance(array, np.ndarray):
+        array.flags.writeable = False
+    return array
+
+
+def select(condition: Flag, chosen: Any, other: Any) -> Any:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

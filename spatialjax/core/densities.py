@@ -1,0 +1,90 @@
+"""The normal and Student's t laws, in terms of a quadratic form. `nu=None` selects the normal.
+
+The t law is multivariate, and its matrix is the squared scale: the covariance is `nu / (nu - 2)` times it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from spatialjax.core.arrays import Scalar
+
+# Stirling's series for log Gamma is exact to rounding once its argument is shifted up this far.
+_SHIFT = 16
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
+
+
+def _stirling_tail(x: Scalar) -> Scalar:
+    total, inverse = jnp.zeros_like(x), 1 / x
+    for coefficient in reversed(_STIRLING):
+        total = coefficient + total * inverse**2
+    return total * inverse
+
+
+def log_gamma_ratio(a: Scalar, h: Any) -> Scalar:
+    """`log(Gamma(a + h) / (Gamma(a) a^h))`.
+
+    A difference of two `gammaln` calls loses its derivatives to cancellation as `a` grows, which is
+    where a t law fitted to normal data ends up.
+    """
+    b = a + _SHIFT
+    shifted = (b + h - 0.5) * jnp.log1p(h / b) - h + _stirling_tail(b + h) - _stirling_tail(b)
+    return shifted + h * jnp.log1p(_SHIFT / a) - jnp.sum(jnp.log1p(h / (a + np.arange(_SHIFT))))
+
+
+def log_constant(n: Any, nu: Scalar | None) -> Any:
+    """The log density of `n` standardised variables at zero."""
+    normal = -0.5 * n * np.log(2 * np.pi)
+    return normal if nu is None else normal + log_gamma_ratio(nu / 2, n / 2)
+
+
+def log_kernel(quadratic: Scalar, n: Any, nu: Scalar | None) -> Scalar:
+    """The part of the log density that depends on `quadratic = e' inv(S) e`."""
+    return -0.5 * quadratic if nu is None else -0.5 * (nu + n) * jnp.log1p(quadratic / nu)
+
+
+def standard_draw(key: PRNGKeyArray, n: int, nu: Scalar | None) -> Float[Array, " n"]:
+    """One draw with location zero and the identity as scale matrix."""
+    normal_key, mixing_key = jax.random.split(key)
+    draw = jax.random.normal(normal_key, (n,))
+    return draw if nu is None else draw * jnp.sqrt(nu / jax.random.chisquare(mixing_key, nu))
+
+
+def elliptical_information(shift: Any, trace_square: Any, trace: Any, n: Any, nu: Scalar | None) -> Any:
+    """Fisher information for a parameter that moves the location m and the scale matrix S.
+
+    With `M = inv(S) dS`, the arguments are `shift = dm' inv(S) dm`, `trace_square = tr(M M)` and
+    `trace = tr(M)`.
+    """
+    if nu is None:
+        return shift + trace_square / 2
+    return ((nu + n) * (shift + trace_square / 2) - trace**2 / 2) / (nu + n + 2)
+
+
+def location_scale_information(
+    moments: Callable[[Array], tuple[Array, Array]], value: Float[Array, "*shape"], nu: Scalar | None
+) -> Float[Array, "*shape"]:
+    """The information of each entry of `value`, by autodiff of `moments(value) = (location, scale)`.
+
+    The location has shape (N,). The scale is a matrix (N, N), or its diagonal (N,).
+    """
+    (_, scale), derivative = jax.linearize(moments, value)
+    n = scale.shape[0]
+    factor = jax.scipy.linalg.cho_factor(scale) if scale.ndim == 2 else None
+
+    def along(direction: Array) -> Scalar:
+        d_location, d_scale = derivative(direction.reshape(value.shape))
+        if factor is None:
+            m = d_scale / scale
+            return elliptical_information(jnp.sum(d_location**2 / scale), m @ m, m.sum(), n, nu)
+        m = jax.scipy.linalg.cho_solve(factor, d_scale)
+        shift = d_location @ jax.scipy.linalg.cho_solve(factor, d_location)
+        return elliptical_information(shift, jnp.sum(m * m.T), jnp.trace(m), n, nu)
+
+    if value.ndim == 0:
+        return along(jnp.ones(()))
+    return jax.vmap(along)(jnp.eye(value.size))

@@ -1,0 +1,93 @@
+"""Errors, warnings and the wording that their messages share."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+from typing import Any
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class InputError(ValueError):
+    """Data, options or parameters that cannot be used. The message gives cause and remedy."""
+
+
+class PrecisionError(RuntimeError):
+    """A pure function was called while JAX computes in float32."""
+
+
+class SpatialJaxWarning(UserWarning):
+    """Base of every warning of this package."""
+
+
+class IslandWarning(SpatialJaxWarning):
+    """Some units have no neighbours."""
+
+
+class ConvergenceWarning(SpatialJaxWarning):
+    """The estimates are not a certified maximum, or perhaps not the highest one."""
+
+
+class BoundWarning(SpatialJaxWarning):
+    """An estimate lies on a bound of its range."""
+
+
+class InvertibilityWarning(SpatialJaxWarning):
+    """The estimated filter does not forget its starting value."""
+
+
+class InferenceWarning(SpatialJaxWarning):
+    """Standard errors are missing or unreliable."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the user's line however deep in the package the cause was found."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and (
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__", "").startswith("equinox.")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def quote(label: Any) -> str:
+    """A label as a message shows it: text in quotes, midnight timestamps as dates."""
+    return repr(str(label)) if isinstance(label, str) else str(label).removesuffix(" 00:00:00")
+
+
+def listing(labels: Iterable[Any], most: int = 8) -> str:
+    """The first `most` labels, and a count of the rest."""
+    labels = list(labels)
+    shown = ", ".join(quote(label) for label in labels[:most])
+    return shown if len(labels) <= most else f"{shown} and {len(labels) - most} more"
+
+
+def suggestion(word: Any, known: Iterable[Any]) -> str:
+    """' Did you mean ...?' if something known is close to `word`, else nothing."""
+    folded = {str(candidate).casefold(): candidate for candidate in known}
+    close = difflib.get_close_matches(str(word).casefold(), folded, n=1)
+    return f" Did you mean {quote(folded[close[0]])}?" if close else ""
+
+
+def choose(what: str, value: Any, choices: Iterable[Any]) -> Any:
+    """Return `value` if it is among `choices`, and refuse it with the alternatives otherwise."""
+    choices = list(choices)
+    if not isinstance(value, str | int | tuple) or value not in choices:
+        raise InputError(
+            f"Unknown {what} {quote(value)}.{suggestion(value, choices)} Choose from {listing(choices, 20)}."
+        )
+    return value
+
+
+def whole_number(what: str, value: Any, least: int, most: int | None = None) -> int:
+    """Return `value` as an int if it is a whole number in range."""
+    whole = hasattr(value, "__index__") and not isinstance(value, bool)
+    if not whole or value < least or (most is not None and value > most):
+        span = f"of at least {least}" if most is None else f"from {least} to {most}"
+        raise InputError(f"{what} must be a whole number {span}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,37 @@
+"""Named arrays laid end to end in one vector."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Shaped
+
+
+class Layout:
+    """The order and shapes of the entries of a flat vector."""
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self.shapes = dict(shapes)
+        self.slices: dict[str, slice] = {}
+        self.size = 0
+        for name, shape in shapes.items():
+            self.slices[name] = slice(self.size, self.size + math.prod(shape))
+            self.size += math.prod(shape)
+
+    def flatten(self, values: Mapping[str, Any], xp: Any = jnp) -> Shaped[Array, " size"]:
+        """Concatenate `values`, each broadcast to its shape. With `xp=np` nothing is compiled."""
+        parts = [xp.broadcast_to(values[name], shape).reshape(-1) for name, shape in self.shapes.items()]
+        return xp.concatenate(parts) if parts else xp.zeros(0)
+
+    def unflatten(self, vector: Any) -> dict[str, Any]:
+        """Split the last axis of `vector` by name."""
+        return {
+            name: vector[..., self.slices[name]].reshape((*vector.shape[:-1], *shape))
+            for name, shape in self.shapes.items()
+        }
+
+    def mask(self, *names: str) -> Shaped[np.ndarray, " size"]:
+        """True at the entries of `names`."""
+        return np.asarray(self.flatten({name: name in names for name in self.shapes}, np), dtype=bool)

@@ -1,0 +1,77 @@
+"""The recursion `f[t+1] = step(f[t], shared, dated[t])`, with derivatives that are quick on a CPU."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from spatialjax.core.arrays import Scalar
+
+State: TypeAlias = Float[Array, " D"]
+Step: TypeAlias = Callable[[State, Any, Any], State]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def iterate(step: Step, first: State, shared: Any, dated: Any) -> Float[Array, "T+1 D"]:
+    """All states, from `first` to the one after the last date.
+
+    Reverse mode through a scan whose body holds a gradient is slow. Here the scan yields values only.
+    Derivatives come from the local Jacobians of all dates at once, chained by a linear scan, so memory
+    grows as T times D squared and as T times one step's work space. `step` must close over no tracer.
+    """
+
+    def advance(state: State, row: Any) -> tuple[State, State]:
+        return step(state, shared, row), state
+
+    last, states = lax.scan(advance, first, dated)
+    return jnp.concatenate([states, last[None]])
+
+
+@partial(iterate.defjvp, symbolic_zeros=True)
+def _iterate_jvp(step: Step, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    first, shared, dated = primals
+    states = iterate(step, *primals)
+    leaves, structure = jax.tree.flatten((shared, dated))
+    d_leaves = structure.flatten_up_to(tuple(tangents[1:]))
+    # Constant inputs, such as large tables, must not be given a tangent of zeros.
+    moving = [i for i, tangent in enumerate(d_leaves) if not isinstance(tangent, SymbolicZero)]
+
+    def all_steps(*values: Array) -> Array:
+        replaced = dict(zip(moving, values, strict=True))
+        inputs = structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.vmap(step, (0, None, 0))(states[:-1], *inputs)
+
+    _, impulses = jax.jvp(all_steps, [leaves[i] for i in moving], [d_leaves[i] for i in moving])
+    jacobians = jax.vmap(jax.jacfwd(step), (0, None, 0))(states[:-1], shared, dated)
+
+    def chain(tangent: State, row: tuple[Array, State]) -> tuple[State, State]:
+        jacobian, impulse = row
+        return jnp.sum(jacobian * tangent[None, :], axis=1) + impulse, tangent
+
+    d_first = jnp.zeros_like(first) if isinstance(tangents[0], SymbolicZero) else tangents[0]
+    d_last, d_states = lax.scan(chain, d_first, (jacobians, impulses))
+    return states, jnp.concatenate([d_states, d_last[None]])
+
+
+def contraction_rate(step: Step, states: Float[Array, "T D"], shared: Any, dated: Any) -> Scalar:
+    """The factor by which a small error in the state shrinks per date, on average along `states`.
+
+    It is the exponential of the sample's top Lyapunov exponent. For a scalar state that is the geometric
+    mean of `|d f[t+1] / d f[t]|`. Below one, the filter forgets where it started.
+    """
+    # An uneven direction, so that no symmetry of the model hides the slowest mode.
+    direction = np.sqrt(np.arange(1.0, states.shape[1] + 1))
+
+    def advance(error: State, row: tuple[State, Any]) -> tuple[State, Scalar]:
+        _, moved = jax.jvp(lambda state: step(state, shared, row[1]), (row[0],), (error,))
+        growth = jnp.linalg.norm(moved)
+        return jnp.where(growth > 0, moved / growth, error), jnp.log(growth)
+
+    _, logs = lax.scan(advance, jnp.asarray(direction / np.linalg.norm(direction)), (states, dated))
+    return jnp.exp(logs.mean())

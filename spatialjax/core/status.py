@@ -1,0 +1,78 @@
+"""Outcomes of the pure layer, as values that survive `jit` and `vmap`."""
+
+from enum import IntEnum
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from spatialjax.core.arrays import Flag, Scalar
+
+
+class Code(IntEnum):
+    """Why a filter or a search ended as it did."""
+
+    OK = 0
+    NOT_FINITE = 1
+    INVALID_PARAMETERS = 2
+    NOT_STATIONARY = 3
+    NOT_CONCAVE = 4
+
+
+_MESSAGES = {
+    Code.OK: "ok",
+    Code.NOT_FINITE: "the likelihood or its derivatives are not finite",
+    Code.INVALID_PARAMETERS: "a parameter is outside its range",
+    Code.NOT_STATIONARY: "the search stopped where the gradient is not zero",
+    Code.NOT_CONCAVE: "the likelihood is flat or rising in some direction",
+}
+
+
+def describe(code: Any) -> Any:
+    """The message of a code, or nested lists of messages for a batch."""
+    return [describe(one) for one in code] if np.ndim(code) else _MESSAGES[Code(int(code))]
+
+
+class FilterStatus(eqx.Module):
+    """`code` is a `Code`; `first_bad` is the row at which the filter first failed, or -1."""
+
+    code: Int[Array, ""]
+    first_bad: Int[Array, ""]
+
+    @property
+    def ok(self) -> Flag:
+        return self.code == int(Code.OK)
+
+    @property
+    def message(self) -> Any:
+        return describe(self.code)
+
+
+class Status(eqx.Module):
+    """The outcome of `estimate`.
+
+    Attributes:
+        code: A `Code`.
+        loglik: The log-likelihood at the estimates.
+        gradient: The Newton step's length in standard errors, `sqrt(g' inv(H) g)`.
+        curvature: The smallest eigenvalue of minus the Hessian, scaled to a unit diagonal.
+        on_bound: For each parameter, whether its estimate lies on a bound.
+        evaluations: The number of times that value and gradient were computed.
+    """
+
+    code: Int[Array, ""]
+    loglik: Scalar
+    gradient: Scalar
+    curvature: Scalar
+    on_bound: dict[str, Bool[Array, "..."]]
+    evaluations: Int[Array, ""]
+
+    @property
+    def converged(self) -> Flag:
+        """Whether gradient and curvature certify a local maximum."""
+        return self.code == int(Code.OK)
+
+    @property
+    def message(self) -> Any:
+        return describe(self.code)

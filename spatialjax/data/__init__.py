@@ -1,0 +1,1 @@
+"""Panels, weights and distances, and the labels that tie them together."""

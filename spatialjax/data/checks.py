@@ -1,0 +1,60 @@
+"""Checks that a panel can support an estimate."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from spatialjax.core.errors import InputError, listing, quote
+from spatialjax.data.panel import Panel
+
+# A column is collinear when the others leave less than this share of its length unexplained.
+_COLLINEAR = 1e-6
+
+
+def refuse_constant_series(panel: Panel) -> None:
+    """Refuse units whose y never changes."""
+    y = np.asarray(panel.y)
+    constant = np.fmax.reduce(y, axis=0) == np.fmin.reduce(y, axis=0)
+    if constant.any():
+        raise InputError(
+            f"y is constant over time for {listing(panel.units[constant])}, which leaves no variance to "
+            "estimate. Drop those units, or pass check=False if the model allows for them."
+        )
+
+
+def refuse_collinear(columns: Mapping[str, Any], intercept: str, y: Any = None) -> None:
+    """Name the first of `columns`, each (T, N), that the intercept and earlier columns explain.
+
+    If `y` is given, it must not be explained exactly either.
+    """
+    names = list(columns)
+    arrays = [np.asarray(column) for column in (*columns.values(), *([] if y is None else [y]))]
+    if not arrays:
+        return
+    axis = {"common": (0, 1), "unit": (0,), "none": None}[intercept]
+    means = [0.0 if axis is None else array.mean(axis=axis) for array in arrays]
+    # A QR factor built up over blocks of dates never holds a second copy of the regressors.
+    factor = np.zeros((len(arrays), len(arrays)))
+    for first in range(0, len(arrays[0]), 64):
+        block = [
+            (array[first : first + 64] - mean).ravel() for array, mean in zip(arrays, means, strict=True)
+        ]
+        factor = np.linalg.qr(np.vstack([factor, np.column_stack(block)]), mode="r")
+    lengths = np.linalg.norm(factor, axis=0)
+    effects = {"common": "the intercept", "unit": "the unit intercepts", "none": ""}[intercept]
+
+    for k, array in enumerate(arrays):
+        if k == len(names):
+            if abs(factor[k, k]) <= 1e-10 * lengths[k]:
+                raise InputError("The regressors explain y exactly. Check that y is not among them.")
+        elif lengths[k] <= 1e-12 * np.linalg.norm(array):
+            cause = f"is collinear with {effects}" if array.any() else "is zero everywhere"
+            raise InputError(f"Regressor {quote(names[k])} {cause}. Drop it, or change `intercept`.")
+        elif abs(factor[k, k]) <= _COLLINEAR * lengths[k]:
+            shares = np.abs(np.linalg.solve(factor[:k, :k], factor[:k, k])) * lengths[:k] / lengths[k]
+            partners = listing(name for name, share in zip(names, shares, strict=False) if share > 1e-4)
+            raise InputError(
+                f"Regressor {quote(names[k])} is collinear with {partners}"
+                f"{f', given {effects}' if effects else ''}. Drop one of them."
+            )

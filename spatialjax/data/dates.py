@@ -1,0 +1,105 @@
+"""The order of dates, and which dated matrix is in force when."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from spatialjax.core.errors import InputError, quote
+
+_NUMBER = re.compile(r"-?\d+")
+_PERIOD = re.compile(r"\d{4}(-?Q[1-4]|-\d{2})")
+_TIMESTAMP = re.compile(r"\d{4}-\d{2}-\d{2}([ T].+)?")
+
+
+def timeline(labels: pd.Index) -> pd.Index | None:
+    """The labels as numbers, periods or timestamps, or None if they show no unambiguous order."""
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = pd.Index(list(labels))
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        return labels
+    if labels.inferred_type in ("integer", "floating", "mixed-integer-float"):
+        return pd.Index(list(labels))
+    try:
+        if all(isinstance(label, datetime.date) for label in labels):
+            return pd.DatetimeIndex(labels)
+        if labels.inferred_type != "string":
+            return None
+        if all(_NUMBER.fullmatch(label) for label in labels):
+            return pd.Index([int(label) for label in labels])
+        if all(_PERIOD.fullmatch(label) for label in labels):
+            return pd.PeriodIndex([pd.Period(label) for label in labels])
+        if all(_TIMESTAMP.fullmatch(label) for label in labels):
+            return pd.to_datetime(labels, format="ISO8601")
+    except (TypeError, ValueError):
+        pass
+    return None
+
+
+def chronological(labels: pd.Index) -> Int[np.ndarray, " T"] | None:
+    """The order that sorts dates, or None if the labels do not show one."""
+    if isinstance(labels, pd.CategoricalIndex) and labels.ordered:
+        return np.argsort(labels.codes)
+    line = timeline(labels)
+    return None if line is None else np.asarray(line.argsort())
+
+
+def _instants(line: pd.Index) -> pd.Index:
+    return line.to_timestamp() if isinstance(line, pd.PeriodIndex) else line
+
+
+def effective_dates(dates: pd.Index, lag: Any) -> pd.Index:
+    """When matrices with these sorted dates come into force. A whole `lag` counts in the dates' unit."""
+    line = timeline(dates)
+    assert line is not None
+    try:
+        if not isinstance(lag, int | np.integer):
+            lag = pd.tseries.frequencies.to_offset(lag) if isinstance(lag, str) else lag
+            shifted = _instants(line) + lag
+        elif isinstance(line, pd.DatetimeIndex) and lag != 0:
+            frequency = pd.infer_freq(line) if len(line) >= 3 else None
+            if frequency is None:
+                raise InputError(
+                    f"lag={lag} is ambiguous, because the matrices' dates have no regular frequency. "
+                    "Give a span of time, such as lag=pd.DateOffset(months=6)."
+                )
+            shifted = line.shift(lag, freq=frequency)
+        else:
+            shifted = _instants(line + lag if lag else line)
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        raise InputError(
+            f"lag={lag!r} cannot be added to a date like {quote(dates[0])}. "
+            "Give a whole number, or a pandas offset for calendar dates."
+        ) from None
+    if (shifted < _instants(line)).any():
+        raise InputError(f"lag={lag!r} would use matrices before their dates. A lag cannot be negative.")
+    return shifted
+
+
+def in_force(effective: pd.Index, times: pd.Index) -> Int[np.ndarray, " T"]:
+    """For each of `times`, the last of the `effective` dates that is not later."""
+    line = timeline(times)
+    try:
+        if line is None or pd.api.types.is_numeric_dtype(line) != pd.api.types.is_numeric_dtype(effective):
+            raise TypeError
+        now = _instants(line)
+        if isinstance(now, pd.DatetimeIndex):
+            now, effective = now.as_unit("us"), effective.as_unit("us")
+        found = np.asarray(effective.searchsorted(now, side="right")) - 1
+    except (TypeError, ValueError, AttributeError):
+        raise InputError(
+            f"The weights have dates like {quote(effective[0])} and the panel like {quote(times[0])}, "
+            "which cannot be compared. Use numbers on both sides, or dates in the same time zone."
+        ) from None
+    if found[0] < 0:
+        raise InputError(
+            f"No weight matrix is in force at date {quote(times[0])}: the first applies from "
+            f"{quote(effective[0])}, lag included. Add an earlier matrix, or start the panel "
+            f"{np.sum(found < 0)} date(s) later."
+        )
+    return found

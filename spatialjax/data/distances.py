@@ -1,0 +1,113 @@
+"""`Distances`: how far apart the units are."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from spatialjax.core.arrays import frozen
+from spatialjax.core.errors import InputError, listing
+from spatialjax.data.frames import numbers
+from spatialjax.data.labels import as_index, is_positional, match_units
+from spatialjax.data.matrices import digest, read_matrix, refuse_entries, rename_units
+from spatialjax.data.points import EARTH_RADIUS_KM, read_points
+
+
+class Distances:
+    """A symmetric matrix of distances, positive between any two units.
+
+    Args:
+        matrix: An array (N, N), a DataFrame or any other single matrix that `Weights` takes.
+        units: Names for units that are only numbered, or a mapping from old labels to new.
+    """
+
+    def __init__(self, matrix: Any, *, units: Iterable[Any] | Mapping[Any, Any] | None = None) -> None:
+        values, labels = read_matrix(matrix, "the distances")
+        self._units = rename_units(labels, units, "the distances")
+
+        def refuse(bad: Any, problem: str, remedy: str) -> None:
+            refuse_entries(bad, values, self._units, problem, remedy)
+
+        refuse(~np.isfinite(values), "A distance is missing or infinite", "Give one for every pair.")
+        refuse(values < 0, "A distance is negative", "Distances must be positive.")
+        own = np.eye(len(values), dtype=bool)
+        # Distances computed as the root of a difference leave up to 1e-8 of rounding on the diagonal.
+        refuse(
+            own & (values > 1e-7 * values.max()), "The distances have a non-zero diagonal", "Set it to zero."
+        )
+        uneven = np.triu(np.abs(values - values.T) > 1e-10 * np.maximum(values, values.T))
+        refuse(uneven, "The distances are not symmetric", "The way back differs; use (D + D.T) / 2.")
+        together = np.triu(values <= 1e-14 * values.max(), 1)
+        refuse(together, "Two units are at distance zero", "Merge them, or move them apart.")
+        self._matrix = frozen(np.where(own, 0.0, (values + values.T) / 2))
+
+    @classmethod
+    def from_coordinates(cls, points: Any, *, lonlat: bool | None = None, units: Any = None) -> "Distances":
+        """Straight-line distances in the coordinates' unit, or great-circle distances in km.
+
+        Args:
+            points: An array (N, D), a DataFrame of coordinates, or a GeoDataFrame, whose centroids count.
+            lonlat: Whether the coordinates are longitude and latitude in degrees, in that order. By
+                default they are if a GeoDataFrame's CRS or a DataFrame's column names say so.
+            units: The units' labels, or the column that holds them. The default is a frame's index.
+        """
+        from scipy.spatial.distance import pdist, squareform
+
+        located = read_points(points, lonlat, units)
+        matrix = squareform(pdist(located.coordinates))
+        if located.on_sphere:
+            matrix = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(matrix / (2 * EARTH_RADIUS_KM), 1.0))
+        return cls(matrix, units=located.units)
+
+    @classmethod
+    def from_spearman(cls, series: Any) -> "Distances":
+        """`sqrt(2 (1 - r))`, with r the rank correlation between columns of a table of dates by units."""
+        frame = pd.DataFrame(series)
+        units = as_index(frame.columns, frame.shape[1], "units")
+        values = numbers(frame, "the series")
+        if (bad := ~np.isfinite(values).all(axis=0)).any():
+            raise InputError(f"The series of {listing(units[bad])} have missing values. Use complete dates.")
+        if (bad := (values == values[:1]).all(axis=0)).any():
+            raise InputError(f"The series of {listing(units[bad])} are constant, so they have no ranks.")
+        ranks = pd.DataFrame(values).rank().to_numpy()
+        # The distance between centred rank vectors of length one is that root, without cancellation.
+        centred = ranks - ranks.mean(axis=0)
+        return cls.from_coordinates((centred / np.linalg.norm(centred, axis=0)).T, units=units)
+
+    @property
+    def matrix(self) -> Float[np.ndarray, "N N"]:
+        return self._matrix
+
+    @property
+    def units(self) -> pd.Index:
+        return self._units
+
+    @cached_property
+    def fingerprint(self) -> tuple[Any, ...]:
+        """Equal for distances with the same values and labels."""
+        return digest(self.matrix), tuple(self.units)
+
+    def aligned(self, units: pd.Index) -> "Distances":
+        """The same distances with rows and columns in the order of a panel's `units`."""
+        order = match_units(units, self.units, "the distances")
+        labels = self.units[order] if is_positional(units) else units
+        return (
+            self if labels.equals(self.units) else Distances(self.matrix[np.ix_(order, order)], units=labels)
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """`matrix` with its labels."""
+        return pd.DataFrame(self.matrix.copy(), index=self.units, columns=self.units)
+
+    def __repr__(self) -> str:
+        apart = self.matrix[self.matrix > 0]
+        return f"Distances({len(self.units)} units, from {apart.min():.4g} to {apart.max():.4g})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Distances) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint[0])

@@ -1,0 +1,139 @@
+"""From pandas objects to the arrays of a panel."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from spatialjax.core.arrays import as_float
+from spatialjax.core.errors import InputError, choose, listing, quote
+from spatialjax.data.dates import chronological
+from spatialjax.data.labels import as_index, positions
+
+
+class Parts(NamedTuple):
+    """The arguments of `Panel.from_arrays`."""
+
+    y: Float[np.ndarray, "T N"]
+    X: Float[np.ndarray, "T N K"] | None
+    units: pd.Index
+    times: pd.Index
+    names: list[str] | None
+
+
+def numbers(frame: pd.DataFrame, what: str) -> Float[np.ndarray, "rows columns"]:
+    """The frame's values, refusing by name a cell that is not a real number."""
+    values = np.empty(frame.shape)
+    for j, (name, column) in enumerate(frame.items()):
+        if column.dtype.kind in "cmM":
+            raise InputError(
+                f"Column {quote(name)} of {what} holds {column.dtype}, not real numbers. "
+                "Dates belong in the index: see DataFrame.set_index."
+            )
+        converted = column if column.dtype.kind in "biuf" else pd.to_numeric(column, errors="coerce")
+        if converted is not column and (bad := (converted.isna() & column.notna()).to_numpy()).any():
+            row = int(np.argmax(bad))
+            raise InputError(
+                f"Column {quote(name)} of {what} holds {quote(column.iloc[row])} in row "
+                f"{quote(frame.index[row])}, which is not a number. Correct it, or move labels to the index."
+            )
+        values[:, j] = converted.to_numpy(dtype=np.float64, na_value=np.nan)
+    return values
+
+
+def _require_frame(frame: Any, builder: str) -> None:
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"{builder} takes a DataFrame, not {type(frame).__name__}. See Panel.from_arrays.")
+
+
+def _regressor(name: str, source: Any, times: pd.Index, units: pd.Index) -> Float[np.ndarray, "T N"]:
+    """One regressor on the dates and units of y. It may cover further dates."""
+    what, shape = f"regressor {quote(name)}", (len(times), len(units))
+    if not isinstance(source, pd.DataFrame | pd.Series):
+        values = as_float(source, f"The {what}")
+        if values.shape not in (shape, shape[:1]):
+            raise InputError(f"The {what} has shape {values.shape}; it must be {shape} or {shape[:1]}.")
+        return np.broadcast_to(values.reshape(len(times), -1), shape)
+    index = as_index(source.index, len(source), f"dates of {what}")
+    rows = index.get_indexer(times)
+    if isinstance(source, pd.Series) and (rows < 0).any() and units.isin(index).all():
+        return np.broadcast_to(numbers(source.loc[units].to_frame(name), what).T, shape)
+    if (rows < 0).any():
+        raise InputError(
+            f"The {what} lacks the dates {listing(times[rows < 0])}. Supply them, or drop them from y."
+        )
+    if isinstance(source, pd.Series):
+        return np.broadcast_to(numbers(source.iloc[rows].to_frame(name), what), shape)
+    held = as_index(source.columns, source.shape[1], f"units of {what}")
+    return numbers(source.iloc[rows, positions(units, held, ours="y", theirs=what)], what)
+
+
+def wide_parts(frame: pd.DataFrame, x: Mapping[str, Any] | None) -> Parts:
+    """Read dates by units, and sort the dates."""
+    _require_frame(frame, "Panel.from_wide")
+    if x is not None and not isinstance(x, Mapping):
+        raise InputError('x must map names to regressors, as in x={"lagged": frame}.')
+    times = as_index(frame.index, len(frame), "dates")
+    units = as_index(frame.columns, frame.shape[1], "units")
+    order = chronological(times)
+    rows = slice(None) if order is None else order
+    y = numbers(frame, "y")[rows]
+    if not x:
+        return Parts(y, None, units, times[rows], None)
+    X = np.stack([_regressor(name, source, times, units)[rows] for name, source in x.items()], axis=-1)
+    return Parts(y, X, units, times[rows], [str(name) for name in x])
+
+
+def _date_order(times: pd.Index, date_codes: Any, unit_codes: Any, column: str) -> Any:
+    """Dates by their labels, or else in the one order in which all units list them."""
+    order = chronological(times)
+    if order is not None:
+        return order
+    if (pd.Series(date_codes).groupby(unit_codes).diff() < 0).any():
+        raise InputError(
+            f"The order of the dates in column {quote(column)} is unknown: labels like {quote(times[0])} "
+            "do not show it, and the units list them differently. Convert them with pd.to_datetime."
+        )
+    return np.arange(len(times))
+
+
+def long_parts(frame: pd.DataFrame, unit: str, time: str, y: str, x: Sequence[str] | str | None) -> Parts:
+    """Read one row per unit and date. Units keep the order in which they first appear."""
+    _require_frame(frame, "Panel.from_long")
+    names = [] if x is None else [x] if isinstance(x, str) else list(x)
+    levels = [key for key in (unit, time) if key not in frame.columns and key in frame.index.names]
+    frame = frame.reset_index(levels) if levels else frame
+    for column in (unit, time, y, *names):
+        if (frame.columns == choose("column", column, frame.columns)).sum() > 1:
+            raise InputError(f"The frame has several columns named {quote(column)}. Rename them.")
+    for column in (unit, time):
+        if (blank := frame[column].isna().to_numpy()).any():
+            raise InputError(f"Column {quote(column)} is empty in rows {listing(frame.index[blank])}.")
+    unit_codes, units = pd.factorize(frame[unit])
+    date_codes, times = pd.factorize(frame[time])
+
+    def cells(codes: Any) -> str:
+        named = [f"{quote(units[c % len(units)])} at {quote(times[c // len(units)])}" for c in codes[:5]]
+        return ", ".join(named) + (f" and {len(codes) - 5} more" if len(codes) > 5 else "")
+
+    cell = date_codes * len(units) + unit_codes
+    counts = np.bincount(cell, minlength=len(times) * len(units))
+    if (counts > 1).any():
+        raise InputError(f"Duplicate rows for {cells(np.flatnonzero(counts > 1))}. Keep one of each.")
+    if (counts == 0).any():
+        raise InputError(
+            f"The panel has gaps: no row for {cells(np.flatnonzero(counts == 0))}. "
+            "Add those rows, or drop the units or dates concerned."
+        )
+    order = _date_order(times, date_codes, unit_codes, time)
+    values = numbers(frame[[y, *names]], "the frame")[np.argsort(cell)]
+    values = values.reshape(len(times), len(units), 1 + len(names))[order]
+    return Parts(
+        values[..., 0],
+        values[..., 1:] if names else None,
+        pd.Index(list(units), name=unit, tupleize_cols=False),
+        times[order].rename(time),
+        [str(name) for name in names] or None,
+    )

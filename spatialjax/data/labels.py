@@ -1,0 +1,114 @@
+"""Labels of units, dates and regressors, and matching by label."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from spatialjax.core.errors import InputError, listing, quote, suggestion
+
+
+def as_index(labels: Iterable[Any] | None, size: int, what: str) -> pd.Index:
+    """`size` distinct labels as an index. Without labels, the positions."""
+    if labels is None:
+        return pd.RangeIndex(size)
+    if isinstance(labels, str):
+        labels = [labels]
+    if isinstance(labels, set | frozenset) or not np.iterable(labels):
+        raise InputError(f"The {what} must be an ordered sequence of labels, not {type(labels).__name__}.")
+    if not isinstance(labels, pd.Index | pd.Series | np.ndarray | range):
+        labels = list(labels)
+    index = labels.to_flat_index() if isinstance(labels, pd.Index) else pd.Index(labels, tupleize_cols=False)
+    if len(index) != size:
+        raise InputError(f"There are {len(index)} labels for {size} {what}. Give one label for each.")
+    if index.hasnans:
+        where = int(np.argmax(index.isna()))
+        raise InputError(f"Among the {what}, the label at position {where} is missing. Give it a label.")
+    if index.has_duplicates:
+        repeated = listing(index[index.duplicated()].unique())
+        raise InputError(f"Duplicate labels among the {what}: {repeated}. Rename or combine them.")
+    return index
+
+
+def is_positional(labels: pd.Index) -> bool:
+    """Whether the labels are only 0, 1, 2, ..., as pandas and libpysal supply by default."""
+    return pd.api.types.is_integer_dtype(labels) and np.array_equal(labels, np.arange(len(labels)))
+
+
+def positions(
+    wanted: pd.Index, held: pd.Index, *, ours: str, theirs: str, remedy: str = ""
+) -> Int[np.ndarray, " n"]:
+    """Where each of `wanted` stands in `held`. Both must hold the same labels; 7 matches "7"."""
+    found = held.get_indexer(wanted)
+    if (found < 0).any():
+        held_text, wanted_text = (pd.Index([str(label) for label in side]) for side in (held, wanted))
+        if held_text.is_unique and wanted_text.is_unique:
+            found = np.where(found < 0, held_text.get_indexer(wanted_text), found)
+    absent, extra = wanted[found < 0], held.delete(found[found >= 0])
+    if len(absent) == 0 and len(extra) == 0:
+        return found
+    parts = [f"The labels of {ours} and {theirs} do not match."]
+    if len(absent):
+        parts.append(f"Only in {ours}: {listing(absent)}.")
+    if len(extra):
+        parts.append(f"Only in {theirs}: {listing(extra)}.")
+    if len(absent) and (hint := suggestion(absent[0], extra)):
+        parts.append(f"For {quote(absent[0])}:{hint.replace('Did', 'did', 1)}")
+    raise InputError(" ".join([*parts, remedy or "Rename or select so that both hold the same labels."]))
+
+
+def match_units(wanted: pd.Index, held: pd.Index, theirs: str) -> Int[np.ndarray, " N"]:
+    """The order that puts `held` units in the panel's order: by label if both have labels."""
+    if is_positional(wanted) or is_positional(held):
+        if len(wanted) != len(held):
+            raise InputError(
+                f"The panel has {len(wanted)} units and {theirs} have {len(held)}. Check that y has dates "
+                "in rows and units in columns, and that both cover the same units."
+            )
+        if {str(label) for label in wanted} != {str(label) for label in held}:
+            return np.arange(len(held))
+    remedy = f"Give both the same units; `units=` names those of {theirs} if they are only numbered."
+    return positions(wanted, held, ours="the panel", theirs=theirs, remedy=remedy)
+
+
+@dataclass(frozen=True, eq=False)
+class Axes:
+    """The labels of a panel, hashable so that they can ride along a pytree.
+
+    `common` says of each regressor whether it has one value for all units at every date.
+    """
+
+    times: pd.Index
+    units: pd.Index
+    names: tuple[str, ...]
+    common: tuple[bool, ...]
+
+    @cached_property
+    def _key(self) -> tuple[Any, ...]:
+        indexes = [(tuple(index), str(index.dtype), index.name) for index in (self.times, self.units)]
+        return (*indexes, self.names, self.common)
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Axes) and self._key == other._key)
+
+    def __repr__(self) -> str:
+        return f"Axes({len(self.times)} dates, {len(self.units)} units, regressors {self.names})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Hashes of text differ between processes, so the cached one must not travel.
+        return Axes, (self.times, self.units, self.names, self.common)
+
+    def cell(self, date: int, unit: int) -> str:
+        """A cell of the panel, as a message names it."""
+        return f"unit {quote(self.units[unit])} at date {quote(self.times[date])}"

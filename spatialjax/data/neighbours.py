@@ -1,0 +1,56 @@
+"""Binary neighbour matrices, built by libpysal and returned with the units' labels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialjax.core.errors import InputError, choose, whole_number
+from spatialjax.data.points import EARTH_RADIUS_KM, geometries, labelled, read_points
+
+
+def _frame(weights: Any, units: pd.Index) -> pd.DataFrame:
+    """libpysal is only ever given positions as ids, so it cannot reorder the labels."""
+    order = np.argsort(weights.id_order)
+    links = (weights.sparse.toarray()[np.ix_(order, order)] != 0).astype(float)
+    return pd.DataFrame(links, index=units, columns=units)
+
+
+def nearest(points: Any, k: int, *, lonlat: bool | None = None, units: Any = None) -> pd.DataFrame:
+    """Each unit's `k` nearest others. Chords rank points on a sphere as arcs do."""
+    from libpysal.weights import KNN
+
+    located = read_points(points, lonlat, units)
+    k = whole_number("k", k, 1, len(located.units) - 1)
+    return _frame(KNN(located.coordinates, k=k, silence_warnings=True), located.units)
+
+
+def within(points: Any, threshold: float, *, lonlat: bool | None = None, units: Any = None) -> pd.DataFrame:
+    """The pairs at most `threshold` apart."""
+    from libpysal.weights import DistanceBand
+
+    located = read_points(points, lonlat, units)
+    if not isinstance(threshold, int | float | np.number) or not 0 < threshold < np.inf:
+        raise InputError(f"The threshold must be a positive distance, not {threshold!r}.")
+    if located.on_sphere:
+        threshold = 2 * EARTH_RADIUS_KM * np.sin(min(threshold / EARTH_RADIUS_KM, np.pi) / 2)
+    # libpysal reads a distance of zero as no link, so it gets each place once.
+    places, place = np.unique(located.coordinates, axis=0, return_inverse=True)
+    band = DistanceBand(places, threshold, binary=True, silence_warnings=True)
+    links = _frame(band, pd.RangeIndex(len(places))).to_numpy() + np.eye(len(places))
+    links = links[np.ix_(place, place)] - np.eye(len(place))
+    return pd.DataFrame(links, index=located.units, columns=located.units)
+
+
+def touching(shapes: Any, rule: str, units: Any) -> pd.DataFrame:
+    """The pairs of polygons that touch."""
+    from libpysal.weights import Queen, Rook
+
+    builder = Queen if choose("rule", rule, ("queen", "rook")) == "queen" else Rook
+    if not hasattr(shapes, "crs"):
+        raise InputError(f"Contiguity needs a GeoDataFrame of polygons, not {type(shapes).__name__}.")
+    shapes, labels = labelled(shapes, units)
+    polygons = geometries(shapes, labels)
+    if not polygons.geom_type.isin(["Polygon", "MultiPolygon"]).all():
+        raise InputError("Contiguity needs polygons. For points use Weights.knn or Weights.distance_band.")
+    return _frame(builder.from_iterable(list(polygons), silence_warnings=True), labels)

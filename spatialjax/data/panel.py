@@ -1,0 +1,145 @@
+"""`Panel`: observations and regressors with their labels."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from spatialjax.core.arrays import as_float, frozen, is_traced
+from spatialjax.core.errors import InputError, quote
+from spatialjax.data.dates import chronological
+from spatialjax.data.frames import Parts, long_parts, wide_parts
+from spatialjax.data.labels import Axes, as_index
+
+
+class Panel(eqx.Module):
+    """N units observed at T dates. Build one with `from_arrays`, `from_wide` or `from_long`.
+
+    A panel is a pytree whose leaves are `y` (T, N) and `X` (T, N, K), with K = 0 if there are no
+    regressors. NaN in y marks a missing observation, which a model refuses unless it can handle it.
+    """
+
+    y: Float[np.ndarray | Array, "T N"]
+    X: Float[np.ndarray | Array, "T N K"]
+    axes: Axes = eqx.field(static=True)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        y: Any,
+        X: Any = None,
+        *,
+        units: Iterable[Any] | None = None,
+        times: Iterable[Any] | None = None,
+        names: Iterable[str] | None = None,
+    ) -> "Panel":
+        """A panel from y (T, N) and X (T, N, K), which may be traced. X holds no constant."""
+        if isinstance(y, pd.DataFrame) or isinstance(X, pd.DataFrame):
+            raise InputError("from_arrays would lose a DataFrame's labels. Use Panel.from_wide(y, x={...}).")
+        y = as_float(y, "y")
+        if y.ndim != 2 or y.size == 0:
+            raise InputError(f"y must have shape (dates, units) and not be empty, but has shape {y.shape}.")
+        X = np.zeros((*y.shape, 0)) if X is None else as_float(X, "X")
+        if X.ndim != 3 or X.shape[:2] != y.shape:
+            raise InputError(
+                f"X must have shape (dates, units, regressors) = ({y.shape[0]}, {y.shape[1]}, K), but has "
+                f"shape {X.shape}." + (" For one regressor pass X[..., None]." if X.shape == y.shape else "")
+            )
+        count = X.shape[2]
+        names = [f"x{k + 1}" for k in range(count)] if names is None else names
+        axes = Axes(
+            as_index(times, y.shape[0], "dates"),
+            as_index(units, y.shape[1], "units"),
+            tuple(str(name) for name in as_index(names, count, "regressors")),
+            _common(X),
+        )
+        _check_order(axes.times)
+        if not is_traced(y):
+            _refuse_cells(np.isinf(y), axes, "y is infinite")
+        if not is_traced(X):
+            for k, name in enumerate(axes.names):
+                _refuse_cells(~np.isfinite(X[..., k]), axes, f"Regressor {quote(name)} is NaN or infinite")
+        return cls(frozen(y), frozen(X), axes)
+
+    @classmethod
+    def from_wide(cls, frame: pd.DataFrame, x: Mapping[str, Any] | None = None) -> "Panel":
+        """A panel from a frame of dates by units. Dates are sorted; units keep their order.
+
+        Each regressor in `x` is a frame of dates by units, a series by date (common to all units) or a
+        series by unit (constant in time), and is matched by label.
+        """
+        return cls._from_parts(wide_parts(frame, x))
+
+    @classmethod
+    def from_long(
+        cls, frame: pd.DataFrame, unit: str, time: str, y: str, x: Sequence[str] | str | None = None
+    ) -> "Panel":
+        """A panel from one row per unit and date. `unit` and `time` name columns or index levels."""
+        return cls._from_parts(long_parts(frame, unit, time, y, x))
+
+    @classmethod
+    def _from_parts(cls, parts: Parts) -> "Panel":
+        return cls.from_arrays(parts.y, parts.X, units=parts.units, times=parts.times, names=parts.names)
+
+    @property
+    def times(self) -> pd.Index:
+        return self.axes.times
+
+    @property
+    def units(self) -> pd.Index:
+        return self.axes.units
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The regressors' names."""
+        return self.axes.names
+
+    def to_frame(self) -> pd.DataFrame:
+        """y as dates by units."""
+        return pd.DataFrame(np.array(self.y), index=self.times, columns=self.units)
+
+    def __getitem__(self, rows: slice) -> "Panel":
+        """The dates at these positions, as in `panel[:100]`."""
+        if not isinstance(rows, slice) or rows.step not in (None, 1) or len(self.times[rows]) == 0:
+            raise InputError("Select at least one date of a panel with a plain slice, such as panel[:100].")
+        axes = Axes(self.times[rows], self.units, self.names, self.axes.common)
+        return Panel(self.y[rows], self.X[rows], axes)
+
+    def __repr__(self) -> str:
+        return (
+            f"Panel({len(self.times)} dates from {quote(self.times[0])} to {quote(self.times[-1])}, "
+            f"{len(self.units)} units, regressors {list(self.names)})"
+        )
+
+
+def _common(X: Any) -> tuple[bool, ...]:
+    """Which regressors are the same for all units. Traced ones are taken to differ."""
+    if is_traced(X):
+        return (False,) * X.shape[2]
+    return tuple(bool((X[:, :, k] == X[:, :1, k]).all()) for k in range(X.shape[2]))
+
+
+def _check_order(times: pd.Index) -> None:
+    order = chronological(times)
+    if order is not None and (np.diff(order) < 0).any():
+        row = int(np.argmax(np.diff(np.argsort(order)) < 0))
+        raise InputError(
+            f"Dates must increase, but {quote(times[row + 1])} follows {quote(times[row])}. "
+            "Sort the rows, or use Panel.from_wide, which does."
+        )
+
+
+def _refuse_cells(bad: Any, axes: Axes, problem: str, remedy: str = "") -> None:
+    if bad.any():
+        others = f" and in {bad.sum() - 1} more cell(s)" if bad.sum() > 1 else ""
+        remedy = remedy or "Correct the value, or drop that date or unit."
+        raise InputError(f"{problem} for {axes.cell(*np.argwhere(bad)[0])}{others}. {remedy}")
+
+
+def require_complete(panel: Panel, remedy: str = "") -> None:
+    """Refuse missing observations by unit and date."""
+    if not is_traced(panel.y):
+        _refuse_cells(~np.isfinite(np.asarray(panel.y)), panel.axes, "y is missing or not finite", remedy)

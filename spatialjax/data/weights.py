@@ -1,0 +1,223 @@
+"""`Weights`: a spatial weight matrix, constant or changing by date."""
+
+import copy
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Inexact, Int
+
+from spatialjax.core.arrays import frozen
+from spatialjax.core.errors import InputError, IslandWarning, choose, listing, quote, warn
+from spatialjax.data import neighbours
+from spatialjax.data.dates import effective_dates, in_force, timeline
+from spatialjax.data.labels import as_index, is_positional, match_units, positions
+from spatialjax.data.matrices import digest, read_matrix, refuse_entries, rename_units
+
+NORMALIZATIONS = {"row": "row-normalised", "spectral": "spectrally normalised", "none": "not normalised"}
+
+
+class Weights:
+    """Spatial weights W. Row i holds the weights that unit i gives to the others.
+
+    Args:
+        matrix: An array (N, N), a DataFrame, a scipy sparse matrix, or a libpysal `W` or `Graph`.
+            For weights that change: a stack (T, N, N), matched to the panel's dates by position, or a
+            mapping `{date: matrix}`, where each matrix holds from its date until the next.
+        normalize: "row" makes rows sum to one, "spectral" divides each matrix by its spectral radius,
+            and "none" leaves it as it is.
+        units: Names for units that are only numbered, or a mapping from old labels to new.
+        lag: For a mapping, the delay until a matrix comes into force: a whole number of the dates' own
+            periods, or a pandas offset.
+
+    Attributes:
+        matrices: The distinct normalised matrices, (M, N, N).
+        units: The labels of their rows and columns.
+    """
+
+    def __init__(
+        self,
+        matrix: Any,
+        normalize: str = "row",
+        *,
+        units: Iterable[Any] | Mapping[Any, Any] | None = None,
+        lag: Any = 0,
+    ) -> None:
+        self._normalize = choose("normalize", normalize, NORMALIZATIONS)
+        sources, dates = _sources(matrix)
+        if dates is None and not (isinstance(lag, int) and lag == 0):
+            raise InputError("A lag needs dated matrices. Pass them as {date: matrix}.")
+        self._effective = None if dates is None else effective_dates(dates, lag)
+
+        first, labels = read_matrix(next(iter(sources.values())), next(iter(sources)))
+        self._units = rename_units(labels, units, "W")
+        seen: dict[str, int] = {}
+        distinct, sequence = [], []
+        for what, source in sources.items():
+            raw = _in_order(*read_matrix(source, what), labels, what) if sequence else first
+            sequence.append(seen.setdefault(digest(raw), len(distinct)))
+            if sequence[-1] == len(distinct):
+                distinct.append(_normalized(raw, normalize, self._units, what))
+        self._matrices = frozen(np.stack(distinct))
+        self._sequence = None if "W" in sources else np.array(sequence)
+        if len(self.islands):
+            when = " at some dates" if len(distinct) > 1 else ""
+            warn(
+                f"Units without neighbours{when}: {listing(self.islands)}. Their rows of W stay zero, so "
+                "other units do not affect them. Link them, by Weights.knn say, if that is not intended.",
+                IslandWarning,
+            )
+
+    @classmethod
+    def knn(cls, points: Any, k: int, normalize: str = "row", **options: Any) -> "Weights":
+        """Link each unit to its `k` nearest. `points` and the options are as in `Distances.from_coordinates`."""
+        return cls(neighbours.nearest(points, k, **options), normalize)
+
+    @classmethod
+    def distance_band(
+        cls, points: Any, threshold: float, normalize: str = "row", **options: Any
+    ) -> "Weights":
+        """Link units at most `threshold` apart: in km for longitude and latitude. See `knn` for the rest."""
+        return cls(neighbours.within(points, threshold, **options), normalize)
+
+    @classmethod
+    def contiguity(
+        cls, shapes: Any, rule: str = "queen", normalize: str = "row", *, units: Any = None
+    ) -> "Weights":
+        """Link polygons that share a point ("queen") or an edge ("rook").
+
+        `shapes` is a GeoDataFrame, labelled by its index or by the column that `units` names.
+        """
+        return cls(neighbours.touching(shapes, rule, units), normalize)
+
+    @property
+    def matrices(self) -> Float[np.ndarray, "M N N"]:
+        return self._matrices
+
+    @property
+    def units(self) -> pd.Index:
+        return self._units
+
+    @property
+    def normalize(self) -> str:
+        return self._normalize
+
+    @property
+    def matrix(self) -> Float[np.ndarray, "N N"]:
+        """The normalised matrix of weights that do not change."""
+        if len(self.matrices) > 1:
+            raise InputError("These weights change by date. Use `matrices[weights.schedule(dates)]`.")
+        return self.matrices[0]
+
+    @property
+    def islands(self) -> pd.Index:
+        """The units that have no neighbours in some matrix."""
+        return self.units[(~self.matrices.any(axis=2)).any(axis=0)]
+
+    @cached_property
+    def eigenvalues(self) -> Inexact[np.ndarray, "M N"]:
+        """The eigenvalues of each distinct matrix, which may be complex."""
+        return frozen(np.linalg.eigvals(self.matrices))
+
+    @cached_property
+    def radius(self) -> float:
+        """The largest spectral radius among the matrices."""
+        radius = float(np.abs(self.eigenvalues).max())
+        return 1.0 if abs(radius - 1) < 1e-11 else radius
+
+    @cached_property
+    def fingerprint(self) -> tuple[Any, ...]:
+        """Equal for weights with the same values, labels and dates."""
+        values = digest(self.matrices, [] if self._sequence is None else self._sequence)
+        dates = None if self._effective is None else tuple(self._effective)
+        return values, tuple(self.units), dates, self.normalize
+
+    def schedule(self, times: pd.Index) -> Int[np.ndarray, " T"]:
+        """For each date, the position in `matrices` of the one in force."""
+        if self._sequence is None:
+            return np.zeros(len(times), dtype=int)
+        if self._effective is not None:
+            return self._sequence[in_force(self._effective, pd.Index(times))]
+        if len(self._sequence) != len(times):
+            raise InputError(
+                f"W is a stack of {len(self._sequence)} matrices, but there are {len(times)} dates. "
+                "Give one matrix for each date, or a mapping {date: matrix}."
+            )
+        return self._sequence
+
+    def aligned(self, units: pd.Index) -> "Weights":
+        """The same weights with rows and columns in the order of a panel's `units`."""
+        order = match_units(units, self.units, "the weights")
+        if is_positional(pd.Index(order)) and (is_positional(units) or units.equals(self.units)):
+            return self
+        other = copy.copy(self)
+        other.__dict__.pop("fingerprint", None)
+        other._units = self.units[order] if is_positional(units) else units
+        other._matrices = frozen(self.matrices[:, order[:, None], order[None, :]])
+        return other
+
+    def to_frame(self) -> pd.DataFrame:
+        """`matrix` with its labels."""
+        return pd.DataFrame(self.matrix.copy(), index=self.units, columns=self.units)
+
+    def describe(self) -> str:
+        """One line for a summary."""
+        count = len(self.matrices)
+        parts = [NORMALIZATIONS[self.normalize], "constant" if count == 1 else f"{count} distinct matrices"]
+        return ", ".join(parts + [f"{len(self.islands)} without neighbours"] * bool(len(self.islands)))
+
+    def __repr__(self) -> str:
+        return f"Weights({len(self.units)} units, {self.describe()})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Weights) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint[0])
+
+
+def _sources(matrix: Any) -> tuple[dict[str, Any], pd.Index | None]:
+    """The matrices under the names that messages give them, and their sorted dates if they have any."""
+    if isinstance(matrix, Mapping):
+        dates = as_index(matrix, len(matrix), "dates of W")
+        line = timeline(dates) if matrix else None
+        if line is None:
+            raise InputError(
+                f"The keys of W must be numbers, dates or periods of one kind, not [{listing(dates, 3)}]. "
+                "Convert them with pd.to_datetime."
+            )
+        order, values = line.argsort(), list(matrix.values())
+        return {f"W at date {quote(dates[k])}": values[k] for k in order}, dates[order]
+    is_list = isinstance(matrix, list | tuple) and len(matrix) > 0
+    if getattr(matrix, "ndim", 0) == 3 or (
+        is_list and (hasattr(matrix[0], "sparse") or np.ndim(matrix[0]) == 2)
+    ):
+        if len(matrix) == 0:
+            raise InputError("The stack of weight matrices is empty.")
+        return {f"W at position {t}": one for t, one in enumerate(matrix)}, None
+    return {"W": matrix}, None
+
+
+def _in_order(matrix: Any, labels: pd.Index, wanted: pd.Index, what: str) -> Float[np.ndarray, "N N"]:
+    order = positions(wanted, labels, ours="the first W", theirs=what)
+    return matrix[np.ix_(order, order)]
+
+
+def _normalized(matrix: Any, normalize: str, units: pd.Index, what: str) -> Float[np.ndarray, "N N"]:
+    refuse_entries(~np.isfinite(matrix), matrix, units, f"{what} is not finite", "Use zero for no link.")
+    own = np.eye(len(matrix), dtype=bool) & (matrix != 0)
+    remedy = "No unit is its own neighbour: set the diagonal to zero."
+    refuse_entries(own, matrix, units, f"{what} has a non-zero diagonal", remedy)
+    if normalize == "row":
+        remedy = 'Row sums then mean nothing: use normalize="spectral" or "none".'
+        refuse_entries(matrix < 0, matrix, units, f"{what} has a negative weight", remedy)
+        sums = matrix.sum(axis=1, keepdims=True)
+        return matrix / np.where(sums > 0, sums, 1.0)
+    if normalize == "spectral":
+        radius = np.abs(np.linalg.eigvals(matrix)).max()
+        if radius <= 1e-12 * np.abs(matrix).max():
+            raise InputError(f'The spectral radius of {what} is zero. Use normalize="row" or "none".')
+        return matrix / radius
+    return matrix

@@ -1,0 +1,114 @@
+"""Standard errors and the table of coefficients."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Shaped
+
+from spatialjax.core.covariance import covariance
+from spatialjax.core.errors import InputError
+from spatialjax.core.layout import Layout
+
+
+class Derived(NamedTuple):
+    """A function of the estimates with its gradient by position, listed `after` that position."""
+
+    name: str
+    value: float
+    gradient: dict[int, float]
+    after: int
+
+
+def check_level(level: float) -> float:
+    """Refuse a coverage that is not a probability."""
+    if not isinstance(level, int | float | np.number) or not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+    return float(level)
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """Estimates with the derivatives behind their covariance.
+
+    `flags` says why an estimate has no standard error, and is empty for the I interior ones. `point`,
+    `hessian` (of minus the log-likelihood) and `scores` are on the link scale, and `slopes` is the
+    links' derivative.
+    """
+
+    layout: Layout
+    rows: list[str]
+    values: Float[np.ndarray, " P"]
+    flags: Shaped[np.ndarray, " P"]
+    point: Float[np.ndarray, " P"]
+    slopes: Float[np.ndarray, " P"]
+    hessian: Float[np.ndarray, "I I"]
+    scores: Float[np.ndarray, "I T"]
+    derived: tuple[Derived, ...]
+
+    @property
+    def interior(self) -> Bool[np.ndarray, " P"]:
+        return self.flags == ""
+
+    def link_covariance(self, kind: str) -> Float[np.ndarray, "I I"] | None:
+        """The interior estimates' covariance on the link scale, or None if it does not exist."""
+        return covariance(kind, self.hessian, self.scores)
+
+    def covariance(self, kind: str) -> Float[np.ndarray, "P P"]:
+        """The covariance in natural units, with NaN for estimates that have none."""
+        full, found = np.full((len(self.rows),) * 2, np.nan), self.link_covariance(kind)
+        if found is not None:
+            slopes = self.slopes[self.interior]
+            full[np.ix_(self.interior, self.interior)] = found * np.outer(slopes, slopes)
+        return full
+
+    def caveat(self, kind: str) -> str | None:
+        """Why standard errors of this kind are missing or doubtful, if they are."""
+        count, dates = self.scores.shape
+        if self.link_covariance(kind) is None:
+            if kind == "opg":
+                return (
+                    f"There are no standard errors: the outer product of {dates} dates' scores for {count} "
+                    'parameters is singular. Use covariance="hessian".'
+                )
+            return (
+                "There are no standard errors: the Hessian is not negative definite. Fix or drop a parameter."
+            )
+        if kind != "hessian" and dates < 20:
+            return (
+                f"These standard errors rest on the scores of only {dates} dates and are unreliable. "
+                'Compare them with covariance="hessian".'
+            )
+        return None
+
+    def table(self, kind: str, level: float) -> pd.DataFrame:
+        """Estimates, errors, z tests of zero and symmetric intervals, with the derived rows in place."""
+        from scipy.special import ndtr, ndtri
+
+        matrix = self.covariance(kind)
+        entries: list[tuple[Any, ...]] = list(
+            zip(
+                range(len(self.rows)),
+                self.rows,
+                self.values,
+                np.diag(matrix),
+                self.flags.tolist(),
+                strict=True,
+            )
+        )
+        for name, value, gradient, after in self.derived:
+            moving = [i for i in gradient if self.interior[i]]
+            weights, flags = np.array([gradient[i] for i in moving]), self.flags[list(gradient)].tolist()
+            flag = "not identified" if "not identified" in flags else "" if moving else flags[0]
+            variance = np.nan if flag else weights @ matrix[np.ix_(moving, moving)] @ weights
+            entries.append((after, name, value, variance, flag))
+        _, names, values, variances, notes = zip(*sorted(entries, key=lambda entry: entry[0]), strict=True)
+
+        estimate, error = np.array(values), np.sqrt(np.maximum(variances, 0.0))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z = estimate / error
+        half = ndtri((1 + check_level(level)) / 2) * error
+        columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * ndtr(-np.abs(z))}
+        columns |= {"lower": estimate - half, "upper": estimate + half}
+        return pd.DataFrame(columns, index=pd.Index(names, name="parameter")).assign(note=notes)

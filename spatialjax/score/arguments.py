@@ -1,0 +1,112 @@
+"""Checks of the parameter dictionaries that users pass: `params`, `state`, `start` and `fixed`."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from spatialjax.core.arrays import Params, as_float, is_traced
+from spatialjax.core.errors import InputError, choose, listing, quote, whole_number
+from spatialjax.score.estimation import DEFAULT_STARTS, RECIPES, Request
+from spatialjax.score.system import SUFFIXES, System
+
+Labels = Mapping[str, pd.Index]
+
+
+def dynamic_names(dynamic: Iterable[str] | str, known: Iterable[str]) -> tuple[str, ...]:
+    """The dynamic parameters, in the order in which the model declares them."""
+    if not np.iterable(dynamic):
+        raise InputError(f"dynamic takes parameter names, or () for the static model, not {dynamic!r}.")
+    known, names = list(known), [dynamic] if isinstance(dynamic, str) else list(dynamic)
+    for name in names:
+        choose("dynamic parameter", name, known)
+    return tuple(name for name in known if name in names)
+
+
+def entry_labels(labels: Labels, name: str, size: int) -> pd.Index:
+    """The labels of a vector parameter's entries. A level has those of its parameter."""
+    found = labels.get(name, labels.get(name.removesuffix("_level")))
+    return found if found is not None and len(found) == size else pd.RangeIndex(size)
+
+
+def _by_label(name: str, value: Any, labels: pd.Index) -> list[Any]:
+    """A mapping or series as a list in the order of `labels`, with NaN for entries left out."""
+    given = {choose(f"entry of {name}", key, labels): entry for key, entry in value.items()}
+    return [given.get(label, np.nan) for label in labels]
+
+
+def _checked(system: System, values: Any, labels: Labels, role: str) -> Params:
+    """Check names, shapes and ranges. For `start` and `fixed`, names and entries may be left out."""
+    estimated, partial = system.estimated(), role != "params"
+    if not isinstance(values, Mapping):
+        raise InputError(f"{role} must be a dict with the keys {listing(estimated, 20)}.")
+    checked = {}
+    for name, value in values.items():
+        if name in system.dynamic:
+            parts = listing(f"{name}_{suffix}" for suffix in SUFFIXES)
+            raise InputError(f"{quote(name)} is dynamic in this model, so {role} takes {parts} in its place.")
+        parameter = estimated[choose(f"name in {role}:", name, estimated)]
+        if parameter.shape and isinstance(value, Mapping | pd.Series):
+            value = _by_label(name, value, entry_labels(labels, name, parameter.shape[0]))
+        value = as_float(value, f"{role}[{name!r}]")
+        if value.shape != parameter.shape and not (partial and value.ndim == 0):
+            raise InputError(f"{role}[{name!r}] must have shape {parameter.shape}, not {value.shape}.")
+        if not is_traced(value, parameter):
+            any_real = role != "start" and name.removesuffix("_persistence") in system.dynamic
+            good = np.isfinite(value) if any_real else parameter.contains(value)
+            if not np.all(good | (np.isnan(value) & partial & (value.ndim > 0))):
+                requirement = "finite" if any_real else parameter.requirement
+                raise InputError(f"{role}[{name!r}] must be {requirement}, but is {value}.")
+        checked[name] = value
+    if not partial and (missing := [name for name in estimated if name not in checked]):
+        raise InputError(f"params lacks {listing(missing)}. This model takes {listing(estimated, 20)}.")
+    return checked
+
+
+def checked_params(system: System, params: Any, labels: Labels) -> Params:
+    """`params` as float64 arrays."""
+    return _checked(system, params, labels, "params")
+
+
+def checked_state(system: System, state: Any) -> Params | None:
+    """A state to resume from."""
+    if state is None:
+        return None
+    shapes = system.state_layout().shapes
+    if not isinstance(state, Mapping) or {name: np.shape(value) for name, value in state.items()} != shapes:
+        raise InputError(f"state must be the `.state` of an earlier result, with the shapes {shapes}.")
+    return {name: as_float(value, "state") for name, value in state.items()}
+
+
+def make_request(
+    system: System, labels: Labels, start: Any, fixed: Any, starts: int | None, max_iterations: int | None
+) -> Request:
+    """The search's options as arrays."""
+    layout = system.layout()
+
+    def flat(values: Any, role: str) -> Any:
+        checked = _checked(system, {} if values is None else values, labels, role)
+        filled = {name: checked.get(name, np.nan) for name in layout.shapes}
+        return layout.flatten(filled, jnp if is_traced(filled) else np)
+
+    count = DEFAULT_STARTS if starts is None else whole_number("starts", starts, 1, len(RECIPES))
+    budget = (
+        150 + layout.size if max_iterations is None else whole_number("max_iterations", max_iterations, 1)
+    )
+    sizes: Any = np.array([count, budget])
+    return Request(flat(fixed, "fixed"), flat(start, "start"), sizes[0], sizes[1])
+
+
+def require_enough_dates(system: System, request: Request) -> None:
+    """Refuse a sample that cannot determine the free parameters."""
+    layout, (dates, units) = system.layout(), system.y.shape
+    free = np.ones(layout.size, dtype=bool) if is_traced(request.fixed) else np.isnan(request.fixed)
+    least = max(10 if system.dynamic else 3, int(free.sum()) // units + 2)
+    if dates < least:
+        simpler = "a static model with dynamic=()" if system.dynamic and dates >= 3 else "fewer parameters"
+        raise InputError(
+            f"Too few dates: the panel has {dates}, and this model with {free.sum()} free parameters needs "
+            f"at least {least}. Check that dates are in rows, or use more dates or {simpler}."
+        )

@@ -1,0 +1,163 @@
+"""Maximum likelihood for a `System`: where to start, and what may move."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from spatialjax.core.arrays import Params, Scalar
+from spatialjax.core.climb import Box, Mask, Matrix, Vector
+from spatialjax.core.search import Stage, maximize
+from spatialjax.core.status import Status
+from spatialjax.score.filtering import contributions, responsiveness
+from spatialjax.score.system import System
+
+# Starts for a dynamic parameter, in order of use: the share of an error in the state that one date
+# corrects, and the persistence. Local maxima differ mostly in persistence.
+RECIPES = np.array(
+    [
+        *[(0.05, 0.9), (0.02, 0.99), (0.15, 0.4), (0.05, -0.5), (0.3, 0.95), (0.005, 0.97)],
+        *[(0.4, 0.7), (0.02, 0.7), (0.1, 0.995), (0.02, 0.0), (0.5, 0.0), (0.02, -0.9)],
+    ]
+)
+DEFAULT_STARTS = 5
+
+
+class Request(NamedTuple):
+    """What the user asked of the search. `fixed` and `start` hold natural values, and NaN where unset.
+
+    These are all arrays, so no choice among them compiles anything anew.
+    """
+
+    fixed: Vector
+    start: Vector
+    starts: Int[Array, ""]
+    budget: Int[Array, ""]
+
+
+class Solution(NamedTuple):
+    """Estimates, and derivatives on the link scale, at `point`. `slopes` converts to natural units."""
+
+    params: Params
+    status: Status
+    point: Vector
+    slopes: Vector
+    hessian: Matrix
+    scores: Float[Array, "P T"]
+    interior: Mask
+    weakest: Vector
+    highest: Scalar
+
+
+def constrain(system: System, point: Vector) -> Vector:
+    """From the link scale to natural units."""
+    layout, free = system.layout(), system.layout().unflatten(point)
+    return layout.flatten({name: one.constrain(free[name]) for name, one in system.estimated().items()})
+
+
+def _unconstrain(system: System, values: Vector) -> Vector:
+    layout, natural = system.layout(), system.layout().unflatten(values)
+    return layout.flatten({name: one.unconstrain(natural[name]) for name, one in system.estimated().items()})
+
+
+def search_box(system: System) -> Box:
+    """The limits of the search. A persistence is switched off while its gain is zero."""
+    layout, estimated = system.layout(), system.estimated()
+    switch = np.full(layout.size, -1)
+    for name in system.dynamic:
+        switch[layout.slices[f"{name}_persistence"]] = layout.slices[f"{name}_gain"].start
+    limits = {name: one.limits() for name, one in estimated.items()}
+    lower, upper = (layout.flatten({name: pair[k] for name, pair in limits.items()}) for k in (0, 1))
+    strides = layout.flatten({name: one.stride for name, one in estimated.items()}, np)
+    return Box(lower, upper, jnp.asarray(strides), jnp.asarray(switch))
+
+
+def _static_guess(system: System) -> Vector:
+    """The model's own starting values on the link scale, with every gain at zero."""
+    guess, declared = system.guess(), system.declare()
+    guess |= {f"{name}_level": declared[name].unconstrain(guess[name]) for name in system.dynamic}
+    values = {name: guess.get(name, one.start) for name, one in system.estimated().items()}
+    return _unconstrain(system, system.layout().flatten(values))
+
+
+@jax.jit
+def solve(system: System, request: Request) -> Solution:
+    """Fit the static model, then try the starts of each dynamic parameter in turn.
+
+    Each parameter's starts set out from the best fit without it, so adding a dynamic parameter never
+    lowers the likelihood. With several, the earlier ones get a second turn once all are in. A complete
+    `start` replaces all this by one search.
+    """
+    layout, box, count = system.layout(), search_box(system), len(system.dynamic)
+    free, given = jnp.isnan(request.fixed), ~jnp.isnan(request.start)
+    complete = (given | ~free).all()
+    gains = np.array([layout.mask(f"{name}_gain") for name in system.dynamic], dtype=bool)
+    memories = np.array([layout.mask(f"{name}_persistence") for name in system.dynamic], dtype=bool)
+    dynamics = (gains | memories).reshape(count, layout.size)
+
+    def to_params(point: Vector) -> Params:
+        return layout.unflatten(jnp.where(free, constrain(system, point), request.fixed))
+
+    chosen = _unconstrain(system, jnp.where(free, request.start, request.fixed))
+    # A fixed value may lie beyond the link's range. It reaches the model through `to_params`.
+    chosen = jnp.where(jnp.isfinite(chosen), chosen, 0.0)
+    first = jnp.where(given & (complete | ~dynamics.any(axis=0)), chosen, _static_guess(system))
+    first = jnp.where(free, jnp.clip(first, box.lower, box.upper), chosen)
+    turns = jnp.array([*range(count), *range(count - 1)], dtype=int)
+
+    def plan(k: Array, anchor: Vector) -> Stage:
+        all_columns, yes = jnp.ones(layout.size, dtype=bool), jnp.asarray(True)
+        if not count:
+            return Stage(anchor, anchor, free, all_columns, yes)
+        turn, attempt = jnp.divmod(jnp.maximum(k - 1, 0), request.starts)
+        gain, memory = (jnp.asarray(masks)[turns[turn]] & free for masks in (gains, memories))
+        share, persistence = jnp.asarray(RECIPES)[attempt]
+        response = system.state_layout().unflatten(responsiveness(system, to_params(anchor)))
+        response = jnp.stack([response[name].mean() for name in system.dynamic])[turns[turn]]
+        start = jnp.where(gain, jnp.where(response > 0, share / response, share), anchor)
+        start = jnp.where(memory, jnp.arctanh(persistence), start)
+        start = jnp.where(given & (gain | memory) & (attempt == 0), chosen, start)
+        start = jnp.where(k == 0, anchor, jnp.where(free, jnp.clip(start, box.lower, box.upper), anchor))
+        waiting = (dynamics & (np.arange(count) > jnp.where(k == 0, -1, turn))[:, None]).any(axis=0)
+        return Stage(
+            start=start,
+            refuge=jnp.where(jnp.where(k == 0, gains.any(axis=0) & free, gain), 0.0, start),
+            free=free & (complete | ~waiting),
+            stale=(k == 0) | dynamics.any(axis=0),
+            commit=(k == 0) | (attempt == request.starts - 1),
+        )
+
+    found = maximize(
+        lambda point: contributions(system, to_params(point)),
+        plan,
+        jnp.where(complete, 1, 1 + len(turns) * request.starts),
+        first,
+        free,
+        box,
+        dates=len(system.y),
+        tolerance=system.tolerance(),
+        budget=request.budget,
+    )
+    verdict, derivatives = found.certificate, found.derivatives
+    status = Status(
+        code=verdict.code,
+        loglik=jnp.where(jnp.isfinite(derivatives.loss), -derivatives.loss, -jnp.inf),
+        gradient=verdict.gradient,
+        curvature=verdict.curvature,
+        on_bound=layout.unflatten(verdict.on_bound),
+        evaluations=found.evaluations,
+    )
+    _, slopes = jax.jvp(lambda point: constrain(system, point), (found.point,), (jnp.ones(layout.size),))
+    return Solution(
+        to_params(found.point),
+        status,
+        found.point,
+        slopes,
+        derivatives.hessian,
+        derivatives.scores,
+        verdict.interior,
+        verdict.weakest,
+        found.highest,
+    )

@@ -1,0 +1,178 @@
+"""The score-driven filter, for any `System`.
+
+f[t+1] = level + persistence * (f[t] - level) + gain * s[t],    f[1] = level
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from spatialjax.core.arrays import Flag, Params, Scalar
+from spatialjax.core.recursion import State, contraction_rate, iterate
+from spatialjax.core.status import Code, FilterStatus
+from spatialjax.score.system import SCALINGS, SUFFIXES, Row, System
+
+
+class Filtered(eqx.Module):
+    """The output of `filter`.
+
+    Attributes:
+        paths: Parameters in natural units, a row per date. Row t uses data before t only.
+        contributions: The log density of each date.
+        loglik: Their sum, or minus infinity if the filter failed.
+        state: The states for date T + 1 on the link scale. Pass it as `state=` to filter on.
+        status: Whether, why and where the filter failed.
+    """
+
+    paths: dict[str, Float[Array, "T ..."]]
+    contributions: Float[Array, " T"]
+    loglik: Scalar
+    state: dict[str, Float[Array, "..."]]
+    status: FilterStatus
+
+
+class Context(NamedTuple):
+    """Everything that a step needs besides the state and the date's row."""
+
+    system: System
+    params: Params
+    shared: Any
+    level: State
+    gain: State
+    persistence: State
+
+    def log_density(self, state: State, row: Row) -> Scalar:
+        return self.system.log_density(self.system.natural(self.params, state), self.shared, row)
+
+    def scale(self, score: State, state: State, row: Row) -> State:
+        """The score times its information on the link scale, to the power 0, -1/2 or -1."""
+        system, layout = self.system, self.system.state_layout()
+        if system.scaling == "unit":
+            return score
+        p, slopes = jax.jvp(lambda f: system.natural(self.params, f), (state,), (jnp.ones_like(state),))
+        information = layout.flatten(system.information(p, self.shared, row)) * layout.flatten(slopes) ** 2
+        # A date that says nothing about a state, such as a regressor at zero, has no score either.
+        # Negative information is an error, and its NaN reaches the filter's status.
+        silent = information == 0
+        information = jnp.where(silent, 1.0, jnp.where(information < 0, jnp.nan, information))
+        divisor = information if SCALINGS[system.scaling] == 1 else jnp.sqrt(information)
+        return jnp.where(silent, 0.0, score / divisor)
+
+    def advance(self, state: State, row: Row) -> tuple[State, Scalar]:
+        """The next state, and this date's log density."""
+        if not self.system.dynamic:
+            return state, self.log_density(state, row)
+        value, score = jax.value_and_grad(self.log_density)(state, row)
+        innovation = self.gain * self.scale(score, state, row)
+        return self.level + self.persistence * (state - self.level) + innovation, value
+
+
+def begin(system: System, params: Params) -> tuple[Context, Row]:
+    """Do the work that does not depend on the path."""
+    level, gain, persistence = (system.coefficients(params, suffix) for suffix in SUFFIXES)
+    p = system.natural(params, level)
+    shared = system.shared(p)
+    return Context(system, params, shared, level, gain, persistence), system.dated(p, shared)
+
+
+def _step(state: State, context: Context, row: Row) -> State:
+    return context.advance(state, row)[0]
+
+
+def run(context: Context, dated: Row, first: State) -> tuple[Float[Array, "T+1 D"], Float[Array, " T"]]:
+    """The states, and the log density of each date."""
+    system = context.system
+    if system.is_sequential():
+
+        def advance(state: State, row: Row) -> tuple[State, tuple[State, Scalar]]:
+            following, value = context.advance(state, row)
+            return following, (state, value)
+
+        last, (states, values) = lax.scan(jax.checkpoint(advance, prevent_cse=False), first, dated)
+        return jnp.concatenate([states, last[None]]), values
+    states = iterate(_step, first, context, dated) if system.dynamic else jnp.zeros((len(system.y) + 1, 0))
+    return states, jax.vmap(context.log_density)(states[:-1], dated)
+
+
+def contributions(system: System, params: Params) -> Float[Array, " T"]:
+    """The log density of each date, unchecked."""
+    context, dated = begin(system, params)
+    return run(context, dated, context.level)[1]
+
+
+def _in_range(system: System, params: Params) -> Flag:
+    checks = []
+    for name, parameter in system.estimated().items():
+        value = params[name]
+        # A unit root is a valid filter, though the search stops short of it.
+        is_persistence = name.removesuffix("_persistence") in system.dynamic
+        checks.append(jnp.all(jnp.isfinite(value) if is_persistence else parameter.contains(value)))
+    return jnp.stack(checks).all()
+
+
+def _paths(system: System, params: Params, states: Float[Array, "T D"]) -> dict[str, Array]:
+    values = jax.vmap(lambda state: system.natural(params, state))(states)
+    return {name: values[name] for name in system.reported()}
+
+
+@jax.jit
+def filtered(system: System, params: Params, state: Params | None = None) -> Filtered:
+    """Filter from `state`, or from the levels."""
+    context, dated = begin(system, params)
+    layout = system.state_layout()
+    states, values = run(context, dated, context.level if state is None else layout.flatten(state))
+    bad = ~jnp.isfinite(values) | ~jnp.isfinite(states[1:]).all(axis=1)
+    code = jnp.where(bad.any(), Code.NOT_FINITE, Code.OK)
+    code = jnp.where(_in_range(system, params), code, Code.INVALID_PARAMETERS).astype(int)
+    status = FilterStatus(code, jnp.where(code == Code.OK, -1, jnp.argmax(bad)))
+    total = jnp.where(status.ok, values.sum(), -jnp.inf)
+    return Filtered(_paths(system, params, states[:-1]), values, total, layout.unflatten(states[-1]), status)
+
+
+@jax.jit
+def loglik(system: System, params: Params) -> Scalar:
+    """The log-likelihood, or minus infinity."""
+    total = contributions(system, params).sum()
+    return jnp.where(_in_range(system, params) & jnp.isfinite(total), total, -jnp.inf)
+
+
+@jax.jit
+def diagnosed(system: System, params: Params) -> tuple[Filtered, Scalar | None]:
+    """The filter's output and its contraction rate, from one compilation."""
+    result = filtered(system, params)
+    if not system.dynamic:
+        return result, None
+    context, dated = begin(system, params)
+    return result, contraction_rate(_step, run(context, dated, context.level)[0][:-1], context, dated)
+
+
+@jax.jit
+def simulated(
+    system: System, params: Params, key: PRNGKeyArray, state: Params | None = None
+) -> tuple[Float[Array, "T N"], dict[str, Array]]:
+    """Draw y date by date, updating the states as the filter would."""
+    system = system.for_simulation()
+    context, dated = begin(system, params)
+
+    def advance(current: State, inputs: tuple[PRNGKeyArray, Row]) -> tuple[State, tuple[State, Array]]:
+        row = system.draw(system.natural(params, current), inputs[0], context.shared, inputs[1])
+        return context.advance(current, row)[0], (current, row["y"])
+
+    first = context.level if state is None else system.state_layout().flatten(state)
+    _, (states, y) = lax.scan(advance, first, (jax.random.split(key, len(system.y)), dated))
+    return y, _paths(system, params, states)
+
+
+def responsiveness(system: System, params: Params) -> State:
+    """How fast a unit of gain corrects an error in each state: the mean of score times scaled score."""
+    context, dated = begin(system, params)
+
+    def product(row: Row) -> State:
+        score = jax.grad(context.log_density)(context.level, row)
+        return score * context.scale(score, context.level, row)
+
+    return (lax.map(product, dated) if system.is_sequential() else jax.vmap(product)(dated)).mean(axis=0)

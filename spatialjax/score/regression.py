@@ -1,0 +1,104 @@
+"""What the built-in spatial models share: intercepts, slopes, variances and the errors' law."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from spatialjax.core import densities
+from spatialjax.core.arrays import Params, Scalar
+from spatialjax.core.errors import choose
+from spatialjax.core.parameters import Parameter, Positive, Real
+
+_NU_RANGE = (0.1, 1e6)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The options `errors`, `intercept` and `variance`."""
+
+    errors: str
+    intercept: str
+    variance: str
+
+    def __post_init__(self) -> None:
+        choose("errors", self.errors, ("normal", "t"))
+        choose("intercept", self.intercept, ("common", "unit", "none"))
+        choose("variance", self.variance, ("common", "unit"))
+
+    def declare(self, units: int, slopes: dict[str, int]) -> dict[str, Parameter]:
+        """The intercept, the groups of `slopes` that are not empty, sigma2 and nu."""
+        declared: dict[str, Parameter] = {}
+        if self.intercept != "none":
+            declared["intercept"] = Real(np.zeros(units if self.intercept == "unit" else ()))
+        declared |= {name: Real(np.zeros(count)) for name, count in slopes.items() if count}
+        declared["sigma2"] = Positive(np.ones(units if self.variance == "unit" else ()), per_unit=True)
+        if self.errors == "t":
+            declared["nu"] = Positive(8.0, search=_NU_RANGE)
+        return declared
+
+    def centre(self, values: Float[Array, "T N ..."]) -> Array:
+        """The part of `values` that the intercept absorbs."""
+        axes = {"common": (0, 1), "unit": (0,), "none": ()}[self.intercept]
+        return values.mean(axes, keepdims=True) if axes else jnp.zeros((1,) * values.ndim)
+
+    def guess(self, residuals: Float[Array, "T N"]) -> Params:
+        """Starts for sigma2 and nu. Log moments suit any t law, with a variance or without."""
+        squares = residuals**2
+        sigma2 = squares.mean(axis=0) if self.variance == "unit" else squares.mean()
+        if self.errors == "normal":
+            return {"sigma2": sigma2}
+        logs = jnp.log((squares / sigma2[None]).mean(axis=1) + 1e-12)
+        # The variance of these logs is close to 2 / N + 2 / (nu - 1).
+        excess = jnp.maximum(logs.var() - 2 / max(squares.shape[1] - 1, 0.4), 0.05)
+        return {"sigma2": sigma2 * jnp.exp(logs.mean()), "nu": 1 + 2 / excess}
+
+    def describe(self) -> dict[str, str]:
+        """Lines for a summary."""
+        return {
+            "Errors": "normal" if self.errors == "normal" else "Student's t (sigma2 is the squared scale)",
+            "Intercept": "by unit" if self.intercept == "unit" else self.intercept,
+            "Variance": "by unit" if self.variance == "unit" else self.variance,
+        }
+
+
+def error_log_density(p: Params, quadratic: Scalar, units: int) -> Scalar:
+    """The log density of independent errors e, given `quadratic = sum(e^2 / sigma2)`."""
+    nu = p.get("nu")
+    constant = densities.log_constant(units, nu) - units / 2 * jnp.log(p["sigma2"]).mean()
+    return constant + densities.log_kernel(quadratic, units, nu)
+
+
+def variance_information(p: Params, units: int) -> Any:
+    """The information of each unit's own sigma2."""
+    return densities.elliptical_information(0.0, 1.0, 1.0, units, p.get("nu")) / p["sigma2"] ** 2
+
+
+def spillover_information(
+    p: Params, shift: Scalar, square: Scalar, norm: Scalar, trace: Scalar, units: int
+) -> Scalar:
+    """The information of a parameter of A in `A y = c + e`, through `G = -dA inv(A)`.
+
+    With S the errors' scale matrix: `shift = c' G' inv(S) G c`, `square = tr(G G)`,
+    `norm = tr(inv(S) G S G')` and `trace = tr(G)`.
+    """
+    return densities.elliptical_information(shift, 2 * (square + norm), 2 * trace, units, p.get("nu"))
+
+
+def dense_spillover_information(p: Params, G: Float[Array, "N N"], mean: Float[Array, " N"]) -> Scalar:
+    """`spillover_information` from the matrix G itself."""
+    sigma2 = jnp.broadcast_to(p["sigma2"], mean.shape)
+    norm = jnp.sum(G**2 * sigma2[None, :] / sigma2[:, None])
+    shift = jnp.sum((G @ mean) ** 2 / sigma2)
+    return spillover_information(p, shift, jnp.sum(G * G.T), norm, jnp.trace(G), len(mean))
+
+
+def least_squares(gram: Float[Array, "K K"], moments: Float[Array, " K"]) -> Float[Array, " K"]:
+    """Slopes for a start. The faint ridge keeps them finite, so that a singular design reaches the certificate."""
+    if len(gram) == 0:
+        return moments
+    ridge = jnp.diag(jnp.where(jnp.diag(gram) > 0, 1e-12 * jnp.diag(gram), 1.0))
+    return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(gram + ridge), moments)

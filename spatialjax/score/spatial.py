@@ -1,0 +1,202 @@
+"""`SpatialScore`: the spatial score model of Blasques, Koopman, Lucas and Schaumburg (2016)."""
+
+import copy
+from collections.abc import Hashable, Iterable
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import lax
+
+from spatialjax.core.arrays import is_traced
+from spatialjax.core.errors import InputError, choose, quote
+from spatialjax.core.logdet import split_eigenvalues
+from spatialjax.data.checks import refuse_collinear
+from spatialjax.data.labels import Axes
+from spatialjax.data.panel import Panel
+from spatialjax.data.weights import Weights
+from spatialjax.score.arguments import dynamic_names
+from spatialjax.score.model import Prepared, ScoreDriven
+from spatialjax.score.regression import Regression
+from spatialjax.score.spatial_system import Eigenbasis, SpatialArrays, SpatialSystem
+from spatialjax.score.system import SCALINGS
+
+FORMS = {"lag": "lag", "durbin": "Durbin", "error": "error"}
+# Rounding in the eigenbasis grows as the square of its condition number.
+_WORST_CONDITION = 1e3
+
+
+class SpatialScore(ScoreDriven):
+    """Spatial dependence rho that follows the score of the likelihood.
+
+        lag:     y[t] = rho[t] W y[t] + intercept + X[t] beta + e[t]
+        durbin:  y[t] = rho[t] W y[t] + intercept + X[t] beta + W X[t] theta + e[t]
+        error:   y[t] = intercept + X[t] beta + u[t],    u[t] = rho[t] W u[t] + e[t]
+
+    Args:
+        weights: The `Weights`, constant or changing by date.
+        form: "lag", "durbin" or "error". Regressors common to all units get no theta.
+        dynamic: Any of "rho", "sigma2", "intercept", "beta" and "theta"; `()` is the static model.
+        errors: "normal", or "t" for the multivariate t law with squared scale sigma2.
+        scaling: "unit", "sqrt" or "inverse": the score times its information to the power 0, -1/2, -1.
+        intercept: "common", "unit" or "none".
+        variance: "common" or "unit".
+        radius: The r of the link `rho = tanh(f) / r`. The default is the largest spectral radius among
+            the matrices. Pass a fitted model's `radius` to use its parameters with later weights.
+    """
+
+    weights: Weights = eqx.field(static=True)
+    form: str = eqx.field(static=True)
+    options: Regression = eqx.field(static=True)
+    radius: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        weights: Weights,
+        form: str = "lag",
+        dynamic: Iterable[str] | str = ("rho",),
+        errors: str = "normal",
+        scaling: str = "unit",
+        *,
+        intercept: str = "common",
+        variance: str = "common",
+        radius: float | None = None,
+    ) -> None:
+        if not isinstance(weights, Weights):
+            raise InputError(
+                f"SpatialScore takes Weights, not {type(weights).__name__}. Wrap the matrix in "
+                'sj.Weights(matrix, normalize="row"), which makes the normalisation explicit.'
+            )
+        self.weights = weights
+        self.form = choose("form", form, FORMS)
+        self.options = Regression(errors, intercept, variance)
+        self.scaling = choose("scaling", scaling, SCALINGS)
+        means = ["intercept"] * (intercept != "none") + ["beta"] + ["theta"] * (form == "durbin")
+        self.dynamic = dynamic_names(dynamic, ["rho", *means, "sigma2"])
+        self.radius = _link_radius(weights, radius)
+
+    @property
+    def errors(self) -> str:
+        return self.options.errors
+
+    def _own_units(self) -> pd.Index:
+        return self.weights.units
+
+    def _aligned(self, units: pd.Index) -> Self:
+        model = copy.copy(self)
+        object.__setattr__(model, "weights", self.weights.aligned(units))
+        return model
+
+    def _lagged_columns(self, axes: Axes) -> list[int]:
+        """The regressors whose spatial lag the form needs."""
+        needed = {
+            "lag": lambda common: False,
+            "durbin": lambda common: not common,
+            "error": lambda common: True,
+        }
+        return [k for k, common in enumerate(axes.common) if needed[self.form](common)]
+
+    def _wants_basis(self) -> bool:
+        return self.scaling != "unit" and "rho" in self.dynamic and len(self.weights.matrices) == 1
+
+    def _origin(self) -> Hashable:
+        return self.weights, self.form, self._wants_basis()
+
+    def _precompute(self, panel: Panel) -> SpatialArrays:
+        weights = self.weights.aligned(panel.units)
+        schedule, columns = weights.schedule(panel.times), self._lagged_columns(panel.axes)
+        X = panel.X if is_traced(panel.X) else np.asarray(panel.X)
+        return SpatialArrays(
+            wy=_spatial_lag(weights.matrices, schedule, panel.y),
+            wx=_spatial_lag(weights.matrices, schedule, X[..., columns]),
+            schedule=schedule,
+            matrices=weights.matrices,
+            spectra=split_eigenvalues(weights.eigenvalues),
+            basis=_eigenbasis(weights.matrix) if self._wants_basis() else None,
+        )
+
+    def _system(self, data: Prepared) -> SpatialSystem:
+        system = SpatialSystem(
+            y=data.panel.y,
+            dynamic=self.dynamic,
+            scaling=self.scaling,
+            x=data.panel.X,
+            arrays=data.arrays,
+            radius=np.float64(self.radius),
+            form=self.form,
+            options=self.options,
+            reduced=set(self.dynamic) <= {"rho"},
+        )
+        if absent := [name for name in self.dynamic if name not in system.declare()]:
+            raise InputError(
+                f"{quote(absent[0])} is dynamic, but the panel has no regressor for it. Add one."
+            )
+        return system
+
+    def _labels(self, axes: Axes) -> dict[str, pd.Index]:
+        names = pd.Index(axes.names)
+        theta = names[self._lagged_columns(axes)]
+        return {"intercept": axes.units, "sigma2": axes.units, "beta": names, "theta": theta}
+
+    def _check_design(self, data: Prepared) -> None:
+        panel, X, wx = data.panel, np.asarray(data.panel.X), np.asarray(data.arrays.wx)
+        columns = {name: X[..., k] for k, name in enumerate(panel.names)}
+        if self.form == "durbin":
+            columns |= {
+                f"W {panel.names[k]}": wx[..., j] for j, k in enumerate(self._lagged_columns(panel.axes))
+            }
+        refuse_collinear(columns, self.options.intercept, panel.y)
+
+    def describe(self) -> tuple[str, dict[str, str]]:
+        dynamic = f"{', '.join(self.dynamic)}; {self.scaling} scaling" if self.dynamic else "none"
+        details = {"Weights": self.weights.describe(), "Dynamic": dynamic} | self.options.describe()
+        if "rho" in self.dynamic:
+            details["Link"] = "rho = tanh(f)" + ("" if self.radius == 1 else f" / {self.radius:.6g}")
+        return f"{'Score-driven' if self.dynamic else 'Static'} spatial {FORMS[self.form]} model", details
+
+    def __repr__(self) -> str:
+        options = {"form": self.form, "dynamic": self.dynamic, "scaling": self.scaling} | vars(self.options)
+        return f"SpatialScore({self.weights}, {', '.join(f'{k}={v!r}' for k, v in options.items())})"
+
+
+def _link_radius(weights: Weights, radius: float | None) -> float:
+    if radius is None:
+        if weights.radius <= 1e-12 * np.abs(weights.matrices).max():
+            raise InputError(
+                "The spectral radius of W is zero: no chain of links returns to its start, so nothing bounds "
+                "rho. Check W, or pass radius=1 to keep rho between -1 and 1."
+            )
+        return weights.radius
+    if not isinstance(radius, int | float | np.number) or not 0 < radius < np.inf:
+        raise InputError(f"radius must be a positive number, not {radius!r}.")
+    if weights.radius > radius * (1 + 1e-10):
+        raise InputError(
+            f"W has spectral radius {weights.radius:.6g}, above the model's {radius:.6g}, so I - rho W could "
+            "be singular. Normalise W, or estimate anew with the larger radius."
+        )
+    return float(radius)
+
+
+def _spatial_lag(matrices: Any, schedule: Any, values: Any) -> Any:
+    """`W[t] @ values[t]` for each date. Concrete values stay on the host, where nothing is compiled."""
+    if is_traced(values):
+        if len(matrices) == 1:
+            return jnp.einsum("ij,tj...->ti...", matrices[0], values)
+        return lax.map(lambda row: jnp.asarray(matrices)[row[0]] @ row[1], (schedule, values))
+    values = np.asarray(values)
+    lags = np.empty_like(values)
+    for m in np.unique(schedule):
+        dates = slice(None) if len(matrices) == 1 else schedule == m
+        lags[dates] = np.einsum("ij,tj...->ti...", matrices[m], values[dates], optimize=True)
+    return lags
+
+
+def _eigenbasis(matrix: Any) -> Eigenbasis | None:
+    """None if W is too close to defective, as nearest-neighbour matrices often are."""
+    values, vectors = np.linalg.eigh(matrix) if np.array_equal(matrix, matrix.T) else np.linalg.eig(matrix)
+    if not np.linalg.cond(vectors) < _WORST_CONDITION:
+        return None
+    parts: Any = (values, vectors, np.linalg.inv(vectors))
+    return Eigenbasis(*parts)
