@@ -23,9 +23,7 @@ def demo(output: Path) -> int:
     rho, constant = fit.paths["rho"], static.paths["rho"].iloc[0]
     print(fit.summary())
     print(f"\nrho ranges from {rho.min():.3f} in {rho.idxmin()} to {rho.max():.3f} in {rho.idxmax()}.")
-    print(
-        f"A constant rho is {constant:.3f}, with log-likelihood {static.loglik:.3f} and AICc {static.aicc:.3f}."
-    )
+    print(f"A constant rho is {constant:.3f}: log-likelihood {static.loglik:.3f}, AICc {static.aicc:.3f}.")
 
     figure = Figure(figsize=(8, 4), layout="constrained")
     ax = figure.subplots()

@@ -1,6 +1,6 @@
 """Precision, and the boundary between concrete and traced arrays."""
 
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,12 @@ from spatialjax.core.errors import InputError, PrecisionError
 Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
 Params: TypeAlias = dict[str, Any]
+
+# Data are NumPy arrays on the host and JAX arrays in compiled code, and serve either side.
+if TYPE_CHECKING:
+    AnyArray: TypeAlias = Any
+else:
+    AnyArray = np.ndarray | Array
 
 
 def require_float64() -> None:
@@ -37,7 +43,7 @@ def as_float(value: Any, what: str) -> Any:
         if value is None or np.asarray(value).dtype.kind in "cmM":
             raise TypeError("found None, complex numbers or dates")
         if np.ma.isMaskedArray(value):
-            return value.astype(np.float64).filled(np.nan)
+            return np.ma.filled(value.astype(np.float64), np.nan)
         return np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must hold real numbers in a regular shape ({error}).") from None

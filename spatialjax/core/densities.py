@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spatialjax.core.arrays import Scalar
+from spatialjax.core.compilation import univariate
 
 # Stirling's series for log Gamma is exact to rounding once its argument is shifted up this far.
 _SHIFT = 16
@@ -25,6 +26,7 @@ def _stirling_tail(x: Scalar) -> Scalar:
     return total * inverse
 
 
+@univariate
 def log_gamma_ratio(a: Scalar, h: Any) -> Scalar:
     """`log(Gamma(a + h) / (Gamma(a) a^h))`.
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Shaped
+from jaxtyping import Shaped
 
 
 class Layout:
@@ -20,7 +20,7 @@ class Layout:
             self.slices[name] = slice(self.size, self.size + math.prod(shape))
             self.size += math.prod(shape)
 
-    def flatten(self, values: Mapping[str, Any], xp: Any = jnp) -> Shaped[Array, " size"]:
+    def flatten(self, values: Mapping[str, Any], xp: Any = jnp) -> Any:
         """Concatenate `values`, each broadcast to its shape. With `xp=np` nothing is compiled."""
         parts = [xp.broadcast_to(values[name], shape).reshape(-1) for name, shape in self.shapes.items()]
         return xp.concatenate(parts) if parts else xp.zeros(0)

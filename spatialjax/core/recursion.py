@@ -38,13 +38,13 @@ def _iterate_jvp(step: Step, primals: tuple[Any, ...], tangents: tuple[Any, ...]
     first, shared, dated = primals
     states = iterate(step, *primals)
     leaves, structure = jax.tree.flatten((shared, dated))
-    d_leaves = structure.flatten_up_to(tuple(tangents[1:]))
+    d_leaves = jax.tree.leaves(tuple(tangents[1:]))
     # Constant inputs, such as large tables, must not be given a tangent of zeros.
     moving = [i for i, tangent in enumerate(d_leaves) if not isinstance(tangent, SymbolicZero)]
 
     def all_steps(*values: Array) -> Array:
         replaced = dict(zip(moving, values, strict=True))
-        inputs = structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+        inputs = jax.tree.unflatten(structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
         return jax.vmap(step, (0, None, 0))(states[:-1], *inputs)
 
     _, impulses = jax.jvp(all_steps, [leaves[i] for i in moving], [d_leaves[i] for i in moving])

@@ -35,7 +35,7 @@ def refuse_collinear(columns: Mapping[str, Any], intercept: str, y: Any = None) 
     axis = {"common": (0, 1), "unit": (0,), "none": None}[intercept]
     means = [0.0 if axis is None else array.mean(axis=axis) for array in arrays]
     # A QR factor built up over blocks of dates never holds a second copy of the regressors.
-    factor = np.zeros((len(arrays), len(arrays)))
+    factor: Any = np.zeros((len(arrays), len(arrays)))
     for first in range(0, len(arrays[0]), 64):
         block = [
             (array[first : first + 64] - mean).ravel() for array, mean in zip(arrays, means, strict=True)

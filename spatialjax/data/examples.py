@@ -20,7 +20,7 @@ def us_income() -> tuple[Panel, Weights]:
     folder = files("libpysal") / "examples" / "us_income"
     income = pd.read_csv(str(folder / "usjoin.csv"), index_col="Name").drop(columns="STATE_FIPS").T
     income = income.set_axis(income.index.astype(int)).rename_axis(index="year", columns="state")
-    growth = 100 * np.log(income).diff()
+    growth = 100 * income.apply(np.log).diff()
     reader = libpysal.io.open(str(folder / "states48.gal"))
     try:
         contiguity = reader.read()

@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from spatialjax.core.arrays import as_float, frozen, is_traced
+from spatialjax.core.arrays import AnyArray, as_float, frozen, is_traced
 from spatialjax.core.errors import InputError, quote
 from spatialjax.data.dates import chronological
 from spatialjax.data.frames import Parts, long_parts, wide_parts
@@ -22,8 +22,8 @@ class Panel(eqx.Module):
     regressors. NaN in y marks a missing observation, which a model refuses unless it can handle it.
     """
 
-    y: Float[np.ndarray | Array, "T N"]
-    X: Float[np.ndarray | Array, "T N K"]
+    y: Float[AnyArray, "T N"]
+    X: Float[AnyArray, "T N K"]
     axes: Axes = eqx.field(static=True)
 
     @classmethod

@@ -54,7 +54,8 @@ class Weights:
         first, labels = read_matrix(next(iter(sources.values())), next(iter(sources)))
         self._units = rename_units(labels, units, "W")
         seen: dict[str, int] = {}
-        distinct, sequence = [], []
+        distinct: list[Any] = []
+        sequence: list[int] = []
         for what, source in sources.items():
             raw = _in_order(*read_matrix(source, what), labels, what) if sequence else first
             sequence.append(seen.setdefault(digest(raw), len(distinct)))
@@ -72,7 +73,7 @@ class Weights:
 
     @classmethod
     def knn(cls, points: Any, k: int, normalize: str = "row", **options: Any) -> "Weights":
-        """Link each unit to its `k` nearest. `points` and the options are as in `Distances.from_coordinates`."""
+        """Link each unit to its `k` nearest. For `points` and options see `Distances.from_coordinates`."""
         return cls(neighbours.nearest(points, k, **options), normalize)
 
     @classmethod

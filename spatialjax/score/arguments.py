@@ -9,7 +9,8 @@ import pandas as pd
 
 from spatialjax.core.arrays import Params, as_float, is_traced
 from spatialjax.core.errors import InputError, choose, listing, quote, whole_number
-from spatialjax.score.estimation import DEFAULT_STARTS, RECIPES, Request
+from spatialjax.score.estimation import Request
+from spatialjax.score.starts import DEFAULT_STARTS, MOST_STARTS
 from spatialjax.score.system import SUFFIXES, System
 
 Labels = Mapping[str, pd.Index]
@@ -91,7 +92,7 @@ def make_request(
         filled = {name: checked.get(name, np.nan) for name in layout.shapes}
         return layout.flatten(filled, jnp if is_traced(filled) else np)
 
-    count = DEFAULT_STARTS if starts is None else whole_number("starts", starts, 1, len(RECIPES))
+    count = DEFAULT_STARTS if starts is None else whole_number("starts", starts, 1, MOST_STARTS)
     budget = (
         150 + layout.size if max_iterations is None else whole_number("max_iterations", max_iterations, 1)
     )

@@ -155,7 +155,7 @@ class CustomSystem(System):
                 lambda q, y: self.log_density(q, None, {"y": y, "x": x}),
                 lambda q, key: self._sample(q, key, x),
                 p,
-                self.dynamic,
+                {name: spec.parameters[name] for name in self.dynamic},
                 spec.draws,
                 self._is_discrete(),
             )

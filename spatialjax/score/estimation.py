@@ -9,20 +9,12 @@ from jaxtyping import Array, Float, Int
 
 from spatialjax.core.arrays import Params, Scalar
 from spatialjax.core.climb import Box, Mask, Matrix, Vector
+from spatialjax.core.compilation import tuned_jit
 from spatialjax.core.search import Stage, maximize
 from spatialjax.core.status import Status
-from spatialjax.score.filtering import contributions, responsiveness
+from spatialjax.score.filtering import contributions
+from spatialjax.score.starts import dynamic_start
 from spatialjax.score.system import System
-
-# Starts for a dynamic parameter, in order of use: the share of an error in the state that one date
-# corrects, and the persistence. Local maxima differ mostly in persistence.
-RECIPES = np.array(
-    [
-        *[(0.05, 0.9), (0.02, 0.99), (0.15, 0.4), (0.05, -0.5), (0.3, 0.95), (0.005, 0.97)],
-        *[(0.4, 0.7), (0.02, 0.7), (0.1, 0.995), (0.02, 0.0), (0.5, 0.0), (0.02, -0.9)],
-    ]
-)
-DEFAULT_STARTS = 5
 
 
 class Request(NamedTuple):
@@ -82,7 +74,7 @@ def _static_guess(system: System) -> Vector:
     return _unconstrain(system, system.layout().flatten(values))
 
 
-@jax.jit
+@tuned_jit
 def solve(system: System, request: Request) -> Solution:
     """Fit the static model, then try the starts of each dynamic parameter in turn.
 
@@ -113,10 +105,11 @@ def solve(system: System, request: Request) -> Solution:
             return Stage(anchor, anchor, free, all_columns, yes)
         turn, attempt = jnp.divmod(jnp.maximum(k - 1, 0), request.starts)
         gain, memory = (jnp.asarray(masks)[turns[turn]] & free for masks in (gains, memories))
-        share, persistence = jnp.asarray(RECIPES)[attempt]
-        response = system.state_layout().unflatten(responsiveness(system, to_params(anchor)))
-        response = jnp.stack([response[name].mean() for name in system.dynamic])[turns[turn]]
-        start = jnp.where(gain, jnp.where(response > 0, share / response, share), anchor)
+        states = system.state_layout().flatten(
+            {name: turns[turn] == j for j, name in enumerate(system.dynamic)}
+        )
+        size, persistence = dynamic_start(system, to_params(anchor), states.astype(float), attempt)
+        start = jnp.where(gain, size, anchor)
         start = jnp.where(memory, jnp.arctanh(persistence), start)
         start = jnp.where(given & (gain | memory) & (attempt == 0), chosen, start)
         start = jnp.where(k == 0, anchor, jnp.where(free, jnp.clip(start, box.lower, box.upper), anchor))

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spatialjax.core.arrays import Flag, Params, Scalar
+from spatialjax.core.compilation import tuned_jit
 from spatialjax.core.recursion import State, contraction_rate, iterate
 from spatialjax.core.status import Code, FilterStatus
 from spatialjax.score.system import SCALINGS, SUFFIXES, Row, System
@@ -140,7 +141,7 @@ def loglik(system: System, params: Params) -> Scalar:
     return jnp.where(_in_range(system, params) & jnp.isfinite(total), total, -jnp.inf)
 
 
-@jax.jit
+@tuned_jit
 def diagnosed(system: System, params: Params) -> tuple[Filtered, Scalar | None]:
     """The filter's output and its contraction rate, from one compilation."""
     result = filtered(system, params)
@@ -165,14 +166,3 @@ def simulated(
     first = context.level if state is None else system.state_layout().flatten(state)
     _, (states, y) = lax.scan(advance, first, (jax.random.split(key, len(system.y)), dated))
     return y, _paths(system, params, states)
-
-
-def responsiveness(system: System, params: Params) -> State:
-    """How fast a unit of gain corrects an error in each state: the mean of score times scaled score."""
-    context, dated = begin(system, params)
-
-    def product(row: Row) -> State:
-        score = jax.grad(context.log_density)(context.level, row)
-        return score * context.scale(score, context.level, row)
-
-    return (lax.map(product, dated) if system.is_sequential() else jax.vmap(product)(dated)).mean(axis=0)

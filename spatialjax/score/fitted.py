@@ -143,17 +143,17 @@ def assemble(
         rows=rows,
         values=values,
         flags=np.select([fixed, on_bound, ~keep], ["fixed", "on a bound", "not identified"], ""),
-        point=solution.point,
-        slopes=solution.slopes,
-        hessian=solution.hessian[np.ix_(keep, keep)],
-        scores=solution.scores[keep],
+        point=np.asarray(solution.point),
+        slopes=np.asarray(solution.slopes),
+        hessian=np.asarray(solution.hessian)[np.ix_(keep, keep)],
+        scores=np.asarray(solution.scores)[keep],
         derived=tuple(_omegas(system, values, rows)),
     )
     problems = [*_search_problems(solution, rows), *_bound_problems(system, solution, rows)]
     if rate is not None and not rate < 1:
         message = (
             f"The filter is not invertible: its contraction rate is {rate:.4f}, so it never forgets its "
-            "start and the standard errors do not apply. Try t errors, another scaling or a smaller fixed gain."
+            "start and the standard errors do not apply. Try t errors, another scaling or a fixed gain."
         )
         problems.append((InvertibilityWarning, message))
     if caveat := inference.caveat(covariance):

@@ -62,7 +62,7 @@ class LocationScale:
 
 @dataclass(frozen=True)
 class Normal(LocationScale):
-    """The normal law. `moments(p, x)` returns the mean, and a variance, N variances or a covariance matrix."""
+    """The normal law. `moments(p, x)` returns the mean, and one variance, N, or a covariance matrix."""
 
 
 @dataclass(frozen=True)

@@ -92,8 +92,7 @@ class ScoreDriven(eqx.Module):
             raise InputError(f"This is a batch of panels, with y of shape {panel.y.shape}. Use jax.vmap.")
         require_complete(panel)
         # Concrete arrays stay concrete under `jit`, so they can still be checked.
-        arrays = jax.tree.map(_to_device, (panel, self._precompute(panel)))
-        return Prepared(*arrays, self._origin())
+        return jax.tree.map(_to_device, Prepared(panel, self._precompute(panel), self._origin()))
 
     def _bind(self, params: Params, data: Panel | Prepared) -> tuple[System, Params]:
         data = self.prepare(data)
@@ -201,7 +200,7 @@ class ScoreDriven(eqx.Module):
             panel: The data.
             start: Starting values. If all are given, the search runs from them alone.
             fixed: Values to hold. Part of a vector is held by label, as in `{"beta": {"x1": 0.0}}`.
-            starts: The number of starts for each dynamic parameter, from 1 to 12. The default is 5.
+            starts: The number of starts for each dynamic parameter, from 1 to 12. The default is 4.
             covariance: "sandwich", "hessian" or "opg".
             max_iterations: The most evaluations in one run of the quasi-Newton search.
             check: Whether to refuse constant series and collinear regressors.

@@ -51,7 +51,7 @@ class Regression:
         sigma2 = squares.mean(axis=0) if self.variance == "unit" else squares.mean()
         if self.errors == "normal":
             return {"sigma2": sigma2}
-        logs = jnp.log((squares / sigma2[None]).mean(axis=1) + 1e-12)
+        logs = jnp.log((squares / jnp.broadcast_to(sigma2, squares.shape)).mean(axis=1) + 1e-12)
         # The variance of these logs is close to 2 / N + 2 / (nu - 1).
         excess = jnp.maximum(logs.var() - 2 / max(squares.shape[1] - 1, 0.4), 0.05)
         return {"sigma2": sigma2 * jnp.exp(logs.mean()), "nu": 1 + 2 / excess}
@@ -97,7 +97,7 @@ def dense_spillover_information(p: Params, G: Float[Array, "N N"], mean: Float[A
 
 
 def least_squares(gram: Float[Array, "K K"], moments: Float[Array, " K"]) -> Float[Array, " K"]:
-    """Slopes for a start. The faint ridge keeps them finite, so that a singular design reaches the certificate."""
+    """Slopes for a start. A faint ridge keeps them finite, so the certificate judges a singular design."""
     if len(gram) == 0:
         return moments
     ridge = jnp.diag(jnp.where(jnp.diag(gram) > 0, 1e-12 * jnp.diag(gram), 1.0))

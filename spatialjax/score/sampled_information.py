@@ -1,6 +1,6 @@
 """Fisher information from a sampler, for laws that have no formula for it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -8,24 +8,25 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from spatialjax.core.arrays import Params, Scalar
+from spatialjax.core.parameters import Parameter
 
 
 def sampled_information(
     log_density: Callable[[Params, Array], Scalar],
     sample: Callable[[Params, PRNGKeyArray], Array],
     p: Params,
-    names: tuple[str, ...],
+    dynamic: Mapping[str, Parameter],
     draws: int,
     discrete: bool,
 ) -> Params:
-    """The information of each entry of the parameters `names`, averaged over `draws` samples.
+    """The information of each entry of the `dynamic` parameters, averaged over `draws` samples.
 
     Every date and every call uses the same keys, so the likelihood is a deterministic function. For a
     continuous law the result is the mean squared score, and it is smooth because the draws are.
 
     Discrete draws jump as the parameters move. For them the result is the mean of minus the second
-    derivative, which does not depend on the draw at all under a canonical link, and otherwise varies far
-    less than the squared score. Likelihood ratios carry its derivative.
+    derivative on the link scale. Under a canonical link it does not depend on the draw at all, and
+    otherwise it varies far less than the squared score. Likelihood ratios carry its derivative.
     """
     keys = jax.random.split(jax.random.key(0), draws)
     source = lax.stop_gradient(p) if discrete else p
@@ -37,14 +38,17 @@ def sampled_information(
         weights = jnp.full(draws, 1 / draws)
 
     def of(name: str) -> Array:
-        def density(value: Array, y: Array) -> Scalar:
-            return log_density(p | {name: value.reshape(p[name].shape)}, y)
+        link, shape = dynamic[name], p[name].shape
 
-        value = p[name].reshape(-1)
-        squares = weights @ jax.vmap(jax.grad(density), (None, 0))(value, samples) ** 2
-        if not discrete:
-            return squares.reshape(p[name].shape)
-        curvature = -weights @ jax.vmap(lambda y: jnp.diag(jax.hessian(density)(value, y)))(samples)
-        return jnp.where(curvature > 0, curvature, squares).reshape(p[name].shape)
+        def density(free: Array, y: Array) -> Scalar:
+            return log_density(p | {name: link.constrain(free.reshape(shape))}, y)
 
-    return {name: of(name) for name in names}
+        free = link.unconstrain(p[name]).reshape(-1)
+        information = weights @ jax.vmap(jax.grad(density), (None, 0))(free, samples) ** 2
+        if discrete:
+            curvature = -weights @ jax.vmap(lambda y: jnp.diag(jax.hessian(density)(free, y)))(samples)
+            information = jnp.where(curvature > 0, curvature, information)
+        _, slopes = jax.jvp(link.constrain, (free,), (jnp.ones_like(free),))
+        return (information / slopes**2).reshape(shape)
+
+    return {name: of(name) for name in dynamic}

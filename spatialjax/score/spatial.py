@@ -198,5 +198,4 @@ def _eigenbasis(matrix: Any) -> Eigenbasis | None:
     values, vectors = np.linalg.eigh(matrix) if np.array_equal(matrix, matrix.T) else np.linalg.eig(matrix)
     if not np.linalg.cond(vectors) < _WORST_CONDITION:
         return None
-    parts: Any = (values, vectors, np.linalg.inv(vectors))
-    return Eigenbasis(*parts)
+    return Eigenbasis(values, vectors, np.linalg.inv(vectors))

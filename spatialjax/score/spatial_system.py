@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from spatialjax.core import densities
-from spatialjax.core.arrays import Params, Scalar
+from spatialjax.core.arrays import AnyArray, Params, Scalar
 from spatialjax.core.logdet import log_determinant
 from spatialjax.core.parameters import Interval, Parameter
 from spatialjax.score import regression
@@ -29,19 +29,19 @@ MEAN_TERMS = ("intercept", "beta", "theta")
 class Eigenbasis(NamedTuple):
     """`W = vectors diag(values) inverse`."""
 
-    values: Inexact[Array, " N"]
-    vectors: Inexact[Array, "N N"]
-    inverse: Inexact[Array, "N N"]
+    values: Inexact[AnyArray, " N"]
+    vectors: Inexact[AnyArray, "N N"]
+    inverse: Inexact[AnyArray, "N N"]
 
 
 class SpatialArrays(NamedTuple):
     """One-off work. `wx` holds the lags of the regressors that the form needs lagged."""
 
-    wy: Float[Array, "T N"]
-    wx: Float[Array, "T N L"]
-    schedule: Int[Array, " T"]
-    matrices: Float[Array, "M N N"]
-    spectra: Float[Array, "M 2 N"]
+    wy: Float[AnyArray, "T N"]
+    wx: Float[AnyArray, "T N L"]
+    schedule: Int[AnyArray, " T"]
+    matrices: Float[AnyArray, "M N N"]
+    spectra: Float[AnyArray, "M 2 N"]
     basis: Eigenbasis | None
 
 
@@ -202,7 +202,7 @@ class SpatialSystem(System):
         uses = jnp.zeros(len(arrays.spectra)).at[arrays.schedule].add(1.0)
 
         def profile(rho: Scalar) -> tuple[Scalar, Array]:
-            moments = (plain - rho * lagged).T @ gram @ (plain - rho * lagged)
+            moments: Any = (plain - rho * lagged).T @ gram @ (plain - rho * lagged)
             slopes = regression.least_squares(moments[1:, 1:], moments[1:, 0])
             jacobian = uses @ jax.vmap(log_determinant, (None, 0))(rho, arrays.spectra)
             return jacobian - self.y.size / 2 * jnp.log(moments[0, 0] - moments[0, 1:] @ slopes), slopes
