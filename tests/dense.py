@@ -1,0 +1,87 @@
+"""A slow, dense NumPy filter on the reduced form of y, which shares no code with the package.
+
+Scores and the derivatives of location and scale come from complex steps, which are exact to rounding.
+"""
+
+import numpy as np
+from scipy import stats
+
+STEP = 1e-30
+POWERS = {"unit": 0.0, "sqrt": 0.5, "inverse": 1.0}
+
+
+def log_density(y, m, S, nu):
+    law = stats.multivariate_normal(m, S) if nu is None else stats.multivariate_t(m, S, df=nu)
+    return law.logpdf(y)
+
+
+def score_and_information(y, m, S, dm, dS, nu):
+    n, inverse = len(y), np.linalg.inv(S)
+    z, M = inverse @ (y - m), inverse @ dS
+    weight = 1 if nu is None else (nu + n) / (nu + (y - m) @ z)
+    score = weight * (dm @ z + z @ dS @ z / 2) - np.trace(M) / 2
+    a, b = (1, 0) if nu is None else ((nu + n) / (nu + n + 2), 1 / (nu + n + 2))
+    return score, a * dm @ inverse @ dm + a / 2 * np.trace(M @ M) - b / 2 * np.trace(M) ** 2
+
+
+def dense_filter(params, y, moments, links, shapes, scaling="unit"):
+    """`moments(p, t)` gives location and scale; `shapes` holds the state's shape for each dynamic name."""
+    state = {
+        name: np.broadcast_to(params[f"{name}_level"], shape).astype(float) for name, shape in shapes.items()
+    }
+    nu, values, paths = params.get("nu"), [], {name: [] for name in shapes}
+    for t in range(len(y)):
+        seen = ~np.isnan(y[t])
+
+        def at(f, t=t, seen=seen):
+            m, S = moments(
+                params | {name: links.get(name, lambda v: v)(value) for name, value in f.items()}, t
+            )
+            return m[seen], S[np.ix_(seen, seen)]
+
+        m, S = (part.real for part in at(state))
+        values.append(log_density(y[t, seen], m, S, nu) if seen.any() else 0.0)
+        following = {}
+        for name, f in state.items():
+            paths[name].append(links.get(name, lambda v: v)(f))
+            scaled = np.zeros(f.shape)
+            for i in np.ndindex(f.shape) if seen.any() else ():
+                moved = np.array(f, dtype=complex)
+                moved[i] += STEP * 1j
+                dm, dS = (part.imag / STEP for part in at(state | {name: moved}))
+                score, information = score_and_information(y[t, seen], m, S, dm, dS, nu)
+                scaled[i] = score / information ** POWERS[scaling] if information > 1e-20 else 0.0
+            level, gain, persistence = (params[f"{name}_{end}"] for end in ("level", "gain", "persistence"))
+            following[name] = np.asarray(level + persistence * (f - level) + gain * scaled)
+        state = following
+    return np.sum(values), {name: np.array(path) for name, path in paths.items()}, state
+
+
+def state_shapes(params, dynamic, n):
+    return {name: (n,) if name == "sigma2" else np.shape(params[f"{name}_level"]) for name in dynamic}
+
+
+def spatial_filter(params, y, X, W, form="lag", dynamic=("rho",), scaling="unit"):
+    periods, n = y.shape
+    W = np.broadcast_to(W, (periods, n, n))
+    radius = np.abs(np.linalg.eigvals(W)).max()
+    local = np.ptp(X, axis=1).max(axis=0) > 0
+
+    def moments(p, t):
+        Z = np.linalg.inv(np.eye(n) - p.get("rho", 0.0) * W[t])
+        mean = np.zeros(n) + p.get("intercept", 0.0) + X[t] @ p.get("beta", np.zeros(0))
+        if form == "durbin":
+            mean = mean + W[t] @ X[t][:, local] @ p["theta"]
+        return mean if form == "error" else Z @ mean, Z @ np.diag(np.ones(n) * p["sigma2"]) @ Z.T
+
+    links = {"rho": lambda f: np.tanh(f) / radius, "sigma2": np.exp}
+    return dense_filter(params, y, moments, links, state_shapes(params, dynamic, n), scaling)
+
+
+def differences(function, point, step=1e-4):
+    """The Jacobian by fourth-order central differences, with the differentiated axis last."""
+    columns = []
+    for direction in step * np.eye(len(point)):
+        a, b, c, d = (np.asarray(function(point + k * direction)) for k in (-2, -1, 1, 2))
+        columns.append((a - 8 * b + 8 * c - d) / (12 * step))
+    return np.stack(columns, axis=-1)
