@@ -1,0 +1,55 @@
+"""What a careful researcher would write without spatialjax."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+
+
+@numba.njit
+def numba_loglik(theta: Any, y: Any, wy: Any, X: Any, real: Any, imaginary: Any) -> float:
+    """The spatial lag model with t errors: eigenvalues, W y given, and the score written by hand.
+
+    theta is (level, gain, persistence, intercept, sigma2, nu, beta...).
+    """
+    level, gain, persistence, intercept, sigma2, nu = theta[:6]
+    dates, n, k = X.shape
+    constant = math.lgamma((nu + n) / 2) - math.lgamma(nu / 2) - n / 2 * math.log(nu * math.pi * sigma2)
+    f, total = level, 0.0
+    for t in range(dates):
+        rho = math.tanh(f)
+        squares = cross = logdet = trace = 0.0
+        for i in range(n):
+            error = y[t, i] - rho * wy[t, i] - intercept
+            for j in range(k):
+                error -= X[t, i, j] * theta[6 + j]
+            squares += error * error
+            cross += error * wy[t, i]
+            a, b = 1 - rho * real[i], rho * imaginary[i]
+            modulus = a * a + b * b
+            logdet += 0.5 * math.log(modulus)
+            trace += (real[i] * a - imaginary[i] * b) / modulus
+        total += constant + logdet - (nu + n) / 2 * math.log1p(squares / (sigma2 * nu))
+        score = ((nu + n) / (nu * sigma2 + squares) * cross - trace) * (1 - rho * rho)
+        f = level + persistence * (f - level) + gain * score
+    return total
+
+
+def slogdet_loglik(params: dict[str, Any], y: Any, wy: Any, X: Any, W: Any) -> Any:
+    """The same model in JAX, with `slogdet` inside the scan and plain reverse mode."""
+    n, nu, sigma2, level = y.shape[1], params["nu"], params["sigma2"], params["rho_level"]
+    constant = jax.lax.lgamma((nu + n) / 2) - jax.lax.lgamma(nu / 2) - n / 2 * jnp.log(nu * np.pi * sigma2)
+
+    def density(f: Any, residual: Any, lag: Any) -> Any:
+        error = residual - jnp.tanh(f) * lag
+        logdet = jnp.linalg.slogdet(jnp.eye(n) - jnp.tanh(f) * W)[1]
+        return constant + logdet - (nu + n) / 2 * jnp.log1p(error @ error / (sigma2 * nu))
+
+    def step(f: Any, row: Any) -> tuple[Any, Any]:
+        value, score = jax.value_and_grad(density)(f, *row)
+        return level + params["rho_persistence"] * (f - level) + params["rho_gain"] * score, value
+
+    return jax.lax.scan(step, level, (y - params["intercept"] - X @ params["beta"], wy))[1].sum()
