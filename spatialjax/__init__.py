@@ -3,6 +3,8 @@
 from spatialjax.core.errors import (
     BoundWarning,
     ConvergenceWarning,
+    DateOrderWarning,
+    IdentificationWarning,
     InferenceWarning,
     InputError,
     InvertibilityWarning,
@@ -17,6 +19,8 @@ from spatialjax.data.distances import Distances
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
 from spatialjax.score.custom import ScoreModel
+from spatialjax.score.decay import LogDecay
+from spatialjax.score.distance import DistanceDecay
 from spatialjax.score.laws import Normal, StudentT
 from spatialjax.score.spatial import SpatialScore
 
@@ -26,12 +30,16 @@ __all__ = [
     "BoundWarning",
     "Code",
     "ConvergenceWarning",
+    "DateOrderWarning",
+    "DistanceDecay",
     "Distances",
+    "IdentificationWarning",
     "InferenceWarning",
     "InputError",
     "Interval",
     "InvertibilityWarning",
     "IslandWarning",
+    "LogDecay",
     "Normal",
     "Panel",
     "Positive",

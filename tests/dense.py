@@ -78,6 +78,32 @@ def spatial_filter(params, y, X, W, form="lag", dynamic=("rho",), scaling="unit"
     return dense_filter(params, y, moments, links, state_shapes(params, dynamic, n), scaling)
 
 
+def decay_matrix(gamma, d, decay, normalize):
+    kernels = {"exponential": lambda g, d: np.exp(-g * d), "power": lambda g, d: np.exp(-g * np.log(d))}
+    K = kernels.get(decay, decay)(gamma, d + np.eye(len(d))) * (1 - np.eye(len(d)))
+    if normalize == "row":
+        return K / K.sum(axis=1, keepdims=True)
+    values, vectors = np.linalg.eigh(K.real)
+    # First-order perturbation is exact for an infinitesimal imaginary part.
+    return K / (
+        values[-1] + 1j * vectors[:, -1] @ K.imag @ vectors[:, -1] if np.iscomplexobj(K) else values[-1]
+    )
+
+
+def decay_filter(
+    params, y, X, d, decay="exponential", normalize="spectral", dynamic=("gamma",), scaling="sqrt"
+):
+    n = len(d)
+
+    def moments(p, t):
+        Z = np.linalg.inv(np.eye(n) - p["rho"] * decay_matrix(p["gamma"], d, decay, normalize))
+        mean = np.zeros(n) + p.get("intercept", 0.0) + X[t] @ p.get("beta", np.zeros(0))
+        return Z @ mean, Z @ np.diag(np.ones(n) * p["sigma2"]) @ Z.T
+
+    links = {"rho": np.tanh, "gamma": np.exp, "sigma2": np.exp}
+    return dense_filter(params, y, moments, links, state_shapes(params, dynamic, n), scaling)
+
+
 def differences(function, point, step=1e-4):
     """The Jacobian by fourth-order central differences, with the differentiated axis last."""
     columns = []

@@ -1,5 +1,6 @@
 """Precision, and the boundary between concrete and traced arrays."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
@@ -59,3 +60,14 @@ def frozen(array: Any) -> Any:
 def select(condition: Flag, chosen: Any, other: Any) -> Any:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def call_traced(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a user's function on values that may be abstract."""
+    try:
+        return function(*arguments)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise InputError(
+            "Your function applies NumPy, SciPy, math or a Python `if` to its arguments, which JAX cannot "
+            "differentiate. Use jax.numpy, jax.scipy and jnp.where in their place."
+        ) from error

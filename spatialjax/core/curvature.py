@@ -74,10 +74,10 @@ def certify(found: Derivatives, point: Vector, free: Mask, box: Box, tolerance: 
     in the coordinates that are neither on a bound nor switched off.
     """
     diagonal = jnp.diag(found.hessian)
-    # Along a link's tail the loss flattens while the Newton step stays near one: the optimum is the
+    # Along a link's tail the loss flattens while the Newton step does not shrink: the optimum is the
     # end of the range, though no limit of the box is reached.
     tail = jnp.isfinite(box.stride) & (diagonal > 0) & (diagonal < 1e-6)
-    tail &= (jnp.abs(found.gradient) > 0.1 * diagonal) & (jnp.abs(found.gradient) < 10 * diagonal)
+    tail &= (jnp.abs(found.gradient) > 0.01 * diagonal) & (jnp.abs(found.gradient) < 10 * diagonal)
     active = free & ~box.idle(point)
     on_bound = active & (box.blocked(point, found.gradient) | tail)
     interior = active & ~on_bound

@@ -27,6 +27,10 @@ class IslandWarning(SpatialJaxWarning):
     """Some units have no neighbours."""
 
 
+class DateOrderWarning(SpatialJaxWarning):
+    """Dates given as text seem not to be in chronological order."""
+
+
 class ConvergenceWarning(SpatialJaxWarning):
     """The estimates are not a certified maximum, or perhaps not the highest one."""
 
@@ -37,6 +41,10 @@ class BoundWarning(SpatialJaxWarning):
 
 class InvertibilityWarning(SpatialJaxWarning):
     """The estimated filter does not forget its starting value."""
+
+
+class IdentificationWarning(SpatialJaxWarning):
+    """The data say little or nothing about a parameter."""
 
 
 class InferenceWarning(SpatialJaxWarning):

@@ -13,7 +13,7 @@ from spatialjax.core.climb import Box, Mask, Vector, climb
 from spatialjax.core.curvature import Certificate, Derivatives, Terms, certify, differentiate
 from spatialjax.core.status import Code
 
-_TRIES_FIRST, _TRIES_LATER, _TRIES_FINAL = 8, 3, 6
+_TRIES_AT_ENDS, _TRIES_BETWEEN = 8, 3
 # A climb longer than this has moved far from the Hessian that it began with.
 _LONG_CLIMB = 20
 
@@ -32,25 +32,37 @@ class Stage(NamedTuple):
 
 
 class Maximum(NamedTuple):
-    """The chosen point, and in `highest` the best log-likelihood of any climb, finished or not."""
+    """The chosen point. `highest` is the best log-likelihood of any climb, settled or not, at `rival`."""
 
     point: Vector
     derivatives: Derivatives
     certificate: Certificate
     highest: Scalar
+    rival: Vector
     evaluations: Int[Array, ""]
+
+
+class _Candidate(NamedTuple):
+    """`sound`: certified, or safely settled, in its stage's coordinates. `whole`: those were all."""
+
+    point: Vector
+    loss: Scalar
+    sound: Flag
+    whole: Flag
+    derivatives: Derivatives
+    certificate: Certificate
 
 
 class _Progress(NamedTuple):
     stage: Int[Array, ""]
     tries: Int[Array, ""]
-    done: Flag
     anchor: Vector
     latest: Vector
-    best: Vector
-    best_loss: Scalar
-    best_settled: Flag
-    result: Maximum
+    known: Derivatives
+    best: _Candidate
+    highest: Scalar
+    rival: Vector
+    evaluations: Int[Array, ""]
 
 
 def maximize(
@@ -68,69 +80,71 @@ def maximize(
     """Maximise the sum of `terms` from the starts `plan(k, anchor)`, for k below `stages`.
 
     Each round takes the exact Hessian, which makes the search indifferent to the parameters' units, and
-    climbs from it with at most `budget` evaluations. The best climb that settled is then polished until
-    it is certified. All rounds share one loop, so gradient and Hessian are each compiled once.
+    climbs from it with at most `budget` evaluations. A climb that beats the best so far
+    is followed by another round, to certify it or go on. If the winner had some coordinates held, a last
+    stage frees them. All rounds share one loop, so gradient and Hessian are each compiled once.
     """
     value_and_gradient = jax.value_and_grad(lambda point: -terms(point).sum())
 
+    def unfinished(state: _Progress) -> Flag:
+        return (state.stage < stages) | ((state.stage == stages) & ~(state.best.sound & state.best.whole))
+
     def advance(state: _Progress) -> _Progress:
-        final, again = state.stage >= stages, state.tries > 0
+        final, again, best = state.stage >= stages, state.tries > 0, state.best
         stage = plan(jnp.minimum(state.stage, stages - 1), state.anchor)
-        start = jnp.where(again, state.latest, jnp.where(final, state.best, stage.start))
+        start = jnp.where(again, state.latest, jnp.where(final, best.point, stage.start))
         moving = jnp.where(final, free, stage.free)
-        columns = moving & (final | again | stage.stale)
-        found = differentiate(terms, start, columns, state.result.derivatives)
+        whole = (moving == free).all()
+        found = differentiate(terms, start, moving & (final | again | stage.stale), state.known)
         verdict = certify(found, start, moving, box, tolerance)
-        done = final & ((verdict.code == Code.OK) | (state.tries >= _TRIES_FINAL))
+        certified = verdict.code == Code.OK
+        allowed = jnp.where(final | (state.stage == 0), _TRIES_AT_ENDS, _TRIES_BETWEEN)
+        closing = (again | final) & (certified | (state.tries >= allowed))
 
         # No gradient leads away from a saddle, so step along its direction of negative curvature.
         saddle = (verdict.code == Code.NOT_CONCAVE) & (verdict.curvature < -1e-6)
         kick = jnp.clip(0.1 * verdict.scale * verdict.weakest, -0.1 * box.stride, 0.1 * box.stride)
-        refuge = jnp.where(final | again, start, stage.refuge)
         top = climb(
             value_and_gradient,
             start + jnp.where(saddle & verdict.interior, kick, 0.0),
-            refuge,
+            jnp.where(final | again, start, stage.refuge),
             verdict.metric,
             moving,
             box,
-            jnp.where(done, 0, budget),
+            jnp.where(closing, 0, budget),
         )
-
         settled = top.decrement <= tolerance**2
-        # The first stage anchors all others, and a stale metric can make it look settled too soon.
-        doubtful = ~settled | ((state.stage == 0) & (top.evaluations > _LONG_CLIMB))
-        allowed = jnp.where(state.stage == 0, _TRIES_FIRST, _TRIES_LATER)
-        repeat = final | (doubtful & jnp.isfinite(top.loss) & (state.tries + 1 < allowed))
-        # An unsettled climb may sit on a spike of a chaotic filter, so any settled one outranks it.
-        better = jnp.where(settled == state.best_settled, top.loss < state.best_loss - 1e-9, settled)
-        best, best_loss, best_settled = select(
-            better & ~repeat,
-            (top.point, top.loss, settled),
-            (state.best, state.best_loss, state.best_settled),
-        )
+        # A short climb that settled is good enough as a stepping stone for later stages.
+        stone = settled & ~whole & (top.evaluations <= _LONG_CLIMB)
+        beaten = best.sound & settled & (top.loss > best.loss - 1e-9) & ~final
+        over = closing | stone | beaten
+
+        loss = jnp.where(closing, jnp.nan_to_num(found.loss, nan=jnp.inf, posinf=jnp.inf), top.loss)
+        sound = jnp.where(closing, certified, stone)
+        candidate = _Candidate(jnp.where(closing, start, top.point), loss, sound, whole, found, verdict)
+        # An uncertified point may sit on a spike of an erratic filter, so any sound one outranks it.
+        better = jnp.where(sound == best.sound, loss < best.loss - 1e-9, sound)
+        best = select(over & ~beaten & (better | final), candidate, best)
         return _Progress(
-            stage=state.stage + ~repeat,
-            tries=jnp.where(repeat, state.tries + 1, 0),
-            done=done,
-            anchor=jnp.where(stage.commit & ~repeat, best, state.anchor),
+            stage=state.stage + over,
+            tries=jnp.where(over, 0, state.tries + 1),
+            anchor=jnp.where(stage.commit & over, best.point, state.anchor),
             latest=top.point,
+            known=found,
             best=best,
-            best_loss=best_loss,
-            best_settled=best_settled,
-            result=Maximum(
-                start,
-                found,
-                verdict,
-                jnp.maximum(state.result.highest, -top.loss),
-                state.result.evaluations + top.evaluations,
-            ),
+            highest=jnp.maximum(state.highest, -loss),
+            rival=jnp.where(-loss > state.highest, candidate.point, state.rival),
+            evaluations=state.evaluations + top.evaluations,
         )
 
     size, zero, no = anchor.size, jnp.zeros((), dtype=int), jnp.asarray(False)
     infinity = jnp.asarray(jnp.inf, dtype=float)
     blank = Derivatives(infinity, anchor, jnp.eye(size), jnp.zeros((size, dates)))
     unknown = Certificate(zero, infinity, infinity, free, free, anchor, anchor, blank.hessian)
-    result = Maximum(anchor, blank, unknown, -infinity, zero)
-    initial = _Progress(zero, zero, no, anchor, anchor, anchor, infinity, no, result)
-    return lax.while_loop(lambda state: ~state.done, advance, initial).result
+    nothing = _Candidate(anchor, infinity, no, no, blank, unknown)
+    end = lax.while_loop(
+        unfinished, advance, _Progress(zero, zero, anchor, anchor, blank, nothing, -infinity, anchor, zero)
+    )
+    return Maximum(
+        end.best.point, end.best.derivatives, end.best.certificate, end.highest, end.rival, end.evaluations
+    )

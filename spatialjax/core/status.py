@@ -18,6 +18,7 @@ class Code(IntEnum):
     INVALID_PARAMETERS = 2
     NOT_STATIONARY = 3
     NOT_CONCAVE = 4
+    OUT_OF_RANGE = 5
 
 
 _MESSAGES = {
@@ -26,6 +27,7 @@ _MESSAGES = {
     Code.INVALID_PARAMETERS: "a parameter is outside its range",
     Code.NOT_STATIONARY: "the search stopped where the gradient is not zero",
     Code.NOT_CONCAVE: "the likelihood is flat or rising in some direction",
+    Code.OUT_OF_RANGE: 'gamma left the range of its table: widen gamma_range, or use method="direct"',
 }
 
 

@@ -1,5 +1,6 @@
 """The order of dates, and which dated matrix is in force when."""
 
+import contextlib
 import datetime
 import re
 from typing import Any
@@ -8,11 +9,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from spatialjax.core.errors import InputError, quote
+from spatialjax.core.errors import DateOrderWarning, InputError, listing, quote, warn
 
 _NUMBER = re.compile(r"-?\d+")
-_PERIOD = re.compile(r"\d{4}(-?Q[1-4]|-\d{2})")
+_PERIOD = re.compile(r"\d{4}(-?[Qq][1-4]|-\d{2}|[Mm]\d{1,2})")
 _TIMESTAMP = re.compile(r"\d{4}-\d{2}-\d{2}([ T].+)?")
+_FIELDS = [
+    (*parts, year)
+    for parts in [("%d", "%m"), ("%m", "%d"), ("%d", "%b"), ("%m",), ("%b",), ("%B",)]
+    for year in ("%Y", "%y")
+]
+_CALENDAR_FORMATS = [sep.join(parts) for sep in "/.- " for parts in _FIELDS]
 
 
 def timeline(labels: pd.Index) -> pd.Index | None:
@@ -31,7 +38,7 @@ def timeline(labels: pd.Index) -> pd.Index | None:
         if all(_NUMBER.fullmatch(label) for label in labels):
             return pd.Index([int(label) for label in labels])
         if all(_PERIOD.fullmatch(label) for label in labels):
-            return pd.PeriodIndex([pd.Period(label) for label in labels])
+            return pd.PeriodIndex([pd.Period(re.sub("[Mm]", "-", label)) for label in labels])
         if all(_TIMESTAMP.fullmatch(label) for label in labels):
             return pd.to_datetime(labels, format="ISO8601")
     except (TypeError, ValueError):
@@ -47,6 +54,25 @@ def chronological(labels: pd.Index) -> Int[np.ndarray, " T"] | None:
     return None if line is None else np.asarray(line.argsort())
 
 
+def doubt_order(labels: pd.Index) -> None:
+    """Warn about text dates that cannot be sorted safely and seem to be out of order."""
+    if labels.inferred_type != "string" or not all(re.search(r"\d", label) for label in labels):
+        return
+    readings = []
+    for pattern in _CALENDAR_FORMATS:
+        with contextlib.suppress(ValueError):
+            readings.append(list(pd.to_datetime(labels, format=pattern)))
+    # Otherwise the numbers in the labels must increase, with any year first.
+    numbers = [sorted(re.findall(r"\d+", label), key=lambda part: len(part) != 4) for label in labels]
+    readings = readings or [[tuple(map(int, parts)) for parts in numbers]]
+    if not any(reading == sorted(reading) for reading in readings):
+        warn(
+            f"The dates {listing(labels, 4)} are text in no known format. They are kept in this order, which "
+            "does not look chronological. Convert them with pd.to_datetime.",
+            DateOrderWarning,
+        )
+
+
 def _instants(line: pd.Index) -> pd.Index:
     return line.to_timestamp() if isinstance(line, pd.PeriodIndex) else line
 
@@ -60,7 +86,7 @@ def effective_dates(dates: pd.Index, lag: Any) -> pd.Index:
             lag = pd.tseries.frequencies.to_offset(lag) if isinstance(lag, str) else lag
             shifted = _instants(line) + lag
         elif isinstance(line, pd.DatetimeIndex) and lag != 0:
-            frequency = pd.infer_freq(line) if len(line) >= 3 else None
+            frequency = pd.DatetimeIndex(line, freq="infer").freq
             if frequency is None:
                 raise InputError(
                     f"lag={lag} is ambiguous, because the matrices' dates have no regular frequency. "

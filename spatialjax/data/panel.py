@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from spatialjax.core.arrays import AnyArray, as_float, frozen, is_traced
 from spatialjax.core.errors import InputError, quote
-from spatialjax.data.dates import chronological
+from spatialjax.data.dates import chronological, doubt_order
 from spatialjax.data.frames import Parts, long_parts, wide_parts
 from spatialjax.data.labels import Axes, as_index
 
@@ -97,6 +97,10 @@ class Panel(eqx.Module):
         """The regressors' names."""
         return self.axes.names
 
+    def regressors(self) -> dict[str, Float[np.ndarray, "T N"]]:
+        """Each regressor by name."""
+        return dict(zip(self.names, np.moveaxis(np.asarray(self.X), 2, 0), strict=True))
+
     def to_frame(self) -> pd.DataFrame:
         """y as dates by units."""
         return pd.DataFrame(np.array(self.y), index=self.times, columns=self.units)
@@ -124,7 +128,9 @@ def _common(X: Any) -> tuple[bool, ...]:
 
 def _check_order(times: pd.Index) -> None:
     order = chronological(times)
-    if order is not None and (np.diff(order) < 0).any():
+    if order is None:
+        doubt_order(times)
+    elif (np.diff(order) < 0).any():
         row = int(np.argmax(np.diff(np.argsort(order)) < 0))
         raise InputError(
             f"Dates must increase, but {quote(times[row + 1])} follows {quote(times[row])}. "

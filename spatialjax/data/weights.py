@@ -26,6 +26,7 @@ class Weights:
         matrix: An array (N, N), a DataFrame, a scipy sparse matrix, or a libpysal `W` or `Graph`.
             For weights that change: a stack (T, N, N), matched to the panel's dates by position, or a
             mapping `{date: matrix}`, where each matrix holds from its date until the next.
+            A frame indexed by (date, unit) counts as such a mapping.
         normalize: "row" makes rows sum to one, "spectral" divides each matrix by its spectral radius,
             and "none" leaves it as it is.
         units: Names for units that are only numbered, or a mapping from old labels to new.
@@ -181,6 +182,10 @@ class Weights:
 
 def _sources(matrix: Any) -> tuple[dict[str, Any], pd.Index | None]:
     """The matrices under the names that messages give them, and their sorted dates if they have any."""
+    if isinstance(matrix, pd.DataFrame) and matrix.index.nlevels == 2 and matrix.columns.nlevels == 1:
+        matrix = {
+            date: block.droplevel(0) for date, block in matrix.groupby(level=0, sort=False, dropna=False)
+        }
     if isinstance(matrix, Mapping):
         dates = as_index(matrix, len(matrix), "dates of W")
         line = timeline(dates) if matrix else None

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 
 from spatialjax.core.covariance import covariance
-from spatialjax.core.errors import InputError
+from spatialjax.core.errors import InputError, listing
 from spatialjax.core.layout import Layout
 
 
@@ -75,7 +75,21 @@ class Inference:
             return (
                 "There are no standard errors: the Hessian is not negative definite. Fix or drop a parameter."
             )
-        if kind != "hessian" and dates < 20:
+        if kind == "hessian":
+            return None
+        names = [row for row, inside in zip(self.rows, self.interior, strict=True) if inside]
+        mute = np.sum(self.scores**2, axis=1) < 1e-6 * np.diag(self.hessian)
+        if lone := [name for name, hit in zip(names, mute, strict=True) if hit]:
+            return (
+                f"The standard errors of {listing(lone)} are wrong: one date alone determines them, so its "
+                'score is zero. Use covariance="hessian".'
+            )
+        if self.link_covariance("opg") is None:
+            return (
+                f"The sandwich matrix is singular: {dates} dates' scores do not span {count} parameters. "
+                'Joint tests fail, and single errors may be too small. Compare with covariance="hessian".'
+            )
+        if dates < 20:
             return (
                 f"These standard errors rest on the scores of only {dates} dates and are unreliable. "
                 'Compare them with covariance="hessian".'

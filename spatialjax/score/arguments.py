@@ -15,6 +15,11 @@ from spatialjax.score.system import SUFFIXES, System
 
 Labels = Mapping[str, pd.Index]
 
+_THETA_HINT = (
+    " Regressors common to all units get no theta, but a traced X cannot show which those are: "
+    "close over X, or pass a Panel built outside jit."
+)
+
 
 def dynamic_names(dynamic: Iterable[str] | str, known: Iterable[str]) -> tuple[str, ...]:
     """The dynamic parameters, in the order in which the model declares them."""
@@ -53,7 +58,8 @@ def _checked(system: System, values: Any, labels: Labels, role: str) -> Params:
             value = _by_label(name, value, entry_labels(labels, name, parameter.shape[0]))
         value = as_float(value, f"{role}[{name!r}]")
         if value.shape != parameter.shape and not (partial and value.ndim == 0):
-            raise InputError(f"{role}[{name!r}] must have shape {parameter.shape}, not {value.shape}.")
+            hint = _THETA_HINT if name.startswith("theta") else ""
+            raise InputError(f"{role}[{name!r}] must have shape {parameter.shape}, not {value.shape}.{hint}")
         if not is_traced(value, parameter):
             any_real = role != "start" and name.removesuffix("_persistence") in system.dynamic
             good = np.isfinite(value) if any_real else parameter.contains(value)
@@ -64,6 +70,19 @@ def _checked(system: System, values: Any, labels: Labels, role: str) -> Params:
     if not partial and (missing := [name for name in estimated if name not in checked]):
         raise InputError(f"params lacks {listing(missing)}. This model takes {listing(estimated, 20)}.")
     return checked
+
+
+def refuse_reordering(system: System, params: Any, labels: Labels, fitted: Labels) -> None:
+    """Refuse to apply a fit's vectors by position to the same units or regressors in another order."""
+    for name, shape in system.layout().shapes.items():
+        if not shape or not isinstance(params, Mapping) or isinstance(params.get(name), Mapping | pd.Series):
+            continue
+        now, then = (list(entry_labels(side, name, *shape)) for side in (labels, fitted))
+        if now != then and set(now) == set(then):
+            raise InputError(
+                f"params[{name!r}] was fitted in the order {listing(then, 4)}, and this panel has "
+                f"{listing(now, 4)}. Reorder the panel, or pass that parameter as a labelled Series."
+            )
 
 
 def checked_params(system: System, params: Any, labels: Labels) -> Params:
@@ -96,8 +115,8 @@ def make_request(
     budget = (
         150 + layout.size if max_iterations is None else whole_number("max_iterations", max_iterations, 1)
     )
-    sizes: Any = np.array([count, budget])
-    return Request(flat(fixed, "fixed"), flat(start, "start"), sizes[0], sizes[1])
+    sizes: Any = np.array([count, MOST_STARTS if starts is None else count, budget])
+    return Request(flat(fixed, "fixed"), flat(start, "start"), *sizes)
 
 
 def require_enough_dates(system: System, request: Request) -> None:

@@ -1,8 +1,8 @@
 """`ScoreModel`: a score-driven model from one date's log density."""
 
+import uuid
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -13,18 +13,16 @@ import pandas as pd
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from spatialjax.core.arrays import Params, Scalar
+from spatialjax.core.arrays import Params, Scalar, call_traced, is_traced
 from spatialjax.core.errors import InputError, choose, listing, quote, suggestion, whole_number
 from spatialjax.core.parameters import Parameter
 from spatialjax.data.checks import refuse_collinear
 from spatialjax.data.labels import Axes
-from spatialjax.data.matrices import digest
 from spatialjax.data.panel import Panel
 from spatialjax.score.arguments import dynamic_names
-from spatialjax.score.captured import captured
 from spatialjax.score.laws import LocationScale
 from spatialjax.score.model import Prepared, ScoreDriven
-from spatialjax.score.sampled_information import sampled_information
+from spatialjax.score.sampled_information import has_jumps, sampled_information
 from spatialjax.score.system import SCALINGS, SUFFIXES, Row, System
 
 # The most intermediate values, over all dates and states, that the batched derivative may hold.
@@ -40,31 +38,21 @@ class _Named(dict[str, Any]):
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Specification:
-    """What the user wrote, hashable so that equal models share compiled code."""
+    """What the user wrote.
 
-    log_density: Callable[..., Any]
-    parameters: dict[str, Parameter]
-    sampler: Callable[..., Any] | None
-    information: Callable[..., Any] | None
-    start: Callable[..., Any] | None
+    JAX compiles in whatever these functions read from outside their arguments, and that may have changed
+    when a model is built again. So no two models compare equal, and none reuses another's compiled code.
+    """
+
+    log_density: Callable[..., Any] = field(compare=False)
+    parameters: dict[str, Parameter] = field(compare=False)
+    sampler: Callable[..., Any] | None = field(compare=False)
+    information: Callable[..., Any] | None = field(compare=False)
+    start: Callable[..., Any] | None = field(compare=False)
     draws: int
-
-    @cached_property
-    def key(self) -> tuple[Any, ...]:
-        functions = (self.log_density, self.sampler, self.information, self.start)
-        declared = [
-            (name, jax.tree.structure(one), digest(*jax.tree.leaves(one)))
-            for name, one in self.parameters.items()
-        ]
-        return *functions, *map(captured, functions), *declared, self.draws
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Specification) and self.key == other.key
-
-    def __hash__(self) -> int:
-        return hash(tuple(self.parameters))
+    identity: uuid.UUID = field(default_factory=uuid.uuid4)
 
 
 def _size(jaxpr: Jaxpr) -> int:
@@ -90,17 +78,17 @@ class CustomSystem(System):
 
     def guess(self) -> Params:
         values = {name: jnp.asarray(one.start) for name, one in self.declare().items()}
-        found = {} if self.spec.start is None else self.spec.start(self.y, self.x)
+        found = {} if self.spec.start is None else call_traced(self.spec.start, self.y, self.x)
         for name, value in found.items():
             shape = values[choose("name in the result of start:", name, values)].shape
             values[name] = jnp.broadcast_to(jnp.asarray(value, dtype=float), shape)
         return values
 
-    def dated(self, p: Params, shared: None) -> Row:
+    def raw(self) -> Row:
         return {"y": self.y, "x": self.x}
 
     def log_density(self, p: Params, shared: None, row: Row) -> Scalar:
-        value = self.spec.log_density(_Named(p), row["y"], row["x"])
+        value = call_traced(self.spec.log_density, _Named(p), row["y"], row["x"])
         if value is None or jnp.shape(value) != ():
             found = "None" if value is None else f"shape {jnp.shape(value)}"
             raise InputError(f"log_density must return one number for a date, not {found}. Sum over units.")
@@ -110,7 +98,7 @@ class CustomSystem(System):
         sampler = self.spec.sampler or getattr(self.spec.log_density, "sample", None)
         if sampler is None:
             raise InputError("This model cannot simulate. Give ScoreModel a sampler=lambda p, key, x: ...")
-        y = jnp.asarray(sampler(_Named(p), key, x))
+        y = jnp.asarray(call_traced(sampler, _Named(p), key, x))
         if y.shape != (len(x),):
             raise InputError(f"The sampler must return one date's y, of shape {(len(x),)}, not {y.shape}.")
         return y
@@ -132,21 +120,8 @@ class CustomSystem(System):
         return scaled and self.spec.information is None and self.spec.sampler is not None
 
     def _is_discrete(self) -> bool:
-        """Whether the sampler's result passes through whole numbers, and so has no derivative."""
         p, row = self._example()
-        key = jax.random.key(0)
-
-        def tangent(at: Params) -> Array:
-            return jax.jvp(lambda q: self._sample(q, key, jnp.asarray(row["x"])).astype(float), (p,), (at,))[
-                1
-            ]
-
-        jaxpr = jax.make_jaxpr(tangent)(p).jaxpr
-        reached = set(map(id, jaxpr.invars))
-        for equation in jaxpr.eqns:
-            if reached.intersection(map(id, equation.invars)):
-                reached.update(id(out) for out in equation.outvars if _is_float(out))
-        return id(jaxpr.outvars[0]) not in reached
+        return has_jumps(lambda q: self._sample(q, jax.random.key(0), jnp.asarray(row["x"])).astype(float), p)
 
     def information(self, p: Params, shared: None, row: Row) -> Params:
         spec, x = self.spec, row["x"]
@@ -162,7 +137,7 @@ class CustomSystem(System):
         if spec.information is None:
             assert isinstance(spec.log_density, LocationScale)
             return {name: spec.log_density.information(_Named(p), x, name) for name in self.dynamic}
-        found = spec.information(_Named(p), x)
+        found = call_traced(spec.information, _Named(p), x)
         for name in self.dynamic:
             if (
                 not isinstance(found, Mapping)
@@ -179,16 +154,16 @@ class CustomSystem(System):
             scaled = self.scaling != "unit" and self.dynamic
             return self.log_density(p, None, row), self.information(p, None, row) if scaled else None
 
-        size = _size(jax.make_jaxpr(work)(*self._example()).jaxpr)
-        return size * len(self.y) * max(self.state_layout().size, 1) > _LARGEST_BATCH
+        traced = jax.make_jaxpr(work)(*self._example())
+        # Only the plain scan can differentiate a value that the density closes over.
+        return (
+            is_traced(traced.consts)
+            or _size(traced.jaxpr) * len(self.y) * max(self.state_layout().size, 1) > _LARGEST_BATCH
+        )
 
     def tolerance(self) -> float:
         # Discrete draws leave small jumps in the likelihood, which no search can see through.
         return 0.05 if self._samples_information() and self._is_discrete() else super().tolerance()
-
-
-def _is_float(variable: Any) -> bool:
-    return jax.dtypes.issubdtype(variable.aval.dtype, jnp.inexact)
 
 
 class ScoreModel(ScoreDriven):
@@ -239,6 +214,7 @@ class ScoreModel(ScoreDriven):
                 raise InputError(
                     f"Declare {quote(name)} by a text name and sj.Real, sj.Positive or sj.Interval."
                 )
+        self.fitted_to = None
         self.dynamic = dynamic_names(dynamic, parameters)
         if taken := [
             f"{name}_{end}" for name in self.dynamic for end in SUFFIXES if f"{name}_{end}" in parameters
@@ -255,7 +231,6 @@ class ScoreModel(ScoreDriven):
             )
         draws = whole_number("draws", draws, 2)
         self.spec = Specification(log_density, dict(parameters), sampler, information, start, draws)
-        _ = self.spec.key
 
     def _origin(self) -> Hashable:
         return None
@@ -275,14 +250,14 @@ class ScoreModel(ScoreDriven):
                 labels[name] = axes.units if one.per_unit else fitting[0]
         return labels
 
-    def _check_design(self, data: Prepared) -> None:
-        X = np.asarray(data.panel.X)
-        refuse_collinear({name: X[..., k] for k, name in enumerate(data.panel.names)}, "none")
+    def _check_design(self, panel: Panel) -> None:
+        refuse_collinear(panel.regressors(), "none")
 
     def describe(self) -> tuple[str, dict[str, str]]:
         density = self.spec.log_density
-        details = {"Density": getattr(density, "__name__", type(density).__name__)}
-        details["Dynamic"] = f"{', '.join(self.dynamic)}; {self.scaling} scaling" if self.dynamic else "none"
+        details = {
+            "Density": getattr(density, "__name__", type(density).__name__)
+        } | self._describe_dynamics()
         return "Score-driven model", details
 
     def __repr__(self) -> str:

@@ -20,12 +20,14 @@ from spatialjax.score.system import System
 class Request(NamedTuple):
     """What the user asked of the search. `fixed` and `start` hold natural values, and NaN where unset.
 
+    If `starts` give no certified maximum, `fit` tries `most_starts`.
     These are all arrays, so no choice among them compiles anything anew.
     """
 
     fixed: Vector
     start: Vector
     starts: Int[Array, ""]
+    most_starts: Int[Array, ""]
     budget: Int[Array, ""]
 
 
@@ -41,6 +43,7 @@ class Solution(NamedTuple):
     interior: Mask
     weakest: Vector
     highest: Scalar
+    rival: Params
 
 
 def constrain(system: System, point: Vector) -> Vector:
@@ -153,4 +156,13 @@ def solve(system: System, request: Request) -> Solution:
         verdict.interior,
         verdict.weakest,
         found.highest,
+        to_params(found.rival),
     )
+
+
+def persevere(system: System, request: Request) -> Solution:
+    """`solve` for concrete data, with more starts if the first ones fail."""
+    solution = solve(system, request)
+    if solution.status.converged or request.starts == request.most_starts or not system.dynamic:
+        return solution
+    return solve(system, request._replace(starts=request.most_starts))

@@ -17,6 +17,9 @@ from spatialjax.core.recursion import State, contraction_rate, iterate
 from spatialjax.core.status import Code, FilterStatus
 from spatialjax.score.system import SCALINGS, SUFFIXES, Row, System
 
+# Smaller information would overflow the derivatives of its own powers.
+_NO_INFORMATION = 1e-90
+
 
 class Filtered(eqx.Module):
     """The output of `filter`.
@@ -55,10 +58,11 @@ class Context(NamedTuple):
         if system.scaling == "unit":
             return score
         p, slopes = jax.jvp(lambda f: system.natural(self.params, f), (state,), (jnp.ones_like(state),))
-        information = layout.flatten(system.information(p, self.shared, row)) * layout.flatten(slopes) ** 2
+        slope = layout.flatten(slopes)
+        information = layout.flatten(system.information(p, self.shared, row)) * slope * slope
         # A date that says nothing about a state, such as a regressor at zero, has no score either.
         # Negative information is an error, and its NaN reaches the filter's status.
-        silent = information == 0
+        silent = jnp.abs(information) < _NO_INFORMATION
         information = jnp.where(silent, 1.0, jnp.where(information < 0, jnp.nan, information))
         divisor = information if SCALINGS[system.scaling] == 1 else jnp.sqrt(information)
         return jnp.where(silent, 0.0, score / divisor)
@@ -120,18 +124,29 @@ def _paths(system: System, params: Params, states: Float[Array, "T D"]) -> dict[
     return {name: values[name] for name in system.reported()}
 
 
+def _report(context: Context, states: Float[Array, "T+1 D"], values: Float[Array, " T"]) -> Filtered:
+    system, params = context.system, context.params
+    bad = ~jnp.isfinite(values) | ~jnp.isfinite(states[1:]).all(axis=1)
+    first = jnp.argmax(bad)
+    covered = system.covers(system.natural(params, states[first]), context.shared)
+    code = jnp.where(bad.any(), jnp.where(covered, Code.NOT_FINITE, Code.OUT_OF_RANGE), Code.OK)
+    code = jnp.where(_in_range(system, params), code, Code.INVALID_PARAMETERS).astype(int)
+    status = FilterStatus(code, jnp.where(code == Code.OK, -1, first))
+    # What follows a failure would look like a path, but is none.
+    lost = bad.any() & (jnp.arange(len(states)) > first)
+    states = jnp.where(lost[:, None], jnp.nan, states)
+    total, last = jnp.where(status.ok, values.sum(), -jnp.inf), system.state_layout().unflatten(states[-1])
+    return Filtered(
+        _paths(system, params, states[:-1]), jnp.where(lost[:-1], jnp.nan, values), total, last, status
+    )
+
+
 @jax.jit
 def filtered(system: System, params: Params, state: Params | None = None) -> Filtered:
     """Filter from `state`, or from the levels."""
     context, dated = begin(system, params)
-    layout = system.state_layout()
-    states, values = run(context, dated, context.level if state is None else layout.flatten(state))
-    bad = ~jnp.isfinite(values) | ~jnp.isfinite(states[1:]).all(axis=1)
-    code = jnp.where(bad.any(), Code.NOT_FINITE, Code.OK)
-    code = jnp.where(_in_range(system, params), code, Code.INVALID_PARAMETERS).astype(int)
-    status = FilterStatus(code, jnp.where(code == Code.OK, -1, jnp.argmax(bad)))
-    total = jnp.where(status.ok, values.sum(), -jnp.inf)
-    return Filtered(_paths(system, params, states[:-1]), values, total, layout.unflatten(states[-1]), status)
+    first = context.level if state is None else system.state_layout().flatten(state)
+    return _report(context, *run(context, dated, first))
 
 
 @jax.jit
@@ -142,13 +157,12 @@ def loglik(system: System, params: Params) -> Scalar:
 
 
 @tuned_jit
-def diagnosed(system: System, params: Params) -> tuple[Filtered, Scalar | None]:
-    """The filter's output and its contraction rate, from one compilation."""
-    result = filtered(system, params)
-    if not system.dynamic:
-        return result, None
+def diagnosed(system: System, params: Params) -> tuple[Filtered, Float[Array, "T+1 D"], Scalar | None]:
+    """The filter's output, its states on the link scale, and its contraction rate."""
     context, dated = begin(system, params)
-    return result, contraction_rate(_step, run(context, dated, context.level)[0][:-1], context, dated)
+    states, values = run(context, dated, context.level)
+    rate = contraction_rate(_step, states[:-1], context, dated) if system.dynamic else None
+    return _report(context, states, values), states, rate
 
 
 @jax.jit
@@ -156,7 +170,7 @@ def simulated(
     system: System, params: Params, key: PRNGKeyArray, state: Params | None = None
 ) -> tuple[Float[Array, "T N"], dict[str, Array]]:
     """Draw y date by date, updating the states as the filter would."""
-    system = system.for_simulation()
+    system = system.plain()
     context, dated = begin(system, params)
 
     def advance(current: State, inputs: tuple[PRNGKeyArray, Row]) -> tuple[State, tuple[State, Array]]:

@@ -1,8 +1,7 @@
 """From a finished search to a labelled result, with a warning for all that is amiss."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -20,31 +19,26 @@ from spatialjax.core.errors import (
     warn,
 )
 from spatialjax.core.status import Code
+from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
-from spatialjax.results.fit import Fit
 from spatialjax.results.inference import Derived, Inference
+from spatialjax.results.labelling import labelled
 from spatialjax.score import filtering
 from spatialjax.score.arguments import Labels, entry_labels
 from spatialjax.score.estimation import Request, Solution
+from spatialjax.score.result import ScoreFit
 from spatialjax.score.system import System
 
+Problem: TypeAlias = tuple[type[Warning], str]
 
-@dataclass(frozen=True, eq=False, repr=False)
-class ScoreFit(Fit):
-    """A fitted score-driven model.
 
-    Attributes:
-        state: The states for the date after the sample, on the link scale.
-        contraction: The factor by which the filter shrinks an error in its state per date, on average.
-            It is below one for an invertible filter, and None for a static model.
-    """
+class Solved(NamedTuple):
+    """A search's result, with the model and system that gave it. `loglik` overrides an approximate value."""
 
-    state: Params
-    contraction: float | None
-
-    def statistics(self) -> dict[str, str]:
-        extra = {} if self.contraction is None else {"Contraction rate": f"{self.contraction:.4f}"}
-        return super().statistics() | extra
+    model: Any
+    system: System
+    solution: Solution
+    loglik: float | None = None
 
 
 def _row_names(system: System, labels: Labels) -> list[str]:
@@ -68,14 +62,12 @@ def _omegas(system: System, values: Any, rows: list[str]) -> Iterator[Derived]:
 def labelled_paths(paths: Params, times: pd.Index, labels: Labels) -> dict[str, Any]:
     """Each path as a series or frame on `times`."""
     return {
-        name: pd.Series(np.array(path), index=times, name=name)
-        if path.ndim == 1
-        else pd.DataFrame(np.array(path), index=times, columns=entry_labels(labels, name, path.shape[1]))
+        name: labelled(np.array(path), times, [entry_labels(labels, name, n) for n in path.shape[1:]], name)
         for name, path in paths.items()
     }
 
 
-def _search_problems(solution: Solution, rows: list[str]) -> Iterator[tuple[type[Warning], str]]:
+def _search_problems(solution: Solution, rows: list[str]) -> Iterator[Problem]:
     status = solution.status
     if status.code == Code.NOT_CONCAVE:
         involved = listing(
@@ -83,7 +75,7 @@ def _search_problems(solution: Solution, rows: list[str]) -> Iterator[tuple[type
         )
         cause = f" The data do not determine {involved or 'some parameters'}: fix or drop one of them."
     else:
-        cause = " Try more `starts`, a `start` of your own, t errors or a simpler model."
+        cause = " Try more `starts`, a `start` of your own, a fixed persistence or a simpler model."
     if not status.converged:
         yield ConvergenceWarning, f"The estimates are not a certified maximum: {status.message}.{cause}"
     elif solution.highest > status.loglik + 1e-3:
@@ -94,9 +86,7 @@ def _search_problems(solution: Solution, rows: list[str]) -> Iterator[tuple[type
         yield ConvergenceWarning, message
 
 
-def _bound_problems(
-    system: System, solution: Solution, rows: list[str]
-) -> Iterator[tuple[type[Warning], str]]:
+def _bound_problems(system: System, solution: Solution, rows: list[str]) -> Iterator[Problem]:
     layout, params = system.layout(), solution.params
     on_bound = layout.flatten(solution.status.on_bound, np)
     if not on_bound.any():
@@ -117,18 +107,22 @@ def _bound_problems(
     yield BoundWarning, message
 
 
-def assemble(
-    model: Any,
-    panel: Panel,
-    system: System,
-    request: Request,
-    solution: Solution,
-    labels: Labels,
-    covariance: str,
-) -> ScoreFit:
+def assemble(solved: Solved, panel: Panel, request: Request, covariance: str) -> ScoreFit:
     """Filter at the estimates, label everything, and warn."""
-    result, rate = jax.device_get(filtering.diagnosed(system, solution.params))
-    solution, layout = jax.device_get(solution), system.layout()
+    model, system, solution = (
+        solved.model._aligned(panel.units),
+        solved.system,
+        jax.device_get(solved.solution),
+    )
+    units = model._own_units()
+    axes = Axes(panel.times, panel.units if units is None else units, panel.names, panel.axes.common)
+    panel, labels, layout = (
+        Panel(np.asarray(panel.y), np.asarray(panel.X), axes),
+        model._labels(axes),
+        system.layout(),
+    )
+    model = model._with(fitted_to=axes)
+    result, states, rate = jax.device_get(filtering.diagnosed(system, solved.solution.params))
     if not result.status.ok:
         raise InputError(
             f"No start gave a finite likelihood: {result.status.message}, first at date "
@@ -137,6 +131,10 @@ def assemble(
         )
     rows, values = _row_names(system, labels), layout.flatten(solution.params, np)
     fixed, on_bound = ~np.isnan(request.fixed), layout.flatten(solution.status.on_bound, np)
+    for name in system.dynamic:
+        # A gain fixed at zero removes its persistence from the model.
+        if request.fixed[layout.slices[f"{name}_gain"].start] == 0:
+            fixed |= layout.mask(f"{name}_persistence")
     keep = solution.interior
     inference = Inference(
         layout=layout,
@@ -149,11 +147,12 @@ def assemble(
         scores=np.asarray(solution.scores)[keep],
         derived=tuple(_omegas(system, values, rows)),
     )
-    problems = [*_search_problems(solution, rows), *_bound_problems(system, solution, rows)]
+    problems = [*model._problems(system, solution, result.paths)]
+    problems += [*_search_problems(solution, rows), *_bound_problems(system, solution, rows)]
     if rate is not None and not rate < 1:
         message = (
             f"The filter is not invertible: its contraction rate is {rate:.4f}, so it never forgets its "
-            "start and the standard errors do not apply. Try t errors, another scaling or a fixed gain."
+            "start and the standard errors do not apply. Try another scaling or a smaller, fixed gain."
         )
         problems.append((InvertibilityWarning, message))
     if caveat := inference.caveat(covariance):
@@ -162,17 +161,18 @@ def assemble(
         warn(message, category)
 
     title, details = model.describe()
-    return ScoreFit(
+    return model._result(
         model=model,
         panel=panel,
         title=title,
         details=details,
         status=solution.status,
-        loglik=float(result.loglik),
+        loglik=float(result.loglik) if solved.loglik is None else solved.loglik,
         inference=inference,
         covariance_kind=covariance,
         paths=labelled_paths({name: result.paths[name] for name in system.reported()}, panel.times, labels),
         notes=tuple(message for _, message in problems),
+        states=states,
         state=result.state,
         contraction=None if rate is None else float(rate),
     )

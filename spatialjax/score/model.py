@@ -1,8 +1,9 @@
 """`ScoreDriven`: the methods that all score-driven models share."""
 
 import abc
-from collections.abc import Hashable, Mapping
-from typing import Any, Self
+import copy
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -18,7 +19,8 @@ from spatialjax.data.checks import refuse_constant_series
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel, require_complete
 from spatialjax.score import arguments, estimation, filtering
-from spatialjax.score.fitted import ScoreFit, assemble
+from spatialjax.score.fitted import Problem, Solved, assemble
+from spatialjax.score.result import ScoreFit
 from spatialjax.score.system import System
 
 
@@ -41,6 +43,11 @@ class ScoreDriven(eqx.Module):
     dynamic: tuple[str, ...] = eqx.field(static=True)
     scaling: str = eqx.field(static=True)
 
+    # In `fit.model`, the units and regressors to which the entries of `fit.params` belong.
+    fitted_to: Axes | None = eqx.field(static=True)
+
+    _result: ClassVar[type[ScoreFit]] = ScoreFit
+
     @abc.abstractmethod
     def _origin(self) -> Hashable:
         """The options on which `_precompute` depends."""
@@ -58,7 +65,7 @@ class ScoreDriven(eqx.Module):
         """The labels of vector parameters."""
 
     @abc.abstractmethod
-    def _check_design(self, data: Prepared) -> None:
+    def _check_design(self, panel: Panel) -> None:
         """Refuse concrete data that do not identify the parameters."""
 
     @abc.abstractmethod
@@ -73,23 +80,34 @@ class ScoreDriven(eqx.Module):
         """The same model with its units in this order."""
         return self
 
-    def _solve(self, data: Prepared, request: estimation.Request) -> tuple[System, estimation.Solution]:
-        """The search behind `fit`, and the system on which its result is to be reported."""
+    def _without_tables(self) -> Self:
+        """The same model without one-off work that serves only the likelihood."""
+        return self
+
+    def _with(self, **fields: Any) -> Self:
+        model = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(model, name, value)
+        return model
+
+    def _describe_dynamics(self) -> dict[str, str]:
+        return {"Dynamic": f"{', '.join(self.dynamic)}; {self.scaling} scaling" if self.dynamic else "none"}
+
+    def _solve(self, data: Prepared, request: estimation.Request) -> Solved:
+        """The search behind `fit`."""
         system = self._system(data)
-        return system, estimation.solve(system, request)
+        return Solved(self, system, estimation.persevere(system, request))
+
+    def _problems(self, system: System, solution: estimation.Solution, paths: Params) -> Iterable[Problem]:
+        """Warnings that only this model knows to give."""
+        return ()
 
     def prepare(self, panel: Panel | Prepared) -> Prepared:
         """Match labels and do the work that no parameter affects. The panel's arrays may be traced."""
         require_float64()
-        if isinstance(panel, Prepared):
-            return panel if panel.origin == self._origin() else self.prepare(panel.panel)
-        if not isinstance(panel, Panel):
-            raise InputError(
-                f"Expected a Panel, not {type(panel).__name__}. Build one with Panel.from_arrays, "
-                "Panel.from_wide or Panel.from_long."
-            )
-        if panel.y.ndim != 2:
-            raise InputError(f"This is a batch of panels, with y of shape {panel.y.shape}. Use jax.vmap.")
+        if isinstance(panel, Prepared) and panel.origin == self._origin():
+            return panel
+        panel = _as_panel(panel)
         require_complete(panel)
         # Concrete arrays stay concrete under `jit`, so they can still be checked.
         return jax.tree.map(_to_device, Prepared(panel, self._precompute(panel), self._origin()))
@@ -97,7 +115,10 @@ class ScoreDriven(eqx.Module):
     def _bind(self, params: Params, data: Panel | Prepared) -> tuple[System, Params]:
         data = self.prepare(data)
         system = self._system(data)
-        return system, arguments.checked_params(system, params, self._labels(data.panel.axes))
+        labels = self._labels(data.panel.axes)
+        if self.fitted_to is not None:
+            arguments.refuse_reordering(system, params, labels, self._labels(self.fitted_to))
+        return system, arguments.checked_params(system, params, labels)
 
     def loglik(self, params: Params, data: Panel | Prepared) -> Scalar:
         """The log-likelihood with all constants. Minus infinity where the filter fails."""
@@ -142,12 +163,16 @@ class ScoreDriven(eqx.Module):
         if X is None and isinstance(params, Mapping) and "beta" in params and self._own_units() is not None:
             raise InputError("params has a `beta`, so simulate needs regressors: pass X=, (periods, N, K).")
         units = self._own_units() if units is None else units
+        if self.fitted_to is not None:
+            units = self.fitted_to.units if units is None else units
+            if names is None and X is not None and X.shape[2:] == (len(self.fitted_to.names),):
+                names = self.fitted_to.names
         if units is None and (X is None or X.ndim < 2):
             raise InputError("This model does not know the number of units. Pass units=N, or X=.")
         units = X.shape[1] if units is None else units
         units = range(units) if isinstance(units, int | np.integer) else units
         blank = Panel.from_arrays(np.zeros((periods, len(units))), X, units=units, times=times, names=names)
-        system, params = self._bind(params, blank)
+        system, params = self._without_tables()._bind(params, blank)
         y, paths = filtering.simulated(system, params, key, arguments.checked_state(system, state))
         if not is_traced(y) and (bad := ~np.isfinite(y)).any():
             raise InputError(
@@ -157,15 +182,20 @@ class ScoreDriven(eqx.Module):
         return Panel(y, blank.X, blank.axes), paths
 
     def _request(
-        self, data: Prepared, start: Any, fixed: Any, starts: Any, max_iterations: Any, check: bool
-    ) -> estimation.Request:
-        system, labels = self._system(data), self._labels(data.panel.axes)
-        request = arguments.make_request(system, labels, start, fixed, starts, max_iterations)
+        self, data: Panel | Prepared, start: Any, fixed: Any, starts: Any, max_iterations: Any, check: bool
+    ) -> tuple[Prepared, estimation.Request]:
+        """Check data and options before any costly work."""
+        model = self._without_tables()
+        plain = model.prepare(data)
+        system, panel = model._system(plain), plain.panel
+        request = arguments.make_request(
+            system, self._labels(panel.axes), start, fixed, starts, max_iterations
+        )
         arguments.require_enough_dates(system, request)
-        if check and not is_traced(data):
-            refuse_constant_series(data.panel)
-            self._check_design(data)
-        return request
+        if check and not is_traced(panel):
+            refuse_constant_series(panel)
+            self._check_design(panel)
+        return plain if model is self else self.prepare(data), request
 
     def estimate(
         self,
@@ -178,8 +208,7 @@ class ScoreDriven(eqx.Module):
         check: bool = True,
     ) -> tuple[Params, Status]:
         """The traceable core of `fit`, with the same options. Failure shows in the status alone."""
-        data = self.prepare(data)
-        request = self._request(data, start, fixed, starts, max_iterations, check)
+        data, request = self._request(data, start, fixed, starts, max_iterations, check)
         solution = estimation.solve(self._system(data), request)
         return solution.params, solution.status
 
@@ -200,24 +229,30 @@ class ScoreDriven(eqx.Module):
             panel: The data.
             start: Starting values. If all are given, the search runs from them alone.
             fixed: Values to hold. Part of a vector is held by label, as in `{"beta": {"x1": 0.0}}`.
-            starts: The number of starts for each dynamic parameter, from 1 to 12. The default is 4.
+            starts: The number of starts for each dynamic parameter, from 1 to 12. The default is 4,
+                and then 12 if those give no certified maximum.
             covariance: "sandwich", "hessian" or "opg".
             max_iterations: The most evaluations in one run of the quasi-Newton search.
             check: Whether to refuse constant series and collinear regressors.
         """
         choose("covariance", covariance, KINDS)
+        if is_traced(panel):
+            raise InputError("fit cannot run under jit or vmap. Use model.estimate there.")
         with jax.enable_x64(True):
-            data = self.prepare(panel)
-            if is_traced(data):
-                raise InputError("fit cannot run under jit or vmap. Use model.estimate there.")
-            request = self._request(data, start, fixed, starts, max_iterations, check)
-            system, solution = self._solve(data, request)
-            panel = panel.panel if isinstance(panel, Prepared) else panel
-            model = self._aligned(panel.units)
-            units = model._own_units()
-            axes = Axes(panel.times, panel.units if units is None else units, panel.names, panel.axes.common)
-            labelled = Panel(np.asarray(panel.y), np.asarray(panel.X), axes)
-            return assemble(model, labelled, system, request, solution, model._labels(axes), covariance)
+            data, request = self._request(panel, start, fixed, starts, max_iterations, check)
+            return assemble(self._solve(data, request), _as_panel(panel), request, covariance)
+
+
+def _as_panel(data: Panel | Prepared) -> Panel:
+    panel = data.panel if isinstance(data, Prepared) else data
+    if not isinstance(panel, Panel):
+        raise InputError(
+            f"Expected a Panel, not {type(panel).__name__}. Build one with Panel.from_arrays, "
+            "Panel.from_wide or Panel.from_long."
+        )
+    if panel.y.ndim != 2:
+        raise InputError(f"This is a batch of panels, with y of shape {panel.y.shape}. Use jax.vmap.")
+    return panel
 
 
 def _to_device(array: Any) -> Any:

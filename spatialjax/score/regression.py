@@ -77,15 +77,13 @@ def variance_information(p: Params, units: int) -> Any:
     return densities.elliptical_information(0.0, 1.0, 1.0, units, p.get("nu")) / p["sigma2"] ** 2
 
 
-def spillover_information(
-    p: Params, shift: Scalar, square: Scalar, norm: Scalar, trace: Scalar, units: int
-) -> Scalar:
+def spillover_information(p: Params, shift: Any, squares: Any, trace: Any, units: int) -> Scalar:
     """The information of a parameter of A in `A y = c + e`, through `G = -dA inv(A)`.
 
-    With S the errors' scale matrix: `shift = c' G' inv(S) G c`, `square = tr(G G)`,
-    `norm = tr(inv(S) G S G')` and `trace = tr(G)`.
+    With S the errors' scale matrix: `shift = c' G' inv(S) G c`,
+    `squares = tr(G G) + tr(inv(S) G S G')` and `trace = tr(G)`.
     """
-    return densities.elliptical_information(shift, 2 * (square + norm), 2 * trace, units, p.get("nu"))
+    return densities.elliptical_information(shift, 2 * squares, 2 * trace, units, p.get("nu"))
 
 
 def dense_spillover_information(p: Params, G: Float[Array, "N N"], mean: Float[Array, " N"]) -> Scalar:
@@ -93,7 +91,7 @@ def dense_spillover_information(p: Params, G: Float[Array, "N N"], mean: Float[A
     sigma2 = jnp.broadcast_to(p["sigma2"], mean.shape)
     norm = jnp.sum(G**2 * sigma2[None, :] / sigma2[:, None])
     shift = jnp.sum((G @ mean) ** 2 / sigma2)
-    return spillover_information(p, shift, jnp.sum(G * G.T), norm, jnp.trace(G), len(mean))
+    return spillover_information(p, shift, jnp.sum(G * G.T) + norm, jnp.trace(G), len(mean))
 
 
 def least_squares(gram: Float[Array, "K K"], moments: Float[Array, " K"]) -> Float[Array, " K"]:

@@ -11,6 +11,26 @@ from spatialjax.core.arrays import Params, Scalar
 from spatialjax.core.parameters import Parameter
 
 
+def has_jumps(sample: Callable[[Params], Array], p: Params) -> bool:
+    """Whether a draw depends on the parameters through a comparison, a count or a rounding."""
+    jaxpr = jax.make_jaxpr(sample)(p).jaxpr
+    moving, jumping = set(map(id, jaxpr.invars)), set[int]()
+    for equation in jaxpr.eqns:
+        inputs = set(map(id, equation.invars))
+        rounds = equation.params.get("name", equation.primitive.name) in (
+            "floor",
+            "ceil",
+            "round",
+            "rint",
+            "sign",
+        )
+        for out in equation.outvars if inputs & moving else ():
+            moving.add(id(out))
+            if rounds or inputs & jumping or not jax.dtypes.issubdtype(out.aval.dtype, jnp.inexact):
+                jumping.add(id(out))
+    return id(jaxpr.outvars[0]) in jumping
+
+
 def sampled_information(
     log_density: Callable[[Params, Array], Scalar],
     sample: Callable[[Params, PRNGKeyArray], Array],
@@ -24,9 +44,9 @@ def sampled_information(
     Every date and every call uses the same keys, so the likelihood is a deterministic function. For a
     continuous law the result is the mean squared score, and it is smooth because the draws are.
 
-    Discrete draws jump as the parameters move. For them the result is the mean of minus the second
-    derivative on the link scale. Under a canonical link it does not depend on the draw at all, and
-    otherwise it varies far less than the squared score. Likelihood ratios carry its derivative.
+    Discrete draws, and those of a mixture, jump as the parameters move. For them the result is the mean of
+    minus the second derivative on the link scale. Under a canonical link it does not depend on the draw at
+    all, and otherwise it varies far less than the squared score. Likelihood ratios carry its derivative.
     """
     keys = jax.random.split(jax.random.key(0), draws)
     source = lax.stop_gradient(p) if discrete else p

@@ -1,6 +1,5 @@
 """`SpatialScore`: the spatial score model of Blasques, Koopman, Lucas and Schaumburg (2016)."""
 
-import copy
 from collections.abc import Hashable, Iterable
 from typing import Any, Self
 
@@ -11,7 +10,7 @@ import pandas as pd
 from jax import lax
 
 from spatialjax.core.arrays import is_traced
-from spatialjax.core.errors import InputError, choose, quote
+from spatialjax.core.errors import InputError, choose
 from spatialjax.core.logdet import split_eigenvalues
 from spatialjax.data.checks import refuse_collinear
 from spatialjax.data.labels import Axes
@@ -20,6 +19,7 @@ from spatialjax.data.weights import Weights
 from spatialjax.score.arguments import dynamic_names
 from spatialjax.score.model import Prepared, ScoreDriven
 from spatialjax.score.regression import Regression
+from spatialjax.score.spatial_fit import SpatialFit
 from spatialjax.score.spatial_system import Eigenbasis, SpatialArrays, SpatialSystem
 from spatialjax.score.system import SCALINGS
 
@@ -52,6 +52,8 @@ class SpatialScore(ScoreDriven):
     options: Regression = eqx.field(static=True)
     radius: float = eqx.field(static=True)
 
+    _result = SpatialFit
+
     def __init__(
         self,
         weights: Weights,
@@ -69,6 +71,7 @@ class SpatialScore(ScoreDriven):
                 f"SpatialScore takes Weights, not {type(weights).__name__}. Wrap the matrix in "
                 'sj.Weights(matrix, normalize="row"), which makes the normalisation explicit.'
             )
+        self.fitted_to = None
         self.weights = weights
         self.form = choose("form", form, FORMS)
         self.options = Regression(errors, intercept, variance)
@@ -85,9 +88,7 @@ class SpatialScore(ScoreDriven):
         return self.weights.units
 
     def _aligned(self, units: pd.Index) -> Self:
-        model = copy.copy(self)
-        object.__setattr__(model, "weights", self.weights.aligned(units))
-        return model
+        return self._with(weights=self.weights.aligned(units))
 
     def _lagged_columns(self, axes: Axes) -> list[int]:
         """The regressors whose spatial lag the form needs."""
@@ -118,7 +119,7 @@ class SpatialScore(ScoreDriven):
         )
 
     def _system(self, data: Prepared) -> SpatialSystem:
-        system = SpatialSystem(
+        return SpatialSystem(
             y=data.panel.y,
             dynamic=self.dynamic,
             scaling=self.scaling,
@@ -129,29 +130,24 @@ class SpatialScore(ScoreDriven):
             options=self.options,
             reduced=set(self.dynamic) <= {"rho"},
         )
-        if absent := [name for name in self.dynamic if name not in system.declare()]:
-            raise InputError(
-                f"{quote(absent[0])} is dynamic, but the panel has no regressor for it. Add one."
-            )
-        return system
 
     def _labels(self, axes: Axes) -> dict[str, pd.Index]:
         names = pd.Index(axes.names)
         theta = names[self._lagged_columns(axes)]
         return {"intercept": axes.units, "sigma2": axes.units, "beta": names, "theta": theta}
 
-    def _check_design(self, data: Prepared) -> None:
-        panel, X, wx = data.panel, np.asarray(data.panel.X), np.asarray(data.arrays.wx)
-        columns = {name: X[..., k] for k, name in enumerate(panel.names)}
+    def _check_design(self, panel: Panel) -> None:
+        columns = panel.regressors()
         if self.form == "durbin":
-            columns |= {
-                f"W {panel.names[k]}": wx[..., j] for j, k in enumerate(self._lagged_columns(panel.axes))
-            }
+            weights = self.weights.aligned(panel.units)
+            for name in self._labels(panel.axes)["theta"]:
+                columns[f"W {name}"] = _spatial_lag(
+                    weights.matrices, weights.schedule(panel.times), columns[name]
+                )
         refuse_collinear(columns, self.options.intercept, panel.y)
 
     def describe(self) -> tuple[str, dict[str, str]]:
-        dynamic = f"{', '.join(self.dynamic)}; {self.scaling} scaling" if self.dynamic else "none"
-        details = {"Weights": self.weights.describe(), "Dynamic": dynamic} | self.options.describe()
+        details = {"Weights": self.weights.describe()} | self._describe_dynamics() | self.options.describe()
         if "rho" in self.dynamic:
             details["Link"] = "rho = tanh(f)" + ("" if self.radius == 1 else f" / {self.radius:.6g}")
         return f"{'Score-driven' if self.dynamic else 'Static'} spatial {FORMS[self.form]} model", details

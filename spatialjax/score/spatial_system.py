@@ -1,8 +1,6 @@
-"""The law of `SpatialScore`. With c the mean inside the spatial filter and m the mean outside it,
+"""The law of `SpatialScore`.
 
-    (I - rho W) (y - m) = c + e.
-
-The lag and Durbin forms put the regression in c, and the error form puts it in m.
+The lag and Durbin forms put the regression inside the spatial filter, and the error form outside it.
 """
 
 import dataclasses
@@ -16,11 +14,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
-from spatialjax.core import densities
+from spatialjax.core import logdet
 from spatialjax.core.arrays import AnyArray, Params, Scalar
-from spatialjax.core.logdet import log_determinant
 from spatialjax.core.parameters import Interval, Parameter
 from spatialjax.score import regression
+from spatialjax.score.autoregression import Autoregression, Means
 from spatialjax.score.system import Row, System
 
 MEAN_TERMS = ("intercept", "beta", "theta")
@@ -45,27 +43,13 @@ class SpatialArrays(NamedTuple):
     basis: Eigenbasis | None
 
 
-class Means(NamedTuple):
-    """c, m and W m, for one date or for all."""
-
-    inside: Any
-    outside: Any
-    lagged: Any
-
-
-class SpatialSystem(System):
+class SpatialSystem(Autoregression):
     """`reduced` rows hold three inner products in place of vectors, which serves if only rho moves."""
 
-    x: Float[Array, "T N K"]
     arrays: SpatialArrays
     radius: Any
     form: str = eqx.field(static=True)
-    options: regression.Regression = eqx.field(static=True)
     reduced: bool = eqx.field(static=True)
-
-    @property
-    def units(self) -> int:
-        return self.y.shape[1]
 
     def declare(self) -> dict[str, Parameter]:
         slopes = {"beta": self.x.shape[2], "theta": self.arrays.wx.shape[2] if self.form == "durbin" else 0}
@@ -76,7 +60,7 @@ class SpatialSystem(System):
     def reported(self) -> tuple[str, ...]:
         return ("rho", *(name for name in self.dynamic if name != "rho"))
 
-    def for_simulation(self) -> System:
+    def plain(self) -> System:
         return dataclasses.replace(self, reduced=False)
 
     def _scales_rho(self) -> bool:
@@ -92,8 +76,7 @@ class SpatialSystem(System):
         """The entry of `table` for the W of this row, or of these rows."""
         return table[0] if len(table) == 1 else table[row["schedule"]]
 
-    def _add_means(self, means: Means, p: Params, names: Iterable[str], row: Row) -> Means:
-        """Add the regression terms `names`, for one date or for all."""
+    def add_means(self, means: Means, p: Params, names: Iterable[str], row: Row) -> Means:
         inside, outside, lagged = means
         for name in (name for name in names if name in MEAN_TERMS):
             value = p[name]
@@ -108,13 +91,11 @@ class SpatialSystem(System):
                 outside, lagged = outside + term, lagged + jnp.broadcast_to(spread, term.shape)
         return Means(inside, outside, lagged)
 
-    def _all_dates(self, p: Params, names: Iterable[str]) -> Row:
-        arrays, zero = self.arrays, jnp.zeros_like(self.y)
-        rows = {"y": self.y, "wy": arrays.wy, "x": self.x, "wx": arrays.wx, "schedule": arrays.schedule}
-        return rows | {"means": self._add_means(Means(zero, zero, zero), p, names, rows)}
+    def raw(self) -> Row:
+        return super().raw() | {"wy": self.arrays.wy, "wx": self.arrays.wx, "schedule": self.arrays.schedule}
 
-    def _means(self, p: Params, row: Row) -> Means:
-        return self._add_means(row["means"], p, self.dynamic, row)
+    def matrix(self, p: Params, row: Row) -> Float[Array, "N N"]:
+        return self._in_force(self.arrays.matrices, row)
 
     def shared(self, p: Params) -> dict[str, Array]:
         # The sum of squares is expanded around this rho, so that the expansion does not cancel.
@@ -128,7 +109,7 @@ class SpatialSystem(System):
         return shared
 
     def dated(self, p: Params, shared: dict[str, Array]) -> Row:
-        rows = self._all_dates(p, (name for name in p if name not in self.dynamic))
+        rows = super().dated(p, shared)
         if not self.reduced:
             return rows
         errors, neighbours = _errors(shared["centre"], rows["means"], rows)
@@ -142,16 +123,16 @@ class SpatialSystem(System):
             move = p["rho"] - shared["centre"]
             quadratic = row["ee"] - move * (2 * row["ew"] - move * row["ww"])
         else:
-            quadratic = jnp.sum(_errors(p["rho"], self._means(p, row), row)[0] ** 2 / p["sigma2"])
-        jacobian = log_determinant(p["rho"], self._in_force(self.arrays.spectra, row))
+            quadratic = jnp.sum(_errors(p["rho"], self.means(p, row), row)[0] ** 2 / p["sigma2"])
+        jacobian = logdet.log_determinant(p["rho"], self._in_force(self.arrays.spectra, row))
         return jacobian + regression.error_log_density(p, quadratic, self.units)
 
-    def _rho_information(self, p: Params, shared: dict[str, Array], row: Row) -> Scalar:
+    def spatial_information(self, name: str, p: Params, shared: dict[str, Array], row: Row) -> Scalar:
         """Through `G = W inv(I - rho W)`: in the eigenbasis at O(N^2), or else by a solve."""
-        inside = self._means(p, row).inside
+        inside = self.means(p, row).inside
         if not self._uses_basis():
-            W = self._in_force(self.arrays.matrices, row)
-            G = jnp.linalg.solve(jnp.eye(self.units) - p["rho"] * W, W)
+            W = self.matrix(p, row)
+            G = W @ logdet.inverse(jnp.eye(self.units) - p["rho"] * W)
             return regression.dense_spillover_information(p, G, inside)
         assert self.arrays.basis is not None
         values, vectors, inverse = self.arrays.basis
@@ -159,33 +140,18 @@ class SpatialSystem(System):
         shift = jnp.sum(jnp.real(vectors @ (g * (inverse @ inside))) ** 2 / p["sigma2"])
         norm = jnp.real(g.conj() @ shared["overlap"] @ g)
         return regression.spillover_information(
-            p, shift, jnp.real(g @ g), norm, jnp.real(g.sum()), self.units
+            p, shift, jnp.real(g @ g) + norm, jnp.real(g.sum()), self.units
         )
 
-    def information(self, p: Params, shared: dict[str, Array], row: Row) -> Params:
-        def of(name: str) -> Array:
-            if name == "rho":
-                return self._rho_information(p, shared, row)
-            if name == "sigma2":
-                return regression.variance_information(p, self.units)
-
-            def moments(value: Array) -> tuple[Array, Array]:
-                """Location and scale of `(I - rho W) y`, which holds the same information as y."""
-                inside, outside, lagged = self._means(p | {name: value}, row)
-                return inside + outside - p["rho"] * lagged, jnp.broadcast_to(p["sigma2"], inside.shape)
-
-            return densities.location_scale_information(moments, p[name], p.get("nu"))
-
-        return {name: of(name) for name in self.dynamic}
-
     def draw(self, p: Params, key: PRNGKeyArray, shared: dict[str, Array], row: Row) -> Row:
-        W, means = self._in_force(self.arrays.matrices, row), self._means(p, row)
-        errors = jnp.sqrt(p["sigma2"]) * densities.standard_draw(key, self.units, p.get("nu"))
-        y = means.outside + jnp.linalg.solve(jnp.eye(self.units) - p["rho"] * W, means.inside + errors)
-        return row | {"y": y, "wy": W @ y}
+        row = super().draw(p, key, shared, row)
+        return row | {"wy": self.matrix(p, row) @ row["y"]}
 
     def guess(self) -> Params:
-        """The Gaussian static fit with rho on a grid, which finds the highest of several maxima."""
+        return self.profile()[1]
+
+    def profile(self) -> tuple[Scalar, Params]:
+        """The Gaussian static fit with rho on a grid, and its log-likelihood up to a constant."""
         arrays, count = self.arrays, self.x.shape[2]
         blocks = [self.y[..., None], arrays.wy[..., None], self.x, arrays.wx]
         columns = jnp.concatenate(blocks, axis=2)
@@ -201,14 +167,14 @@ class SpatialSystem(System):
             lagged[:, 1:] = basis[:, 2 + count :]
         uses = jnp.zeros(len(arrays.spectra)).at[arrays.schedule].add(1.0)
 
-        def profile(rho: Scalar) -> tuple[Scalar, Array]:
+        def at(rho: Scalar) -> tuple[Scalar, Array]:
             moments: Any = (plain - rho * lagged).T @ gram @ (plain - rho * lagged)
             slopes = regression.least_squares(moments[1:, 1:], moments[1:, 0])
-            jacobian = uses @ jax.vmap(log_determinant, (None, 0))(rho, arrays.spectra)
+            jacobian = uses @ jax.vmap(logdet.log_determinant, (None, 0))(rho, arrays.spectra)
             return jacobian - self.y.size / 2 * jnp.log(moments[0, 0] - moments[0, 1:] @ slopes), slopes
 
-        grid = np.tanh(np.linspace(-3, 3, 61)) / self.radius
-        values, slopes = lax.map(profile, grid)
+        grid = jnp.tanh(np.linspace(-3, 3, 61)) / self.radius
+        values, slopes = lax.map(at, grid)
         best = jnp.nanargmax(values)
         rho, slopes = grid[best], slopes[best]
         guess = {"rho": rho, "beta": slopes[:count], "theta": slopes[count:]}
@@ -216,8 +182,8 @@ class SpatialSystem(System):
         picks = (plain if self.form == "error" else plain - rho * lagged) @ jnp.append(1.0, -slopes)
         if self.options.intercept != "none":
             guess["intercept"] = (centres @ picks).reshape(self.declare()["intercept"].shape)
-        rows = self._all_dates(guess, (name for name in self.declare() if name in guess))
-        return guess | self.options.guess(_errors(rho, rows["means"], rows)[0])
+        means = self.fresh_means(guess, [name for name in self.declare() if name in guess], self.raw())
+        return values[best], guess | self.options.guess(_errors(rho, means, self.raw())[0])
 
 
 def _errors(rho: Scalar, means: Means, row: Row) -> tuple[Array, Array]:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from spatialjax.core.arrays import Params, Scalar
+from spatialjax.core.arrays import Flag, Params, Scalar
+from spatialjax.core.errors import InputError
 from spatialjax.core.layout import Layout
 from spatialjax.core.parameters import Interval, Level, Parameter, Real
 
@@ -24,6 +25,8 @@ _LARGEST_DENSE_STATE = 16
 
 def with_dynamics(declared: Mapping[str, Parameter], dynamic: tuple[str, ...]) -> dict[str, Parameter]:
     """The parameters to estimate: each dynamic one gives way to its level, gain and persistence."""
+    if absent := [name for name in dynamic if name not in declared]:
+        raise InputError(f"{absent[0]!r} is dynamic, but the panel has no regressor for it. Add one.")
     estimated: dict[str, Parameter] = {}
     for name, parameter in declared.items():
         if name not in dynamic:
@@ -56,8 +59,8 @@ class System(eqx.Module):
         """Starting values for the law's parameters."""
 
     @abc.abstractmethod
-    def dated(self, p: Params, shared: Any) -> Row:
-        """Arrays with a row per date."""
+    def raw(self) -> Row:
+        """The data, with a row per date."""
 
     @abc.abstractmethod
     def log_density(self, p: Params, shared: Any, row: Row) -> Scalar:
@@ -75,8 +78,16 @@ class System(eqx.Module):
         """What is the same at all dates."""
         return None
 
-    def for_simulation(self) -> "System":
-        """A system whose rows `draw` can work on."""
+    def dated(self, p: Params, shared: Any) -> Row:
+        """What `log_density` needs, with a row per date."""
+        return self.raw()
+
+    def covers(self, p: Params, shared: Any) -> Flag:
+        """Whether an approximation holds at `p`. Where it does not, `log_density` must be NaN."""
+        return jnp.asarray(True)
+
+    def plain(self) -> "System":
+        """The same law without shortcuts: exact everywhere, and with rows that `draw` can work on."""
         return self
 
     def is_heavy(self) -> bool:

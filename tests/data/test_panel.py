@@ -36,6 +36,7 @@ def test_long_keys_may_be_index_levels():
     "labels",
     [
         ["8", "9", "10", "11"],
+        ["1974M1", "1974M2", "1974M10", "1975M1"],
         ["1999Q4", "2000Q1", "2000Q2", "2000Q3"],
         ["2000-01-31", "2000-02-29", "2000-03-31", "2000-04-30"],
         pd.Categorical(list("zyxw"), categories=list("zyxw"), ordered=True),
@@ -106,3 +107,19 @@ def test_labels_survive_jit_and_pickle():
 def test_bad_panels_are_refused_by_name(call, message):
     with pytest.raises(sj.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["30/12/2019", "31/12/2019", "02/01/2020", "03/01/2020"],
+        ["Nov 2019", "Dec 2019", "Jan 2020", "Feb 2020"],
+        ["Q3 1999", "Q4 1999", "Q1 2000", "Q2 2000"],
+        ["t8", "t9", "t10", "t11"],
+    ],
+)
+def test_other_text_dates_warn_unless_they_look_ordered(labels):
+    assert list(sj.Panel.from_wide(WIDE.set_axis(labels)).times) == labels
+    for wrong in (sorted(labels), labels[::-1]):
+        with pytest.warns(sj.DateOrderWarning):
+            sj.Panel.from_wide(WIDE.set_axis(wrong))

@@ -79,6 +79,11 @@ def test_the_matrix_in_force(dates, lag, times, expected):
     assert_allclose(weights.matrices[weights.schedule(pd.Index(times))], [(k + 1) * RAW for k in expected])
 
 
+def test_a_frame_indexed_by_date_and_unit_is_a_mapping():
+    dated = {2001: FRAME, 1999: FRAME.T}
+    assert sj.Weights(pd.concat(dated), lag=1) == sj.Weights(dated, lag=1)
+
+
 def test_a_stack_keeps_each_distinct_matrix_once():
     weights = sj.Weights(np.stack([RAW, RAW.T, RAW]))
     assert len(weights.matrices) == 2

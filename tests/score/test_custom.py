@@ -9,6 +9,7 @@ from jax.scipy import stats
 from numpy.testing import assert_allclose
 
 import spatialjax as sj
+from spatialjax.score.sampled_information import has_jumps
 from tests.cases import directed, regression_values, regressors, with_dynamics
 from tests.dense import dense_filter, differences
 
@@ -187,16 +188,45 @@ def test_data_outside_the_support_are_reported_by_date():
         )
 
 
-def test_a_new_model_sees_a_changed_array():
-    offset = np.zeros(N)
+def test_a_new_model_sees_whatever_its_function_reads():
+    held = {"offset": np.zeros(N)}
 
     def density(p, y, x):
-        return normal(p, y - offset, x)
+        return normal(p, y - held["offset"], x)
 
     before = sj.ScoreModel(density, DECLARED).loglik({"mean": 0.0, "sigma2": 1.0}, PANEL)
-    offset = np.ones(N)
+    held["offset"] = np.ones(N)
     after = sj.ScoreModel(density, DECLARED).loglik({"mean": -1.0, "sigma2": 1.0}, PANEL)
     assert_allclose(after, before, rtol=1e-13)
+
+
+def test_gradient_in_a_value_that_the_density_closes_over():
+    def loglik(offset):
+        return sj.ScoreModel(lambda p, y, x: normal(p, y - offset, x), DECLARED, "sigma2").loglik(
+            VOLATILITY, PANEL
+        )
+
+    expected = jax.grad(sj.ScoreModel(normal, DECLARED, "sigma2").loglik)(VOLATILITY, PANEL)["mean"]
+    assert_allclose(jax.grad(loglik)(0.0), expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("sample", "jumps"),
+    [
+        (lambda p, key: p["a"] * jax.random.laplace(key), False),
+        (lambda p, key: jnp.where(jax.random.bernoulli(key), p["a"], 0.0), False),
+        (
+            lambda p, key: (
+                jnp.where(jax.random.bernoulli(key, p["a"]), -1, 1) + p["a"] * jax.random.normal(key)
+            ),
+            True,
+        ),
+        (lambda p, key: jnp.floor(p["a"] * jax.random.exponential(key)), True),
+        (lambda p, key: jax.random.poisson(key, p["a"]).astype(float), True),
+    ],
+)
+def test_draws_that_jump_are_recognised(sample, jumps):
+    assert has_jumps(lambda p: sample(p, jax.random.key(0)), {"a": 0.5}) == jumps
 
 
 @pytest.mark.parametrize(
@@ -221,6 +251,7 @@ def test_a_new_model_sees_a_changed_array():
             lambda: sj.ScoreModel(normal, DECLARED, "sigma2").simulate(VOLATILITY, jax.random.key(0), 5),
             "units=N",
         ),
+        (lambda: sj.ScoreModel(lambda p, y, x: np.log(y).sum(), DECLARED).fit(PANEL), "Use jax.numpy"),
         (lambda: sj.Positive(-1.0), "not positive"),
         (lambda: sj.Interval(0.5, 1, 0), "lower < upper"),
         (lambda: sj.Real(np.zeros((2, 2))), "scalar or a vector"),

@@ -179,3 +179,18 @@ def test_intervals_cover_in_the_papers_second_study():
     coverage = np.mean(hits, axis=0)
     print("95% coverage:", dict(zip(truth, coverage.tolist(), strict=True)))
     assert_allclose(coverage, 0.95, atol=3.5 * np.sqrt(0.95 * 0.05 / runs))
+
+
+def test_a_dummy_for_one_date_spoils_the_sandwich_and_says_so(fit):
+    x = X.copy()
+    x[..., 1] = (np.arange(T) == T - 1)[:, None]
+    with pytest.warns(sj.InferenceWarning, match=r"errors of 'beta\[x2\]' are wrong"):
+        MODEL.fit(sj.Panel.from_arrays(fit.panel.y, x))
+
+
+def test_a_fitted_model_refuses_its_vectors_in_another_order(fit):
+    swapped = sj.Panel.from_arrays(fit.panel.y, X[..., ::-1], names=["x3", "x2", "x1"])
+    with pytest.raises(sj.InputError, match="fitted in the order 'x1', 'x2', 'x3'"):
+        fit.model.loglik(fit.params, swapped)
+    by_label = dict(zip(fit.panel.names, fit.params["beta"], strict=True))
+    assert_allclose(fit.model.loglik(fit.params | {"beta": by_label}, swapped), fit.loglik, rtol=1e-13)

@@ -131,4 +131,5 @@ def test_a_fixed_gain_of_zero_is_the_static_fit(income):
     fit = sj.SpatialScore(income[1]).fit(income[0], fixed={"rho_gain": 0.0})
     assert fit.converged
     assert abs(fit.loglik - REFERENCE["static"]["pooled_lag"]["loglik"]) < 1e-6
-    assert fit.table()["note"].iloc[:4].tolist() == ["", "fixed", "not identified", "not identified"]
+    assert fit.table()["note"].iloc[:4].tolist() == ["", "fixed", "fixed", ""]
+    assert fit.nparams == 4

@@ -1,0 +1,73 @@
+"""The largest simulation of Billé and Catania (2018): N = 100, T = 2000, on a 10 by 10 square."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import spatialjax as sj
+from benchmarks.harness import in_new_process, medians, report, timed
+
+UNITS, DATES = 100, 2000
+POINTS = np.random.default_rng(0).uniform(0, 10, size=(UNITS, 2))
+TRUTH = {
+    "rho": 0.7,
+    "gamma_level": np.log(2),
+    "gamma_gain": 0.02,
+    "gamma_persistence": 0.97,
+    "intercept": 0.0,
+    "sigma2": 1.0,
+}
+
+
+def model(method: str) -> sj.DistanceDecay:
+    return sj.DistanceDecay(sj.Distances.from_coordinates(POINTS), method=method)
+
+
+def problem(regressors: int) -> tuple[dict[str, Any], sj.Panel]:
+    params = TRUTH | ({"beta": np.full(regressors, 0.5)} if regressors else {})
+    X = np.random.default_rng(1).normal(size=(DATES, UNITS, regressors))
+    return params, model("direct").simulate(params, jax.random.key(0), DATES, X=X)[0]
+
+
+def gradients(regressors: int) -> None:
+    params, panel = problem(regressors)
+    calls = []
+    for method in ("auto", "direct"):
+        function, data = jax.jit(jax.value_and_grad(model(method).loglik)), model(method).prepare(panel)
+        calls.append(lambda function=function, data=data: function(params, data))
+    (value, gradient), (exact, exact_gradient) = (call() for call in calls)
+    gap = max(np.abs(gradient[name] / exact_gradient[name] - 1).max() for name in params)
+    table, direct = medians(*calls)
+    report(
+        f"`DistanceDecay` value and gradient, N = 100, T = 2000, {regressors} regressors, against direct",
+        f"{direct / table:.0f} times faster ({1e3 * table:.0f} ms, {direct:.1f} s); they differ by "
+        f"{abs(value / exact - 1):.0e} and {gap:.0e}",
+        "" if regressors else "at least 200",
+    )
+
+
+def fit_saved(path: str, method: str) -> dict[str, Any]:
+    fit, seconds = timed(lambda: model(method).fit(sj.Panel.from_arrays(np.load(path)), starts=1))
+    assert fit.converged and fit.model.method == method
+    return {"seconds": seconds, "loglik": fit.loglik}
+
+
+def main() -> None:
+    gradients(0)
+    gradients(2)
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder) / "y.npy")
+        np.save(path, problem(0)[1].y)
+        table, direct = (
+            in_new_process("distance_decay", "fit_saved", path, method) for method in ("auto", "direct")
+        )
+    np.testing.assert_allclose(table["loglik"], direct["loglik"], rtol=1e-10)
+    report(
+        "`DistanceDecay` fit from one start in a new process, with tables and compilation, against direct",
+        f"{direct['seconds'] / table['seconds']:.0f} times faster "
+        f"({table['seconds']:.0f} s, {direct['seconds']:.0f} s); peak {table['gigabytes']:.2f} GB",
+        "at least 30; under 2 GB",
+    )

@@ -1,0 +1,33 @@
+"""From arrays with a row per date to pandas objects."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from spatialjax.core.errors import InputError, quote
+
+
+def select_dates(times: pd.Index, dates: Any) -> tuple[Int[np.ndarray, " rows"], bool]:
+    """The positions that `.loc[dates]` picks, or all for None, and whether `dates` was one date."""
+    try:
+        found = pd.Series(np.arange(len(times)), index=times).loc[slice(None) if dates is None else dates]
+        if np.size(found) == 0:
+            raise KeyError(dates)
+    except (KeyError, TypeError, ValueError, pd.errors.IndexingError):
+        raise InputError(
+            f"dates={dates!r} is not in the panel, which runs from {quote(times[0])} to {quote(times[-1])}. "
+            "Give a date, a list of dates or slice(first, last)."
+        ) from None
+    return np.atleast_1d(np.asarray(found)), np.ndim(found) == 0
+
+
+def labelled(values: Any, index: pd.Index, axes: list[pd.Index], name: str, single: bool = False) -> Any:
+    """A series, a frame, or frames stacked by `index`. With `single`, the one row of that."""
+    if single and len(axes) < 2:
+        return pd.Series(values[0], index=axes[0], name=name) if axes else float(values[0])
+    if not axes:
+        return pd.Series(values, index=index, name=name)
+    rows = index if len(axes) == 1 else axes[0] if single else pd.MultiIndex.from_product([index, axes[0]])
+    return pd.DataFrame(values.reshape(len(rows), len(axes[-1])), index=rows, columns=axes[-1])

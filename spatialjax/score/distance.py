@@ -1,0 +1,265 @@
+"""`DistanceDecay`: the dynamic spatial weighting matrix of Billé and Catania (2018)."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from spatialjax.core import piecewise
+from spatialjax.core.arrays import AnyArray, as_float, is_traced, require_float64
+from spatialjax.core.errors import IdentificationWarning, InputError, choose
+from spatialjax.data.checks import refuse_collinear
+from spatialjax.data.distances import Distances
+from spatialjax.data.labels import Axes
+from spatialjax.data.panel import Panel
+from spatialjax.data.weights import NORMALIZATIONS
+from spatialjax.score import decay_table, estimation, filtering
+from spatialjax.score.arguments import dynamic_names
+from spatialjax.score.decay import Decay, LogDecay
+from spatialjax.score.decay_fit import DecayFit
+from spatialjax.score.decay_system import DecaySystem
+from spatialjax.score.decay_tabulated import TabulatedSystem, inner_products, trusted_pieces
+from spatialjax.score.estimation import Request, Solution
+from spatialjax.score.fitted import Problem, Solved
+from spatialjax.score.model import Prepared, ScoreDriven
+from spatialjax.score.regression import Regression
+from spatialjax.score.system import SCALINGS, System
+
+# All in log gamma: the default table's reach below the natural range, how near an end a path may come
+# before `fit` widens the table, and by how much it does.
+_FOOTROOM, _NEAR, _WIDENING = 3.0, 0.1, 2.5
+_MOST_WIDENINGS = 2
+# The search over gamma and its dynamics lends rho up to about this many standard errors when it is zero.
+_SPURIOUS_Z = 5.0
+
+
+class DecayArrays(NamedTuple):
+    """One-off work. See `TabulatedSystem` for the last three."""
+
+    distances: Float[AnyArray, "N N"]
+    first: Any
+    table: decay_table.Table | None
+    products: Any
+    lags: Any
+
+
+class DistanceDecay(ScoreDriven):
+    """Weights that fall with distance, at a rate gamma that follows the score of the likelihood.
+
+        y[t] = rho W(gamma[t]) y[t] + intercept + X[t] beta + e[t]
+
+    Args:
+        distances: The `Distances`.
+        decay: "exponential" for `exp(-gamma d)`, "power" for `d^-gamma`, a JAX function `decay(gamma, d)`,
+            or a `LogDecay`.
+        normalize: "spectral" or "row", applied at every date.
+        dynamic: Any of "gamma", "rho", "sigma2", "intercept" and "beta"; `()` is the static model.
+        errors: "normal", or "t" for the multivariate t law with squared scale sigma2.
+        scaling: "unit", "sqrt" or "inverse": the score times its information to the power 0, -1/2, -1.
+        intercept: "common", "unit" or "none".
+        variance: "common" or "unit".
+        method: "auto" interpolates in log gamma if gamma is dynamic and rho is not. "direct" does exact
+            linear algebra at each date.
+        gamma_range: The lowest and highest gamma in the table. The default follows the distances.
+    """
+
+    distances: Distances = eqx.field(static=True)
+    kernel: Decay = eqx.field(static=True)
+    options: Regression = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    gamma_range: tuple[float, float] | None = eqx.field(static=True)
+    natural_range: tuple[float, float] = eqx.field(static=True)
+
+    _result = DecayFit
+
+    def __init__(
+        self,
+        distances: Distances,
+        decay: str | Callable[..., Any] | LogDecay = "exponential",
+        normalize: str = "spectral",
+        dynamic: Iterable[str] | str = ("gamma",),
+        errors: str = "normal",
+        scaling: str = "sqrt",
+        *,
+        intercept: str = "common",
+        variance: str = "common",
+        method: str = "auto",
+        gamma_range: tuple[float, float] | None = None,
+    ) -> None:
+        if not isinstance(distances, Distances):
+            raise InputError(
+                f"DistanceDecay takes Distances, not {type(distances).__name__}. Use sj.Distances(matrix) "
+                "or sj.Distances.from_coordinates(points)."
+            )
+        self.fitted_to = None
+        self.distances = distances
+        self.kernel = Decay(decay, normalize)
+        self.options = Regression(errors, intercept, variance)
+        self.scaling = choose("scaling", scaling, SCALINGS)
+        means = ["intercept"] * (intercept != "none") + ["beta"]
+        self.dynamic = dynamic_names(dynamic, ["gamma", "rho", *means, "sigma2"])
+        self.method = choose("method", method, ("auto", "direct"))
+        ends = None if gamma_range is None else as_float(gamma_range, "gamma_range")
+        if ends is not None and (ends.shape != (2,) or not 0 < ends[0] < ends[1] < np.inf):
+            raise InputError(f"gamma_range must be (low, high) with 0 < low < high, not {gamma_range}.")
+        self.gamma_range = None if ends is None else (float(ends[0]), float(ends[1]))
+        with jax.enable_x64(True):
+            self.natural_range = self.kernel.natural_range(distances.matrix)
+
+    @property
+    def errors(self) -> str:
+        return self.options.errors
+
+    def weights(self, gamma: Any) -> Float[Array, "N N"]:
+        """The normalised W at one value of gamma, in the order of the distances."""
+        require_float64()
+        gamma = as_float(gamma, "gamma")
+        if gamma.ndim or not (is_traced(gamma) or 0 < gamma < np.inf):
+            raise InputError(f"gamma must be one positive number, not {gamma}. For a path use jax.vmap.")
+        return jax.jit(Decay.matrix, static_argnums=0)(self.kernel, gamma, self.distances.matrix)
+
+    def _own_units(self) -> pd.Index:
+        return self.distances.units
+
+    def _aligned(self, units: pd.Index) -> Self:
+        return self._with(distances=self.distances.aligned(units))
+
+    def _without_tables(self) -> Self:
+        return self._with(method="direct")
+
+    def _origin(self) -> Hashable:
+        return (
+            self.distances,
+            self.kernel,
+            self.options,
+            self.dynamic,
+            self.scaling,
+            self.method,
+            self.gamma_range,
+        )
+
+    def _table(self, distances: Distances, route: str) -> decay_table.Table | None:
+        low, high = self.natural_range[0] - _FOOTROOM, self.natural_range[1]
+        if self.gamma_range is not None:
+            low, high = np.log(self.gamma_range)
+        information = None if self.scaling == "unit" else "matrix"
+        if information and route != "matrix":
+            # The default range may give up its top, where W hardly changes, to keep the quicker method.
+            tops = high - np.arange(1 if self.gamma_range else 15) / 8
+            sound = decay_table.well_conditioned(self.kernel, distances, np.array([low, *tops]))
+            if sound[0] and sound[1:].any():
+                high, information = tops[sound[1:].argmax()], route
+        return decay_table.tabulate(self.kernel, distances, float(low), float(high), information)
+
+    def _precompute(self, panel: Panel) -> DecayArrays:
+        distances, first = self.distances.aligned(panel.units), np.array(self.natural_range)
+        scalar = self.dynamic == ("gamma",) and "unit" not in (self.options.variance, self.options.intercept)
+        table = None
+        if self.method == "auto" and "gamma" in self.dynamic and "rho" not in self.dynamic:
+            one_variance = self.options.variance == "common" and "sigma2" not in self.dynamic
+            route = "forms" if scalar and not panel.names else "basis" if one_variance else "matrix"
+            table = self._table(distances, route)
+        if table is None:
+            return DecayArrays(distances.matrix, first, None, None, None)
+        assert table.W is not None and table.D is not None
+        products = inner_products(table, panel.y, panel.X) if scalar else None
+        lags = None if scalar else piecewise.integrate(table.W[:, 0], table.D, np.diff(table.edges))
+        if self.scaling == "unit" or table.forms is not None:
+            table = table._replace(W=None, D=None)
+        inside = np.clip(first, table.edges[0], table.edges[-1])
+        return DecayArrays(
+            distances.matrix, inside if np.ptp(inside) else table.edges[[0, -1]], table, products, lags
+        )
+
+    def _system(self, data: Prepared) -> DecaySystem:
+        panel, (distances, first, *tabulated) = data.panel, data.arrays
+        natural = tuple(np.float64(end) for end in self.natural_range)
+        common = (
+            panel.y,
+            self.dynamic,
+            self.scaling,
+            panel.X,
+            self.options,
+            distances,
+            natural,
+            first,
+            self.kernel,
+        )
+        return DecaySystem(*common) if tabulated[0] is None else TabulatedSystem(*common, *tabulated)
+
+    def _labels(self, axes: Axes) -> dict[str, pd.Index]:
+        return {"intercept": axes.units, "sigma2": axes.units, "beta": pd.Index(axes.names)}
+
+    def _check_design(self, panel: Panel) -> None:
+        refuse_collinear(panel.regressors(), self.options.intercept, panel.y)
+
+    def _solve(self, data: Prepared, request: Request) -> Solved:
+        """Widen the table while it hems the search in, and confirm the result on the direct path."""
+        model = self
+        for _ in range(1 + _MOST_WIDENINGS):
+            data = model.prepare(data)
+            system = model._system(data)
+            if not isinstance(system, TabulatedSystem):
+                return Solved(model, system, estimation.persevere(system, request))
+            solution = estimation.solve(system, request)
+            if not solution.status.converged and not any(_contact(system, solution)):
+                solution = estimation.persevere(system, request)
+            below, above, blocked = _contact(system, solution)
+            if not (below or above):
+                break
+            ends = np.exp(np.asarray(system.table.edges)[[0, -1]] + _WIDENING * np.array([-below, above]))
+            model = model._with(gamma_range=(float(ends[0]), float(ends[1])))
+        direct = float(filtering.loglik(system.plain(), solution.params))
+        if (
+            not (below or above or blocked)
+            and abs(direct - float(solution.status.loglik)) <= 1e-9 * data.panel.y.size
+        ):
+            return Solved(model, system, solution, direct)
+        # The table cannot serve these data, so the search goes on without it.
+        model = self._without_tables()
+        start: Any = np.where(np.isfinite(direct), system.layout().flatten(solution.rival, np), request.start)
+        return model._solve(model.prepare(data), request._replace(start=start))
+
+    def _problems(self, system: System, solution: Solution, paths: dict[str, Any]) -> Iterator[Problem]:
+        name = "rho_level" if "rho" in self.dynamic else "rho"
+        size = np.sqrt(np.mean(np.square(paths["rho"] if "rho" in paths else solution.params[name])))
+        # Near rho = 0 its information is at least that of a W with equal weights, about 2 a date.
+        at = system.layout().slices[name].start
+        curvature = float(solution.hessian[at, at]) if solution.interior[at] else 2.0 * len(system.y)
+        if not np.arctanh(size) * np.sqrt(abs(curvature)) > _SPURIOUS_Z:
+            message = (
+                f"gamma is not identified, or only weakly: rho is near zero (of size {size:.3f}), so W "
+                "hardly enters the likelihood. Do not interpret gamma, its path or its standard errors."
+            )
+            yield IdentificationWarning, message
+
+    def describe(self) -> tuple[str, dict[str, str]]:
+        details = {"Weights": f"{self.kernel.name} decay, {NORMALIZATIONS[self.kernel.normalize]}"}
+        details |= self._describe_dynamics() | self.options.describe()
+        if "gamma" in self.dynamic:
+            details["Link"] = "gamma = exp(f)" + (", rho = tanh(f)" if "rho" in self.dynamic else "")
+        return f"{'Score-driven' if self.dynamic else 'Static'} distance-decay model", details
+
+    def __repr__(self) -> str:
+        options = {"decay": self.kernel.name, "normalize": self.kernel.normalize, "dynamic": self.dynamic}
+        options |= {"scaling": self.scaling, "method": self.method} | vars(self.options)
+        return f"DistanceDecay({self.distances}, {', '.join(f'{k}={v!r}' for k, v in options.items())})"
+
+
+def _contact(system: TabulatedSystem, solution: Solution) -> tuple[int, int, bool]:
+    """Whether the best path met the table's lower end, its upper end, or a piece that is not accurate."""
+    if solution.status.converged and not solution.highest > solution.status.loglik + 1e-3:
+        return 0, 0, False
+    result, states, _ = jax.device_get(filtering.diagnosed(system, solution.rival))
+    path = states[: None if result.status.ok else int(result.status.first_bad) + 1, 0]
+    edges, low, high = np.asarray(system.table.edges), path.min() - _NEAR, path.max() + _NEAR
+    trusted = np.asarray(trusted_pieces(system, solution.rival))
+    return (
+        int(low < edges[0]),
+        int(high > edges[-1]),
+        not trusted[(edges[1:] > low) & (edges[:-1] < high)].all(),
+    )
