@@ -38,6 +38,56 @@ def numba_loglik(theta: Any, y: Any, wy: Any, X: Any, real: Any, imaginary: Any)
     return total
 
 
+@numba.njit
+def numba_volatility_loglik(theta: Any, y: Any, wy: Any, X: Any, real: Any, imaginary: Any) -> float:
+    """The same with unit volatilities, on free parameters. X holds the spatially lagged regressors too.
+
+    theta is (level, gain, atanh persistence, intercept, log nu, volatility gain, atanh volatility
+    persistence, volatility levels..., slopes...).
+    """
+    dates, n, k = X.shape
+    level, gain, persistence, intercept, nu = (
+        theta[0],
+        theta[1],
+        math.tanh(theta[2]),
+        theta[3],
+        math.exp(theta[4]),
+    )
+    scale_gain, scale_persistence, levels, slopes = (
+        theta[5],
+        math.tanh(theta[6]),
+        theta[7 : 7 + n],
+        theta[7 + n :],
+    )
+    constant = math.lgamma((nu + n) / 2) - math.lgamma(nu / 2) - n / 2 * math.log(nu * math.pi)
+    f, logs, squares, total = level, levels.copy(), np.empty(n), 0.0
+    for t in range(dates):
+        rho = math.tanh(f)
+        quadratic = cross = logdet = trace = 0.0
+        for i in range(n):
+            error = y[t, i] - rho * wy[t, i] - intercept
+            for j in range(k):
+                error -= X[t, i, j] * slopes[j]
+            weighted = error * math.exp(-logs[i])
+            squares[i] = weighted * error
+            quadratic += squares[i]
+            cross += weighted * wy[t, i]
+            a, b = 1 - rho * real[i], rho * imaginary[i]
+            modulus = a * a + b * b + 1e-300
+            logdet += 0.5 * (math.log(modulus) - logs[i])
+            trace += (real[i] * a - imaginary[i] * b) / modulus
+        total += constant + logdet - (nu + n) / 2 * math.log1p(quadratic / nu)
+        weight = (nu + n) / (nu + quadratic)
+        f = level + persistence * (f - level) + gain * (weight * cross - trace) * (1 - rho * rho)
+        for i in range(n):
+            logs[i] = (
+                levels[i]
+                + scale_persistence * (logs[i] - levels[i])
+                + scale_gain * (weight * squares[i] - 1) / 2
+            )
+    return total
+
+
 def slogdet_loglik(params: dict[str, Any], y: Any, wy: Any, X: Any, W: Any) -> Any:
     """The same model in JAX, with `slogdet` inside the scan and plain reverse mode."""
     n, nu, sigma2, level = y.shape[1], params["nu"], params["sigma2"], params["rho_level"]

@@ -18,9 +18,11 @@ from spatialjax.data import examples
 from spatialjax.data.distances import Distances
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
+from spatialjax.results.comparison import compare
 from spatialjax.score.custom import ScoreModel
 from spatialjax.score.decay import LogDecay
 from spatialjax.score.distance import DistanceDecay
+from spatialjax.score.latent import LatentSpatial
 from spatialjax.score.laws import Normal, StudentT
 from spatialjax.score.spatial import SpatialScore
 
@@ -39,6 +41,7 @@ __all__ = [
     "Interval",
     "InvertibilityWarning",
     "IslandWarning",
+    "LatentSpatial",
     "LogDecay",
     "Normal",
     "Panel",
@@ -50,5 +53,6 @@ __all__ = [
     "SpatialScore",
     "StudentT",
     "Weights",
+    "compare",
     "examples",
 ]

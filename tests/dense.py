@@ -24,7 +24,7 @@ def score_and_information(y, m, S, dm, dS, nu):
     return score, a * dm @ inverse @ dm + a / 2 * np.trace(M @ M) - b / 2 * np.trace(M) ** 2
 
 
-def dense_filter(params, y, moments, links, shapes, scaling="unit"):
+def dense_filter(params, y, moments, links, shapes, scaling="unit", masks=None):
     """`moments(p, t)` gives location and scale; `shapes` holds the state's shape for each dynamic name."""
     state = {
         name: np.broadcast_to(params[f"{name}_level"], shape).astype(float) for name, shape in shapes.items()
@@ -52,7 +52,9 @@ def dense_filter(params, y, moments, links, shapes, scaling="unit"):
                 score, information = score_and_information(y[t, seen], m, S, dm, dS, nu)
                 scaled[i] = score / information ** POWERS[scaling] if information > 1e-20 else 0.0
             level, gain, persistence = (params[f"{name}_{end}"] for end in ("level", "gain", "persistence"))
-            following[name] = np.asarray(level + persistence * (f - level) + gain * scaled)
+            following[name] = np.asarray(
+                level + persistence * (f - level) + gain * scaled * (masks or {}).get(name, 1)
+            )
         state = following
     return np.sum(values), {name: np.array(path) for name, path in paths.items()}, state
 
@@ -61,7 +63,8 @@ def state_shapes(params, dynamic, n):
     return {name: (n,) if name == "sigma2" else np.shape(params[f"{name}_level"]) for name in dynamic}
 
 
-def spatial_filter(params, y, X, W, form="lag", dynamic=("rho",), scaling="unit"):
+def spatial_filter(params, y, X, W, form="lag", dynamic=("rho",), scaling="unit", masks=None):
+    params = {"factor_level": 0.0} | params
     periods, n = y.shape
     W = np.broadcast_to(W, (periods, n, n))
     radius = np.abs(np.linalg.eigvals(W)).max()
@@ -72,10 +75,11 @@ def spatial_filter(params, y, X, W, form="lag", dynamic=("rho",), scaling="unit"
         mean = np.zeros(n) + p.get("intercept", 0.0) + X[t] @ p.get("beta", np.zeros(0))
         if form == "durbin":
             mean = mean + W[t] @ X[t][:, local] @ p["theta"]
-        return mean if form == "error" else Z @ mean, Z @ np.diag(np.ones(n) * p["sigma2"]) @ Z.T
+        factor = p["factor"] * p["loadings"] / np.sqrt(np.mean(p["loadings"] ** 2)) if "factor" in p else 0.0
+        return factor + (mean if form == "error" else Z @ mean), Z @ np.diag(np.ones(n) * p["sigma2"]) @ Z.T
 
     links = {"rho": lambda f: np.tanh(f) / radius, "sigma2": np.exp}
-    return dense_filter(params, y, moments, links, state_shapes(params, dynamic, n), scaling)
+    return dense_filter(params, y, moments, links, state_shapes(params, dynamic, n), scaling, masks)
 
 
 def decay_matrix(gamma, d, decay, normalize):

@@ -32,7 +32,8 @@ class Box(NamedTuple):
 
     def blocked(self, point: Vector, gradient: Vector) -> Mask:
         """Coordinates on a limit that the loss pushes against."""
-        return ((point <= self.lower) & (gradient >= 0)) | ((point >= self.upper) & (gradient <= 0))
+        # Where symmetry makes the gradient zero on a limit, its sign is rounding.
+        return ((point <= self.lower) & (gradient >= -1e-9)) | ((point >= self.upper) & (gradient <= 1e-9))
 
     def idle(self, point: Vector) -> Mask:
         """Coordinates that have no effect at `point`."""

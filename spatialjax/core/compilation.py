@@ -31,10 +31,12 @@ def _accepted_options() -> dict[str, Any]:
     return accepted
 
 
-def tuned_jit(function: Callable[P, R]) -> Callable[P, R]:
+def tuned_jit(function: Callable[P, R], static_argnums: tuple[int, ...] = ()) -> Callable[P, R]:
     """`jax.jit` with the options above. JAX allows them only outside any other transformation."""
-    nested = jax.jit(function)
-    outermost = functools.cache(lambda: jax.jit(function, compiler_options=_accepted_options()))
+    nested = jax.jit(function, static_argnums=static_argnums)
+    outermost = functools.cache(
+        lambda: jax.jit(function, static_argnums=static_argnums, compiler_options=_accepted_options())
+    )
 
     @functools.wraps(function)
     def dispatch(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -49,6 +49,15 @@ def log_kernel(quadratic: Scalar, n: Any, nu: Scalar | None) -> Scalar:
     return -0.5 * quadratic if nu is None else -0.5 * (nu + n) * jnp.log1p(quadratic / nu)
 
 
+def dense_log_density(
+    deviation: Float[Array, " N"], scale: Float[Array, "N N"], n: Any, nu: Scalar | None
+) -> Scalar:
+    """The log density of n variables at `deviation` from their location."""
+    factor = jnp.linalg.cholesky(scale)
+    white = jax.scipy.linalg.solve_triangular(factor, deviation, lower=True)
+    return log_constant(n, nu) + log_kernel(white @ white, n, nu) - jnp.log(jnp.diag(factor)).sum()
+
+
 def standard_draw(key: PRNGKeyArray, n: int, nu: Scalar | None) -> Float[Array, " n"]:
     """One draw with location zero and the identity as scale matrix."""
     normal_key, mixing_key = jax.random.split(key)
@@ -68,14 +77,18 @@ def elliptical_information(shift: Any, trace_square: Any, trace: Any, n: Any, nu
 
 
 def location_scale_information(
-    moments: Callable[[Array], tuple[Array, Array]], value: Float[Array, "*shape"], nu: Scalar | None
+    moments: Callable[[Array], tuple[Array, Array]],
+    value: Float[Array, "*shape"],
+    nu: Scalar | None,
+    n: Any = None,
 ) -> Float[Array, "*shape"]:
     """The information of each entry of `value`, by autodiff of `moments(value) = (location, scale)`.
 
-    The location has shape (N,). The scale is a matrix (N, N), or its diagonal (N,).
+    The location has shape (N,). The scale is a matrix (N, N), or its diagonal (N,). `n` counts the
+    variables, if some of the N are only padding.
     """
     (_, scale), derivative = jax.linearize(moments, value)
-    n = scale.shape[0]
+    n = scale.shape[0] if n is None else n
     factor = jax.scipy.linalg.cho_factor(scale) if scale.ndim == 2 else None
 
     def along(direction: Array) -> Scalar:

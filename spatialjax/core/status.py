@@ -19,6 +19,7 @@ class Code(IntEnum):
     NOT_STATIONARY = 3
     NOT_CONCAVE = 4
     OUT_OF_RANGE = 5
+    COARSE_GRID = 6
 
 
 _MESSAGES = {
@@ -27,6 +28,7 @@ _MESSAGES = {
     Code.INVALID_PARAMETERS: "a parameter is outside its range",
     Code.NOT_STATIONARY: "the search stopped where the gradient is not zero",
     Code.NOT_CONCAVE: "the likelihood is flat or rising in some direction",
+    Code.COARSE_GRID: "the grid does not resolve the state: use more nodes or a wider span",
     Code.OUT_OF_RANGE: 'gamma left the range of its table: widen gamma_range, or use method="direct"',
 }
 

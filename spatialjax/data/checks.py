@@ -15,6 +15,8 @@ _COLLINEAR = 1e-6
 def refuse_constant_series(panel: Panel) -> None:
     """Refuse units whose y never changes."""
     y = np.asarray(panel.y)
+    if (empty := np.isnan(y).all(axis=0)).any():
+        raise InputError(f"y is missing at every date for {listing(panel.units[empty])}. Drop those units.")
     constant = np.fmax.reduce(y, axis=0) == np.fmin.reduce(y, axis=0)
     if constant.any():
         raise InputError(
@@ -29,7 +31,8 @@ def refuse_collinear(columns: Mapping[str, Any], intercept: str, y: Any = None) 
     If `y` is given, it must not be explained exactly either.
     """
     names = list(columns)
-    arrays = [np.asarray(column) for column in (*columns.values(), *([] if y is None else [y]))]
+    complete = y is not None and not np.isnan(np.asarray(y)).any()
+    arrays = [np.asarray(column) for column in (*columns.values(), *[y] * complete)]
     if not arrays:
         return
     axis = {"common": (0, 1), "unit": (0,), "none": None}[intercept]

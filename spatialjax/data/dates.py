@@ -129,3 +129,24 @@ def in_force(effective: pd.Index, times: pd.Index) -> Int[np.ndarray, " T"]:
             f"{np.sum(found < 0)} date(s) later."
         )
     return found
+
+
+def following(times: pd.Index, count: int) -> pd.Index | None:
+    """The `count` dates after `times`, or None if these are not evenly spaced."""
+    line = timeline(times)
+    if line is None or len(line) < 2:
+        return None
+    if isinstance(line, pd.DatetimeIndex):
+        frequency = line.freq or pd.DatetimeIndex(line, freq="infer").freq
+        later = None if frequency is None else pd.date_range(line[-1], periods=count + 1, freq=frequency)[1:]
+        return None if later is None else later.rename(times.name)
+    steps = np.diff(line.asi8 if isinstance(line, pd.PeriodIndex) else line.to_numpy())
+    if (steps != steps[0]).any():
+        return None
+    return pd.Index([line[-1] + steps[0] * k for k in range(1, count + 1)], name=times.name)
+
+
+def instants(times: pd.Index) -> pd.Index | None:
+    """`timeline`, with periods at their first moment so that they compare with timestamps."""
+    line = timeline(times)
+    return None if line is None else _instants(line)

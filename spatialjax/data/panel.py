@@ -1,5 +1,6 @@
 """`Panel`: observations and regressors with their labels."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,9 +11,9 @@ from jaxtyping import Float
 
 from spatialjax.core.arrays import AnyArray, as_float, frozen, is_traced
 from spatialjax.core.errors import InputError, quote
-from spatialjax.data.dates import chronological, doubt_order
+from spatialjax.data.dates import chronological, doubt_order, following, instants, timeline
 from spatialjax.data.frames import Parts, long_parts, wide_parts
-from spatialjax.data.labels import Axes, as_index
+from spatialjax.data.labels import Axes, as_index, is_positional, match_units, positions
 
 
 class Panel(eqx.Module):
@@ -104,6 +105,63 @@ class Panel(eqx.Module):
     def to_frame(self) -> pd.DataFrame:
         """y as dates by units."""
         return pd.DataFrame(np.array(self.y), index=self.times, columns=self.units)
+
+    def own_lags(self) -> dict[str, int]:
+        """The regressors that equal y some dates earlier, with that lag."""
+        y, lags = np.asarray(self.y), {}
+        for name, values in self.regressors().items():
+            for lag in range(1, len(y) // 2):
+                if np.array_equal(values[-1], y[-1 - lag]) and np.array_equal(values[lag:], y[:-lag]):
+                    lags[name] = lag
+                    break
+        return lags
+
+    def conform(self, other: "Panel") -> "Panel":
+        """`other` with this panel's units and regressors, in their order."""
+        units = match_units(self.units, other.units, "the new data")
+        columns = positions(
+            pd.Index(self.names), pd.Index(other.names), ours="the regressors", theirs="the new ones"
+        )
+        axes = Axes(other.times, self.units, self.names, self.axes.common)
+        return Panel(np.asarray(other.y)[:, units], np.asarray(other.X)[:, units][..., columns], axes)
+
+    def require_later(self, times: pd.Index) -> None:
+        """Refuse dates that do not all come after this panel's."""
+        ours, theirs = instants(self.times), instants(times)
+        try:
+            later = (
+                not times.isin(self.times).any() if ours is None or theirs is None else theirs[0] > ours[-1]
+            )
+        except TypeError:
+            later = False
+        if not later:
+            raise InputError(
+                f"The new dates start at {quote(times[0])}, which does not come after the panel's last date, "
+                f"{quote(self.times[-1])}. Give only later dates, of the same kind."
+            )
+
+    def continuation(self, other: "Panel") -> "Panel":
+        """`other` as the dates that follow this panel's. Dates that are only positions count on."""
+        if is_positional(self.times) and is_positional(other.times):
+            other = Panel(
+                other.y, other.X, dataclasses.replace(other.axes, times=other.times + len(self.times))
+            )
+        self.require_later(other.times)
+        expected, found = following(self.times, 1), timeline(other.times)
+        # Daily calendars skip holidays, so only numbers and periods can show a gap.
+        countable = not isinstance(found, pd.DatetimeIndex)
+        if countable and expected is not None and found is not None and found[0] != expected[0]:
+            raise InputError(
+                f"The new dates start at {quote(other.times[0])}, but {quote(expected[0])} comes next. "
+                "Add the dates between, with NaN for y if it is unknown."
+            )
+        return other
+
+    def followed_by(self, other: "Panel") -> "Panel":
+        """Both panels as one."""
+        other = self.conform(other)
+        axes = dataclasses.replace(self.axes, times=self.times.append(other.times).rename(self.times.name))
+        return Panel(np.concatenate([self.y, other.y]), np.concatenate([self.X, other.X]), axes)
 
     def __getitem__(self, rows: slice) -> "Panel":
         """The dates at these positions, as in `panel[:100]`."""

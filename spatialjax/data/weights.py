@@ -160,6 +160,22 @@ class Weights:
         other._matrices = frozen(self.matrices[:, order[:, None], order[None, :]])
         return other
 
+    @property
+    def is_stack(self) -> bool:
+        """Whether the matrices go with a panel's dates by position."""
+        return self._sequence is not None and self._effective is None
+
+    def stacked(self, sequence: Int[np.ndarray, " T"], more: "Weights | None" = None) -> "Weights":
+        """A stack that takes `sequence` from `matrices`, followed by those of `more` in the same unit order."""
+        other = copy.copy(self)
+        other.__dict__.pop("fingerprint", None)
+        other._sequence, other._effective = np.asarray(sequence), None
+        if more is not None:
+            other._matrices = frozen(np.concatenate([self.matrices, more.matrices]))
+            other.__dict__.pop("radius", None)
+            other.__dict__["eigenvalues"] = np.concatenate([self.eigenvalues, more.eigenvalues])
+        return other
+
     def to_frame(self) -> pd.DataFrame:
         """`matrix` with its labels."""
         return pd.DataFrame(self.matrix.copy(), index=self.units, columns=self.units)

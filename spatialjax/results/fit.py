@@ -35,7 +35,9 @@ class Fit:
         panel: The data.
         status: The certificate of the search.
         loglik: The maximised log-likelihood.
+        nparams: The number of parameters, less those fixed or normalised.
         paths: A series or frame on the panel's dates for each moving quantity.
+        log_scores: The log density of each date, given those before.
         notes: The warnings that the fit gave.
     """
 
@@ -43,11 +45,14 @@ class Fit:
     panel: Panel
     title: str
     details: dict[str, str]
+    remarks: tuple[str, ...]
     status: Status
     loglik: float
+    nparams: int
     inference: Inference
     covariance_kind: str
     paths: dict[str, Any]
+    log_scores: pd.Series
     notes: tuple[str, ...]
 
     def _by_name(self, vector: Any) -> Params:
@@ -90,13 +95,8 @@ class Fit:
 
     @property
     def nobs(self) -> int:
-        """The number of dates."""
-        return len(self.panel.times)
-
-    @property
-    def nparams(self) -> int:
-        """The number of parameters that were not fixed."""
-        return int(np.sum(self.inference.flags != "fixed"))
+        """The number of dates behind the estimates."""
+        return self.inference.scores.shape[1]
 
     @property
     def aic(self) -> float:
@@ -131,7 +131,7 @@ class Fit:
 
     def summary(self, covariance: str | None = None, level: float = 0.95) -> Summary:
         """The report. Print it, show it in a notebook, or call `.as_latex()`."""
-        table, times = self.table(covariance, level), self.panel.times
+        table, times = self.table(covariance, level), self.panel.times[: self.nobs]
         header = [
             "",
             "estimate",
@@ -152,23 +152,21 @@ class Fit:
             | self.details
             | {"Std. errors": _ERROR_NAMES[covariance or self.covariance_kind]}
         )
-        notes = [f"Warning: {note}" for note in self.notes]
-        if self.inference.derived:
-            notes.insert(
-                0,
-                "On the link scale, f[t+1] = omega + persistence * f[t] + gain * s[t], with omega = (1 - "
-                "persistence) * level. The z tests of gain and persistence do not test constancy.",
-            )
+        if gaps := int(np.isnan(self.panel.y[: self.nobs]).sum()):
+            details["Missing"] = f"{gaps} values, marginalised"
+        if len(self.panel.times) > self.nobs:
+            details["Filtered to"] = quote(self.panel.times[-1])
+        notes = [*self.remarks, *(f"Warning: {note}" for note in self.notes)]
         return Summary(self.title, details, self.statistics(), header, rows, tuple(notes))
+
+    def _chosen_paths(self, name: str | None) -> dict[str, Any]:
+        if not self.paths:
+            raise InputError("A static model has no paths. Name some parameters in `dynamic`.")
+        return self.paths if name is None else {name: self.paths[choose("path", name, self.paths)]}
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot all paths, or the one named, and return the figure."""
-        if not self.paths:
-            raise InputError("A static model has no paths to plot. Name some parameters in `dynamic`.")
-        names = list(self.paths) if name is None else [choose("path", name, self.paths)]
-        if ax is not None and len(names) > 1:
-            raise InputError(f"One axes takes one path. Name one of {names}.")
-        return plots.plot_paths({name: self.paths[name] for name in names}, self.title, ax)
+        return plots.plot_paths(self._chosen_paths(name), self.title, ax)
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT converged"

@@ -8,8 +8,9 @@ import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 
 from spatialjax.core.covariance import covariance
-from spatialjax.core.errors import InputError, listing
+from spatialjax.core.errors import InputError, listing, whole_number
 from spatialjax.core.layout import Layout
+from spatialjax.results.bands import tails
 
 
 class Derived(NamedTuple):
@@ -21,20 +22,14 @@ class Derived(NamedTuple):
     after: int
 
 
-def check_level(level: float) -> float:
-    """Refuse a coverage that is not a probability."""
-    if not isinstance(level, int | float | np.number) or not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
-    return float(level)
-
-
 @dataclass(frozen=True, eq=False)
 class Inference:
     """Estimates with the derivatives behind their covariance.
 
     `flags` says why an estimate has no standard error, and is empty for the I interior ones. `point`,
     `hessian` (of minus the log-likelihood) and `scores` are on the link scale, and `slopes` is the
-    links' derivative.
+    links' derivative. `limits` are those of the search. Each row of `constraints` is a direction in which
+    a normalisation keeps the interior estimates from moving.
     """
 
     layout: Layout
@@ -45,6 +40,8 @@ class Inference:
     slopes: Float[np.ndarray, " P"]
     hessian: Float[np.ndarray, "I I"]
     scores: Float[np.ndarray, "I T"]
+    limits: Float[np.ndarray, "2 P"]
+    constraints: Float[np.ndarray, "C I"]
     derived: tuple[Derived, ...]
 
     @property
@@ -53,7 +50,36 @@ class Inference:
 
     def link_covariance(self, kind: str) -> Float[np.ndarray, "I I"] | None:
         """The interior estimates' covariance on the link scale, or None if it does not exist."""
-        return covariance(kind, self.hessian, self.scores)
+        if not len(self.constraints):
+            return covariance(kind, self.hessian, self.scores)
+        # One coordinate of each normalised vector follows from the others.
+        pivots = np.abs(self.constraints).argmax(axis=1)
+        basis = np.eye(len(self.hessian))
+        basis[pivots] = -self.constraints / self.constraints[range(len(pivots)), pivots][:, None]
+        basis = np.delete(basis, pivots, axis=1)
+        found = covariance(kind, basis.T @ self.hessian @ basis, basis.T @ self.scores)
+        return None if found is None else basis @ found @ basis.T
+
+    def draw(self, kind: str, count: int, seed: int) -> Float[np.ndarray, "count P"]:
+        """Points on the link scale from the estimator's normal law, truncated to the limits of the search."""
+        matrix, rng = self.link_covariance(kind), np.random.default_rng(whole_number("seed", seed, 0))
+        if matrix is None:
+            raise InputError(f"Bands need the estimates' covariance. {self.caveat(kind)}")
+        scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
+        values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+        # The symmetric root is unique, so a seed gives the same draws on any machine.
+        root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T * scale[None, :]
+        (lower, upper), kept = self.limits[:, self.interior], np.empty((0, len(scale)))
+        for _ in range(200):
+            trial = self.point[self.interior] + rng.standard_normal((count, len(scale))) @ root
+            kept = np.concatenate([kept, trial[((trial >= lower) & (trial <= upper)).all(axis=1)]])
+            if len(kept) >= count:
+                points = np.tile(self.point, (count, 1))
+                points[:, self.interior] = kept[:count]
+                return points
+        raise InputError(
+            "Nearly all draws of the parameters are out of range. Fix those that the data leave open."
+        )
 
     def covariance(self, kind: str) -> Float[np.ndarray, "P P"]:
         """The covariance in natural units, with NaN for estimates that have none."""
@@ -122,7 +148,7 @@ class Inference:
         estimate, error = np.array(values), np.sqrt(np.maximum(variances, 0.0))
         with np.errstate(divide="ignore", invalid="ignore"):
             z = estimate / error
-        half = ndtri((1 + check_level(level)) / 2) * error
+        half = ndtri(tails(level)[1]) * error
         columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * ndtr(-np.abs(z))}
         columns |= {"lower": estimate - half, "upper": estimate + half}
         return pd.DataFrame(columns, index=pd.Index(names, name="parameter")).assign(note=notes)

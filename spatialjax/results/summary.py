@@ -12,7 +12,7 @@ import numpy as np
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 _LATEX |= {character: "\\" + character for character in "&%$#_{}"}
-_NUMBER = re.compile(r"(<?-?\d+\.?\d*)(?:e([+-]\d+))?")
+_NUMBER = re.compile(r"([(<]?-?\d+\.?\d*)(?:e([+-]\d+))?(\)?)")
 _WIDTH = 88
 
 
@@ -35,7 +35,8 @@ def _latex_cell(text: str) -> str:
     match = _NUMBER.fullmatch(text)
     if match is None:
         return _latex_text(text)
-    return f"${match[1]}$" if match[2] is None else rf"${match[1]} \times 10^{{{int(match[2])}}}$"
+    power = "" if match[2] is None else rf" \times 10^{{{int(match[2])}}}"
+    return f"${match[1]}{power}{match[3]}$"
 
 
 @dataclass(frozen=True, repr=False)

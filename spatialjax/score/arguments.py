@@ -9,9 +9,10 @@ import pandas as pd
 
 from spatialjax.core.arrays import Params, as_float, is_traced
 from spatialjax.core.errors import InputError, choose, listing, quote, whole_number
+from spatialjax.results.labelling import labelled
 from spatialjax.score.estimation import Request
 from spatialjax.score.starts import DEFAULT_STARTS, MOST_STARTS
-from spatialjax.score.system import SUFFIXES, System
+from spatialjax.score.system import System
 
 Labels = Mapping[str, pd.Index]
 
@@ -37,6 +38,24 @@ def entry_labels(labels: Labels, name: str, size: int) -> pd.Index:
     return found if found is not None and len(found) == size else pd.RangeIndex(size)
 
 
+def labelled_paths(paths: Params, times: pd.Index, labels: Labels) -> dict[str, Any]:
+    """Each path as a series or frame on `times`."""
+    return {
+        name: labelled(np.array(path), times, [entry_labels(labels, name, n) for n in path.shape[1:]], name)
+        for name, path in paths.items()
+    }
+
+
+def checked_lags(lags: Any, names: tuple[str, ...]) -> tuple[tuple[int, int], ...]:
+    """`{regressor: lag}` as pairs of a column and a lag."""
+    if not isinstance(lags or {}, Mapping):
+        raise InputError('lags must map regressors to their lag of y, as in lags={"x1": 1}.')
+    pairs = (lags or {}).items()
+    return tuple(
+        (names.index(choose("regressor", name, names)), whole_number("A lag", lag, 1)) for name, lag in pairs
+    )
+
+
 def _by_label(name: str, value: Any, labels: pd.Index) -> list[Any]:
     """A mapping or series as a list in the order of `labels`, with NaN for entries left out."""
     given = {choose(f"entry of {name}", key, labels): entry for key, entry in value.items()}
@@ -51,7 +70,7 @@ def _checked(system: System, values: Any, labels: Labels, role: str) -> Params:
     checked = {}
     for name, value in values.items():
         if name in system.dynamic:
-            parts = listing(f"{name}_{suffix}" for suffix in SUFFIXES)
+            parts = listing(key for key in estimated if key.rpartition("_")[0] == name)
             raise InputError(f"{quote(name)} is dynamic in this model, so {role} takes {parts} in its place.")
         parameter = estimated[choose(f"name in {role}:", name, estimated)]
         if parameter.shape and isinstance(value, Mapping | pd.Series):
@@ -94,7 +113,7 @@ def checked_state(system: System, state: Any) -> Params | None:
     """A state to resume from."""
     if state is None:
         return None
-    shapes = system.state_layout().shapes
+    shapes = system.state_shapes()
     if not isinstance(state, Mapping) or {name: np.shape(value) for name, value in state.items()} != shapes:
         raise InputError(f"state must be the `.state` of an earlier result, with the shapes {shapes}.")
     return {name: as_float(value, "state") for name, value in state.items()}

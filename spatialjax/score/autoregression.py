@@ -83,8 +83,7 @@ class Autoregression(System):
         return self.add_means(Means(*[jnp.zeros_like(row["y"])] * 3), p, names, row)
 
     def dated(self, p: Params, shared: Any) -> Row:
-        rows = self.raw()
-        return rows | {"means": self.fresh_means(p, [name for name in p if name not in self.dynamic], rows)}
+        return Autoregression.refresh(self, p, self.raw())
 
     def means(self, p: Params, row: Row) -> Means:
         """A date's means, of which `dated` has summed the static terms."""
@@ -94,6 +93,13 @@ class Autoregression(System):
         """The equation of a date, from its `raw` row."""
         means, sigma2 = self.fresh_means(p, p, row), jnp.broadcast_to(p["sigma2"], (self.units,))
         return Structure(self.matrix(p, row), p["rho"], means.inside, means.outside, sigma2)
+
+    def has_moments(self) -> bool:
+        return True
+
+    def errors(self, p: Params, row: Row) -> tuple[Array, Array]:
+        equation = self.structure(p, row)
+        return jnp.linalg.inv(equation.filter), jnp.diag(equation.sigma2)
 
     def moments(self, p: Params, row: Row) -> tuple[Array, Array]:
         return self.structure(p, row).moments()
@@ -114,7 +120,10 @@ class Autoregression(System):
 
         return {name: of(name) for name in self.dynamic}
 
-    def draw(self, p: Params, key: PRNGKeyArray, shared: Any, row: Row) -> Row:
+    def refresh(self, p: Params, row: Row) -> Row:
+        return row | {"means": self.fresh_means(p, [name for name in p if name not in self.dynamic], row)}
+
+    def draw(self, p: Params, key: PRNGKeyArray, row: Row) -> Row:
         equation = self.structure(p, row)
         errors = jnp.sqrt(equation.sigma2) * densities.standard_draw(key, self.units, p.get("nu"))
-        return row | {"y": equation.outside + jnp.linalg.solve(equation.filter, equation.inside + errors)}
+        return {"y": equation.outside + jnp.linalg.solve(equation.filter, equation.inside + errors)}

@@ -1,169 +1,21 @@
 """`ScoreModel`: a score-driven model from one date's log density."""
 
-import uuid
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
 import pandas as pd
-from jax.extend.core import Jaxpr, jaxprs_in_params
-from jaxtyping import Array, Float, PRNGKeyArray
 
-from spatialjax.core.arrays import Params, Scalar, call_traced, is_traced
-from spatialjax.core.errors import InputError, choose, listing, quote, suggestion, whole_number
+from spatialjax.core.errors import InputError, choose, listing, quote, whole_number
 from spatialjax.core.parameters import Parameter
 from spatialjax.data.checks import refuse_collinear
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
 from spatialjax.score.arguments import dynamic_names
+from spatialjax.score.custom_system import CustomSystem, Specification
 from spatialjax.score.laws import LocationScale
-from spatialjax.score.model import Prepared, ScoreDriven
-from spatialjax.score.sampled_information import has_jumps, sampled_information
-from spatialjax.score.system import SCALINGS, SUFFIXES, Row, System
-
-# The most intermediate values, over all dates and states, that the batched derivative may hold.
-_LARGEST_BATCH = 2e7
-
-
-class _Named(dict[str, Any]):
-    """The `p` that users' functions get, which explains a misspelt name."""
-
-    def __missing__(self, name: str) -> NoReturn:
-        raise InputError(
-            f"p[{name!r}] is not declared.{suggestion(name, self)} Declared: {listing(self, 20)}."
-        )
-
-
-@dataclass(frozen=True)
-class Specification:
-    """What the user wrote.
-
-    JAX compiles in whatever these functions read from outside their arguments, and that may have changed
-    when a model is built again. So no two models compare equal, and none reuses another's compiled code.
-    """
-
-    log_density: Callable[..., Any] = field(compare=False)
-    parameters: dict[str, Parameter] = field(compare=False)
-    sampler: Callable[..., Any] | None = field(compare=False)
-    information: Callable[..., Any] | None = field(compare=False)
-    start: Callable[..., Any] | None = field(compare=False)
-    draws: int
-    identity: uuid.UUID = field(default_factory=uuid.uuid4)
-
-
-def _size(jaxpr: Jaxpr) -> int:
-    """The number of intermediate values."""
-    own = sum(getattr(out.aval, "size", 0) for equation in jaxpr.eqns for out in equation.outvars)
-    return own + sum(_size(inner) for equation in jaxpr.eqns for inner in jaxprs_in_params(equation.params))
-
-
-class CustomSystem(System):
-    """A user's law bound to data."""
-
-    x: Float[Array, "T N K"]
-    spec: Specification = eqx.field(static=True)
-
-    def declare(self) -> dict[str, Parameter]:
-        for name in self.dynamic:
-            one = self.spec.parameters[name]
-            if one.per_unit and one.shape not in ((), self.y.shape[1:]):
-                raise InputError(
-                    f"{quote(name)} is per_unit, so its start must be a scalar or {self.y.shape[1:]}."
-                )
-        return self.spec.parameters
-
-    def guess(self) -> Params:
-        values = {name: jnp.asarray(one.start) for name, one in self.declare().items()}
-        found = {} if self.spec.start is None else call_traced(self.spec.start, self.y, self.x)
-        for name, value in found.items():
-            shape = values[choose("name in the result of start:", name, values)].shape
-            values[name] = jnp.broadcast_to(jnp.asarray(value, dtype=float), shape)
-        return values
-
-    def raw(self) -> Row:
-        return {"y": self.y, "x": self.x}
-
-    def log_density(self, p: Params, shared: None, row: Row) -> Scalar:
-        value = call_traced(self.spec.log_density, _Named(p), row["y"], row["x"])
-        if value is None or jnp.shape(value) != ():
-            found = "None" if value is None else f"shape {jnp.shape(value)}"
-            raise InputError(f"log_density must return one number for a date, not {found}. Sum over units.")
-        return jnp.asarray(value, dtype=float)
-
-    def _sample(self, p: Params, key: PRNGKeyArray, x: Array) -> Array:
-        sampler = self.spec.sampler or getattr(self.spec.log_density, "sample", None)
-        if sampler is None:
-            raise InputError("This model cannot simulate. Give ScoreModel a sampler=lambda p, key, x: ...")
-        y = jnp.asarray(call_traced(sampler, _Named(p), key, x))
-        if y.shape != (len(x),):
-            raise InputError(f"The sampler must return one date's y, of shape {(len(x),)}, not {y.shape}.")
-        return y
-
-    def draw(self, p: Params, key: PRNGKeyArray, shared: None, row: Row) -> Row:
-        return row | {"y": self._sample(p, key, row["x"]).astype(float)}
-
-    def _example(self) -> tuple[Params, Row]:
-        """Concrete arguments of the right shapes."""
-        shapes = self.state_layout().shapes
-        p = {
-            name: np.broadcast_to(one.start, shapes.get(name, one.shape))
-            for name, one in self.declare().items()
-        }
-        return p, {"y": np.zeros(self.y.shape[1:]), "x": np.zeros(self.x.shape[1:])}
-
-    def _samples_information(self) -> bool:
-        scaled = self.scaling != "unit" and bool(self.dynamic)
-        return scaled and self.spec.information is None and self.spec.sampler is not None
-
-    def _is_discrete(self) -> bool:
-        p, row = self._example()
-        return has_jumps(lambda q: self._sample(q, jax.random.key(0), jnp.asarray(row["x"])).astype(float), p)
-
-    def information(self, p: Params, shared: None, row: Row) -> Params:
-        spec, x = self.spec, row["x"]
-        if self._samples_information():
-            return sampled_information(
-                lambda q, y: self.log_density(q, None, {"y": y, "x": x}),
-                lambda q, key: self._sample(q, key, x),
-                p,
-                {name: spec.parameters[name] for name in self.dynamic},
-                spec.draws,
-                self._is_discrete(),
-            )
-        if spec.information is None:
-            assert isinstance(spec.log_density, LocationScale)
-            return {name: spec.log_density.information(_Named(p), x, name) for name in self.dynamic}
-        found = call_traced(spec.information, _Named(p), x)
-        for name in self.dynamic:
-            if (
-                not isinstance(found, Mapping)
-                or name not in found
-                or jnp.shape(found[name]) not in ((), p[name].shape)
-            ):
-                raise InputError(
-                    f"information(p, x) must return a dict with {name!r}, of shape {p[name].shape}."
-                )
-        return {name: found[name] for name in self.dynamic}
-
-    def is_heavy(self) -> bool:
-        def work(p: Params, row: Row) -> Any:
-            scaled = self.scaling != "unit" and self.dynamic
-            return self.log_density(p, None, row), self.information(p, None, row) if scaled else None
-
-        traced = jax.make_jaxpr(work)(*self._example())
-        # Only the plain scan can differentiate a value that the density closes over.
-        return (
-            is_traced(traced.consts)
-            or _size(traced.jaxpr) * len(self.y) * max(self.state_layout().size, 1) > _LARGEST_BATCH
-        )
-
-    def tolerance(self) -> float:
-        # Discrete draws leave small jumps in the likelihood, which no search can see through.
-        return 0.05 if self._samples_information() and self._is_discrete() else super().tolerance()
+from spatialjax.score.model import MISSING, ScoreDriven
+from spatialjax.score.system import SCALINGS, SUFFIXES
 
 
 class ScoreModel(ScoreDriven):
@@ -182,6 +34,7 @@ class ScoreModel(ScoreDriven):
             natural units.
         start: `start(y, X)`, a dict of starting values computed from all dates.
         draws: The number of draws behind the Monte Carlo information.
+        missing: "marginalize" skips the NaN in y, exactly. It needs a `Normal` or `StudentT` density.
     """
 
     spec: Specification = eqx.field(static=True)
@@ -197,6 +50,7 @@ class ScoreModel(ScoreDriven):
         information: Callable[..., Any] | None = None,
         start: Callable[..., Any] | None = None,
         draws: int = 256,
+        missing: str = "refuse",
     ) -> None:
         functions = {
             "log_density": log_density,
@@ -214,7 +68,11 @@ class ScoreModel(ScoreDriven):
                 raise InputError(
                     f"Declare {quote(name)} by a text name and sj.Real, sj.Positive or sj.Interval."
                 )
-        self.fitted_to = None
+        self.fitted_to, self.missing = None, choose("missing", missing, MISSING)
+        if missing != "refuse" and not isinstance(log_density, LocationScale):
+            raise InputError(
+                'missing="marginalize" needs known margins. Build the density with sj.Normal or sj.StudentT.'
+            )
         self.dynamic = dynamic_names(dynamic, parameters)
         if taken := [
             f"{name}_{end}" for name in self.dynamic for end in SUFFIXES if f"{name}_{end}" in parameters
@@ -238,8 +96,8 @@ class ScoreModel(ScoreDriven):
     def _precompute(self, panel: Panel) -> None:
         return None
 
-    def _system(self, data: Prepared) -> CustomSystem:
-        return CustomSystem(data.panel.y, self.dynamic, self.scaling, data.panel.X, self.spec)
+    def _law(self, panel: Panel, arrays: None) -> CustomSystem:
+        return CustomSystem(panel.y, self.dynamic, self.scaling, panel.X, self.spec)
 
     def _labels(self, axes: Axes) -> dict[str, pd.Index]:
         """A vector is labelled by units or regressors if its length leaves no doubt which."""

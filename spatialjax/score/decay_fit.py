@@ -1,6 +1,6 @@
 """`DecayFit`: a fitted distance-decay model."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -8,13 +8,14 @@ import pandas as pd
 from spatialjax.core.arrays import as_float
 from spatialjax.core.errors import InputError, choose
 from spatialjax.score import quantities
+from spatialjax.score.implied import BandOptions
 from spatialjax.score.spatial_fit import SpatialFit
 
 
 class DecayFit(SpatialFit):
     """A `SpatialFit` that can also evaluate its model at any gamma."""
 
-    def objective(self, gammas: Any = None, risk: str = "variance") -> Any:
+    def objective(self, gammas: Any = None, risk: str = "variance", **bands: Unpack[BandOptions]) -> Any:
         """Each unit's long-run `-mean / risk`, with a row for each of `gammas`.
 
         Regressors are at their means over time, and other dynamic parameters at their levels. `risk` is
@@ -29,4 +30,4 @@ class DecayFit(SpatialFit):
         if grid.ndim > 1 or not np.all((grid > 0) & (grid < np.inf)):
             raise InputError("gammas must be a list of positive numbers.")
         index = pd.Index(np.atleast_1d(grid), name="gamma")
-        return self._derive(quantities.objective, None, [self.panel.units], power, long_run=index)
+        return self._derive(quantities.objective, None, [self.panel.units], power, long_run=index, **bands)

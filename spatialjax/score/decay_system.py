@@ -80,7 +80,7 @@ class DecaySystem(Autoregression):
             arrays = SpatialArrays(
                 self.y @ W.T, self.x[..., :0], jnp.zeros(len(self.y), int), W[None], spectra, None
             )
-            fixed = SpatialSystem(self.y, (), "unit", self.x, self.options, arrays, 1.0, "lag", reduced=False)
+            fixed = SpatialSystem(self.y, (), "unit", self.x, self.options, arrays, 1.0, "lag", False, (), ())
             value, guess = fixed.profile()
             return value, guess | {"gamma": jnp.exp(log_gamma)}
 

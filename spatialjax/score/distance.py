@@ -25,7 +25,7 @@ from spatialjax.score.decay_system import DecaySystem
 from spatialjax.score.decay_tabulated import TabulatedSystem, inner_products, trusted_pieces
 from spatialjax.score.estimation import Request, Solution
 from spatialjax.score.fitted import Problem, Solved
-from spatialjax.score.model import Prepared, ScoreDriven
+from spatialjax.score.model import MISSING, Prepared, ScoreDriven
 from spatialjax.score.regression import Regression
 from spatialjax.score.system import SCALINGS, System
 
@@ -62,6 +62,7 @@ class DistanceDecay(ScoreDriven):
         scaling: "unit", "sqrt" or "inverse": the score times its information to the power 0, -1/2, -1.
         intercept: "common", "unit" or "none".
         variance: "common" or "unit".
+        missing: "marginalize" uses the exact density of the units observed at each date.
         method: "auto" interpolates in log gamma if gamma is dynamic and rho is not. "direct" does exact
             linear algebra at each date.
         gamma_range: The lowest and highest gamma in the table. The default follows the distances.
@@ -87,6 +88,7 @@ class DistanceDecay(ScoreDriven):
         *,
         intercept: str = "common",
         variance: str = "common",
+        missing: str = "refuse",
         method: str = "auto",
         gamma_range: tuple[float, float] | None = None,
     ) -> None:
@@ -95,7 +97,7 @@ class DistanceDecay(ScoreDriven):
                 f"DistanceDecay takes Distances, not {type(distances).__name__}. Use sj.Distances(matrix) "
                 "or sj.Distances.from_coordinates(points)."
             )
-        self.fitted_to = None
+        self.fitted_to, self.missing = None, choose("missing", missing, MISSING)
         self.distances = distances
         self.kernel = Decay(decay, normalize)
         self.options = Regression(errors, intercept, variance)
@@ -175,8 +177,8 @@ class DistanceDecay(ScoreDriven):
             distances.matrix, inside if np.ptp(inside) else table.edges[[0, -1]], table, products, lags
         )
 
-    def _system(self, data: Prepared) -> DecaySystem:
-        panel, (distances, first, *tabulated) = data.panel, data.arrays
+    def _law(self, panel: Panel, arrays: DecayArrays) -> DecaySystem:
+        distances, first, *tabulated = arrays
         natural = tuple(np.float64(end) for end in self.natural_range)
         common = (
             panel.y,
@@ -204,10 +206,10 @@ class DistanceDecay(ScoreDriven):
             data = model.prepare(data)
             system = model._system(data)
             if not isinstance(system, TabulatedSystem):
-                return Solved(model, system, estimation.persevere(system, request))
-            solution = estimation.solve(system, request)
+                return Solved(model, system, estimation.persevere(system, request, self._engine))
+            solution = estimation.solve(system, request, self._engine)
             if not solution.status.converged and not any(_contact(system, solution)):
-                solution = estimation.persevere(system, request)
+                solution = estimation.persevere(system, request, self._engine)
             below, above, blocked = _contact(system, solution)
             if not (below or above):
                 break
@@ -221,10 +223,12 @@ class DistanceDecay(ScoreDriven):
             return Solved(model, system, solution, direct)
         # The table cannot serve these data, so the search goes on without it.
         model = self._without_tables()
-        start: Any = np.where(np.isfinite(direct), system.layout().flatten(solution.rival, np), request.start)
+        start = np.where(np.isfinite(direct), system.layout().flatten(solution.rival, np), request.start)
         return model._solve(model.prepare(data), request._replace(start=start))
 
-    def _problems(self, system: System, solution: Solution, paths: dict[str, Any]) -> Iterator[Problem]:
+    def _problems(
+        self, system: System, solution: Solution, paths: dict[str, Any], panel: Panel
+    ) -> Iterator[Problem]:
         name = "rho_level" if "rho" in self.dynamic else "rho"
         size = np.sqrt(np.mean(np.square(paths["rho"] if "rho" in paths else solution.params[name])))
         # Near rho = 0 its information is at least that of a W with equal weights, about 2 a date.

@@ -1,5 +1,6 @@
 """Maximum likelihood for a `System`: where to start, and what may move."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from spatialjax.core.arrays import Params, Scalar
+from spatialjax.core.arrays import AnyArray, Params, Scalar
 from spatialjax.core.climb import Box, Mask, Matrix, Vector
 from spatialjax.core.compilation import tuned_jit
 from spatialjax.core.search import Stage, maximize
 from spatialjax.core.status import Status
-from spatialjax.score.filtering import contributions
-from spatialjax.score.starts import dynamic_start
+from spatialjax.score.engine import Engine
 from spatialjax.score.system import System
 
 
@@ -24,8 +24,8 @@ class Request(NamedTuple):
     These are all arrays, so no choice among them compiles anything anew.
     """
 
-    fixed: Vector
-    start: Vector
+    fixed: Float[AnyArray, " P"]
+    start: Float[AnyArray, " P"]
     starts: Int[Array, ""]
     most_starts: Int[Array, ""]
     budget: Int[Array, ""]
@@ -38,6 +38,7 @@ class Solution(NamedTuple):
     status: Status
     point: Vector
     slopes: Vector
+    limits: Float[Array, "2 P"]
     hessian: Matrix
     scores: Float[Array, "P T"]
     interior: Mask
@@ -58,11 +59,13 @@ def _unconstrain(system: System, values: Vector) -> Vector:
 
 
 def search_box(system: System) -> Box:
-    """The limits of the search. A persistence is switched off while its gain is zero."""
+    """The limits of the search. A gain of zero switches off its persistence and its loadings."""
     layout, estimated = system.layout(), system.estimated()
     switch = np.full(layout.size, -1)
     for name in system.dynamic:
-        switch[layout.slices[f"{name}_persistence"]] = layout.slices[f"{name}_gain"].start
+        switch[layout.slices[f"{name}_persistence"]] = layout.slices[f"{name}_{system.impulse}"].start
+    for vector, name in system.directions().items():
+        switch[layout.slices[vector]] = layout.slices[f"{name}_{system.impulse}"].start
     limits = {name: one.limits() for name, one in estimated.items()}
     lower, upper = (layout.flatten({name: pair[k] for name, pair in limits.items()}) for k in (0, 1))
     strides = layout.flatten({name: one.stride for name, one in estimated.items()}, np)
@@ -77,8 +80,8 @@ def _static_guess(system: System) -> Vector:
     return _unconstrain(system, system.layout().flatten(values))
 
 
-@tuned_jit
-def solve(system: System, request: Request) -> Solution:
+@functools.partial(tuned_jit, static_argnums=(2,))
+def solve(system: System, request: Request, engine: Engine) -> Solution:
     """Fit the static model, then try the starts of each dynamic parameter in turn.
 
     Each parameter's starts set out from the best fit without it, so adding a dynamic parameter never
@@ -88,9 +91,13 @@ def solve(system: System, request: Request) -> Solution:
     layout, box, count = system.layout(), search_box(system), len(system.dynamic)
     free, given = jnp.isnan(request.fixed), ~jnp.isnan(request.start)
     complete = (given | ~free).all()
-    gains = np.array([layout.mask(f"{name}_gain") for name in system.dynamic], dtype=bool)
+    gains = np.array([layout.mask(f"{name}_{system.impulse}") for name in system.dynamic], dtype=bool)
     memories = np.array([layout.mask(f"{name}_persistence") for name in system.dynamic], dtype=bool)
     dynamics = (gains | memories).reshape(count, layout.size)
+    # A vector that no fixed entry pins down is normalised: mean square one, and a positive sum.
+    normalised = [
+        (mask, jnp.all(free | (request.fixed == 0) | ~mask)) for mask in map(layout.mask, system.directions())
+    ]
 
     def to_params(point: Vector) -> Params:
         return layout.unflatten(jnp.where(free, constrain(system, point), request.fixed))
@@ -99,6 +106,11 @@ def solve(system: System, request: Request) -> Solution:
     # A fixed value may lie beyond the link's range. It reaches the model through `to_params`.
     chosen = jnp.where(jnp.isfinite(chosen), chosen, 0.0)
     first = jnp.where(given & (complete | ~dynamics.any(axis=0)), chosen, _static_guess(system))
+    for mask, _ in normalised:
+        # Fixed entries set the vector's length and sign, which its start must share.
+        pins = jnp.where(mask & ~free, first, 0.0)
+        factor = (pins @ chosen) / (pins @ pins)
+        first = jnp.where(mask & ~given & (jnp.abs(factor) > 0), factor * first, first)
     first = jnp.where(free, jnp.clip(first, box.lower, box.upper), chosen)
     turns = jnp.array([*range(count), *range(count - 1)], dtype=int)
 
@@ -111,7 +123,7 @@ def solve(system: System, request: Request) -> Solution:
         states = system.state_layout().flatten(
             {name: turns[turn] == j for j, name in enumerate(system.dynamic)}
         )
-        size, persistence = dynamic_start(system, to_params(anchor), states.astype(float), attempt)
+        size, persistence = engine.dynamic_start(system, to_params(anchor), states.astype(float), attempt)
         start = jnp.where(gain, size, anchor)
         start = jnp.where(memory, jnp.arctanh(persistence), start)
         start = jnp.where(given & (gain | memory) & (attempt == 0), chosen, start)
@@ -121,12 +133,17 @@ def solve(system: System, request: Request) -> Solution:
             start=start,
             refuge=jnp.where(jnp.where(k == 0, gains.any(axis=0) & free, gain), 0.0, start),
             free=free & (complete | ~waiting),
-            stale=(k == 0) | dynamics.any(axis=0),
+            stale=(k == 0) | dynamics.any(axis=0) | layout.mask(*system.directions()),
             commit=(k == 0) | (attempt == request.starts - 1),
         )
 
+    def terms(point: Vector) -> Float[Array, " T"]:
+        # The likelihood ignores such a vector's length, so this penalty picks a length and costs nothing.
+        penalty = sum(applies * (jnp.mean(point[mask] ** 2) - 1) ** 2 for mask, applies in normalised)
+        return engine.contributions(system, to_params(point)) - penalty / len(system.y)
+
     found = maximize(
-        lambda point: contributions(system, to_params(point)),
+        terms,
         plan,
         jnp.where(complete, 1, 1 + len(turns) * request.starts),
         first,
@@ -145,14 +162,21 @@ def solve(system: System, request: Request) -> Solution:
         on_bound=layout.unflatten(verdict.on_bound),
         evaluations=found.evaluations,
     )
-    _, slopes = jax.jvp(lambda point: constrain(system, point), (found.point,), (jnp.ones(layout.size),))
+    stretch = jnp.ones(layout.size)
+    for mask, applies in normalised:
+        vector = found.point[mask]
+        factor = jnp.where(vector.sum() < 0, -1, 1) / jnp.sqrt(jnp.mean(vector**2))
+        stretch = jnp.where(mask & applies, factor, stretch)
+    point = found.point * stretch
+    _, slopes = jax.jvp(lambda at: constrain(system, at), (point,), (jnp.ones(layout.size),))
     return Solution(
-        to_params(found.point),
+        to_params(point),
         status,
-        found.point,
+        point,
         slopes,
-        derivatives.hessian,
-        derivatives.scores,
+        jnp.stack([box.lower, box.upper]),
+        derivatives.hessian / jnp.outer(stretch, stretch),
+        derivatives.scores / stretch[:, None],
         verdict.interior,
         verdict.weakest,
         found.highest,
@@ -160,9 +184,9 @@ def solve(system: System, request: Request) -> Solution:
     )
 
 
-def persevere(system: System, request: Request) -> Solution:
+def persevere(system: System, request: Request, engine: Engine) -> Solution:
     """`solve` for concrete data, with more starts if the first ones fail."""
-    solution = solve(system, request)
+    solution = solve(system, request, engine)
     if solution.status.converged or request.starts == request.most_starts or not system.dynamic:
         return solution
-    return solve(system, request._replace(starts=request.most_starts))
+    return solve(system, request._replace(starts=request.most_starts), engine)

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from spatialjax.core.arrays import Flag, Params, Scalar
 from spatialjax.core.compilation import tuned_jit
@@ -150,10 +150,23 @@ def filtered(system: System, params: Params, state: Params | None = None) -> Fil
 
 
 @jax.jit
+def resumed(system: System, params: Params, first: State) -> tuple[Filtered, Float[Array, "T+1 D"]]:
+    """The filter's output from the flat state `first`, and its states on the link scale."""
+    context, dated = begin(system, params)
+    states, values = run(context, dated, first)
+    return _report(context, states, values), states
+
+
+def checked_total(system: System, params: Params, values: Float[Array, " T"]) -> Scalar:
+    """The sum of the dates' log densities, or minus infinity if that means nothing."""
+    total = values.sum()
+    return jnp.where(_in_range(system, params) & jnp.isfinite(total), total, -jnp.inf)
+
+
+@jax.jit
 def loglik(system: System, params: Params) -> Scalar:
     """The log-likelihood, or minus infinity."""
-    total = contributions(system, params).sum()
-    return jnp.where(_in_range(system, params) & jnp.isfinite(total), total, -jnp.inf)
+    return checked_total(system, params, contributions(system, params))
 
 
 @tuned_jit
@@ -163,20 +176,3 @@ def diagnosed(system: System, params: Params) -> tuple[Filtered, Float[Array, "T
     states, values = run(context, dated, context.level)
     rate = contraction_rate(_step, states[:-1], context, dated) if system.dynamic else None
     return _report(context, states, values), states, rate
-
-
-@jax.jit
-def simulated(
-    system: System, params: Params, key: PRNGKeyArray, state: Params | None = None
-) -> tuple[Float[Array, "T N"], dict[str, Array]]:
-    """Draw y date by date, updating the states as the filter would."""
-    system = system.plain()
-    context, dated = begin(system, params)
-
-    def advance(current: State, inputs: tuple[PRNGKeyArray, Row]) -> tuple[State, tuple[State, Array]]:
-        row = system.draw(system.natural(params, current), inputs[0], context.shared, inputs[1])
-        return context.advance(current, row)[0], (current, row["y"])
-
-    first = context.level if state is None else system.state_layout().flatten(state)
-    _, (states, y) = lax.scan(advance, first, (jax.random.split(key, len(system.y)), dated))
-    return y, _paths(system, params, states)

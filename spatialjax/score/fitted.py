@@ -1,5 +1,6 @@
 """From a finished search to a labelled result, with a warning for all that is amiss."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -7,7 +8,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from spatialjax.core.arrays import Params
 from spatialjax.core.errors import (
     BoundWarning,
     ConvergenceWarning,
@@ -21,12 +21,10 @@ from spatialjax.core.errors import (
 from spatialjax.core.status import Code
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
+from spatialjax.results.fit import Fit
 from spatialjax.results.inference import Derived, Inference
-from spatialjax.results.labelling import labelled
-from spatialjax.score import filtering
-from spatialjax.score.arguments import Labels, entry_labels
+from spatialjax.score.arguments import Labels, entry_labels, labelled_paths
 from spatialjax.score.estimation import Request, Solution
-from spatialjax.score.result import ScoreFit
 from spatialjax.score.system import System
 
 Problem: TypeAlias = tuple[type[Warning], str]
@@ -39,6 +37,7 @@ class Solved(NamedTuple):
     system: System
     solution: Solution
     loglik: float | None = None
+    problems: tuple[Problem, ...] = ()
 
 
 def _row_names(system: System, labels: Labels) -> list[str]:
@@ -54,17 +53,9 @@ def _omegas(system: System, values: Any, rows: list[str]) -> Iterator[Derived]:
     slices = system.layout().slices
     for name in system.dynamic:
         j = slices[f"{name}_persistence"].start
-        for i in range(*slices[f"{name}_level"].indices(len(rows))):
+        for i in range(len(rows))[slices.get(f"{name}_level", slice(0))]:
             row = rows[i].replace(f"{name}_level", f"{name}_omega", 1)
             yield Derived(row, (1 - values[j]) * values[i], {i: 1 - values[j], j: -values[i]}, after=j)
-
-
-def labelled_paths(paths: Params, times: pd.Index, labels: Labels) -> dict[str, Any]:
-    """Each path as a series or frame on `times`."""
-    return {
-        name: labelled(np.array(path), times, [entry_labels(labels, name, n) for n in path.shape[1:]], name)
-        for name, path in paths.items()
-    }
 
 
 def _search_problems(solution: Solution, rows: list[str]) -> Iterator[Problem]:
@@ -96,10 +87,8 @@ def _bound_problems(system: System, solution: Solution, rows: list[str]) -> Iter
         "The other standard errors treat such an estimate as known."
     )
     for name in system.dynamic:
-        if solution.status.on_bound[f"{name}_gain"]:
-            message += (
-                f" The gain of zero makes {name} constant and its persistence meaningless: make it static."
-            )
+        if solution.status.on_bound[f"{name}_{system.impulse}"]:
+            message += f" The {system.impulse} of zero makes {name} constant and its persistence meaningless: make it static."
         if solution.status.on_bound[f"{name}_persistence"] and params[f"{name}_persistence"] > 0:
             message += f" {name} is close to a random walk, so its level is only its first value."
     if np.all(solution.status.on_bound.get("nu", False)) and np.all(params["nu"] > 100):
@@ -107,35 +96,21 @@ def _bound_problems(system: System, solution: Solution, rows: list[str]) -> Iter
     yield BoundWarning, message
 
 
-def assemble(solved: Solved, panel: Panel, request: Request, covariance: str) -> ScoreFit:
-    """Filter at the estimates, label everything, and warn."""
-    model, system, solution = (
-        solved.model._aligned(panel.units),
-        solved.system,
-        jax.device_get(solved.solution),
-    )
-    units = model._own_units()
-    axes = Axes(panel.times, panel.units if units is None else units, panel.names, panel.axes.common)
-    panel, labels, layout = (
-        Panel(np.asarray(panel.y), np.asarray(panel.X), axes),
-        model._labels(axes),
-        system.layout(),
-    )
-    model = model._with(fitted_to=axes)
-    result, states, rate = jax.device_get(filtering.diagnosed(system, solved.solution.params))
-    if not result.status.ok:
-        raise InputError(
-            f"No start gave a finite likelihood: {result.status.message}, first at date "
-            f"{quote(panel.times[int(result.status.first_bad)])}. Check that y is in the law's support "
-            "there, and that the starting and fixed values suit the data."
-        )
-    rows, values = _row_names(system, labels), layout.flatten(solution.params, np)
-    fixed, on_bound = ~np.isnan(request.fixed), layout.flatten(solution.status.on_bound, np)
+def _inference(
+    system: System, solution: Solution, request: Request, rows: list[str]
+) -> tuple[Inference, int]:
+    """The estimates with their derivatives, and the number of free parameters."""
+    layout, keep = system.layout(), np.asarray(solution.interior)
+    values, on_bound = (layout.flatten(part, np) for part in (solution.params, solution.status.on_bound))
+    fixed = ~np.isnan(request.fixed)
     for name in system.dynamic:
-        # A gain fixed at zero removes its persistence from the model.
-        if request.fixed[layout.slices[f"{name}_gain"].start] == 0:
-            fixed |= layout.mask(f"{name}_persistence")
-    keep = solution.interior
+        # A gain fixed at zero removes all that it switches from the model.
+        if request.fixed[layout.slices[f"{name}_{system.impulse}"].start] == 0:
+            vectors = [vector for vector, owner in system.directions().items() if owner == name]
+            fixed |= layout.mask(f"{name}_persistence", *vectors)
+    masks = map(layout.mask, system.directions())
+    normalised = [mask for mask in masks if not values[mask & fixed].any()]
+    constraints = [(values * mask)[keep] for mask in normalised if (mask & keep).any()]
     inference = Inference(
         layout=layout,
         rows=rows,
@@ -145,9 +120,42 @@ def assemble(solved: Solved, panel: Panel, request: Request, covariance: str) ->
         slopes=np.asarray(solution.slopes),
         hessian=np.asarray(solution.hessian)[np.ix_(keep, keep)],
         scores=np.asarray(solution.scores)[keep],
+        limits=np.asarray(solution.limits),
+        constraints=np.reshape(constraints, (len(constraints), keep.sum())),
         derived=tuple(_omegas(system, values, rows)),
     )
-    problems = [*model._problems(system, solution, result.paths)]
+    return inference, int(np.sum(~fixed)) - len(normalised)
+
+
+def _remarks(system: System) -> Iterator[str]:
+    """How to read the table."""
+    if system.dynamic:
+        shock = "gain * s[t]" if system.impulse == "gain" else "sd * N(0, 1)"
+        yield (
+            f"On the link scale, f[t+1] = omega + persistence * f[t] + {shock}, with omega = (1 - persistence) "
+            f"* level. The z tests of {system.impulse} and persistence do not test constancy."
+        )
+    if system.directions():
+        yield "The factor has level zero. Its loadings have mean square one and a positive sum."
+
+
+def assemble(solved: Solved, panel: Panel, request: Request, covariance: str) -> Fit:
+    """Filter at the estimates, label everything, and warn."""
+    system, solution = solved.system, jax.device_get(solved.solution)
+    model = solved.model._aligned(panel.units)
+    units = model._own_units()
+    axes = Axes(panel.times, panel.units if units is None else units, panel.names, panel.axes.common)
+    model, labels = model._with(fitted_to=axes), model._labels(axes)
+    result, states, rate = jax.device_get(model._engine.diagnosed(system, solved.solution.params))
+    if not np.isfinite(result.loglik):
+        raise InputError(
+            f"No start gave a finite likelihood: {result.status.message}, first at date "
+            f"{quote(panel.times[int(result.status.first_bad)])}. Check that y is in the law's support "
+            "there, and that the starting and fixed values suit the data."
+        )
+    panel, rows = Panel(np.asarray(panel.y), np.asarray(panel.X), axes), _row_names(system, labels)
+    inference, count = _inference(system, solution, request, rows)
+    problems = [*solved.problems, *model._problems(system, solution, result.paths, panel)]
     problems += [*_search_problems(solution, rows), *_bound_problems(system, solution, rows)]
     if rate is not None and not rate < 1:
         message = (
@@ -161,18 +169,25 @@ def assemble(solved: Solved, panel: Panel, request: Request, covariance: str) ->
         warn(message, category)
 
     title, details = model.describe()
-    return model._result(
-        model=model,
-        panel=panel,
-        title=title,
-        details=details,
-        status=solution.status,
-        loglik=float(result.loglik) if solved.loglik is None else solved.loglik,
-        inference=inference,
-        covariance_kind=covariance,
-        paths=labelled_paths({name: result.paths[name] for name in system.reported()}, panel.times, labels),
-        notes=tuple(message for _, message in problems),
-        states=states,
-        state=result.state,
-        contraction=None if rate is None else float(rate),
-    )
+    parts = {
+        "model": model,
+        "panel": panel,
+        "title": title,
+        "details": details,
+        "remarks": tuple(_remarks(system)),
+        "status": solution.status,
+        "loglik": float(result.loglik) if solved.loglik is None else solved.loglik,
+        "nparams": count,
+        "inference": inference,
+        "covariance_kind": covariance,
+        "paths": labelled_paths(
+            {name: result.paths[name] for name in system.reported()}, panel.times, labels
+        ),
+        "log_scores": pd.Series(np.array(result.contributions), panel.times, name="log_score"),
+        "notes": tuple(message for _, message in problems),
+        "states": states,
+        "state": result.state,
+        "contraction": None if rate is None else float(rate),
+        "request": request,
+    }
+    return model._result(**{field.name: parts[field.name] for field in dataclasses.fields(model._result)})

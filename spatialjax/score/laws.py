@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -21,10 +20,12 @@ class LocationScale:
 
     moments: Moments
 
-    def _nu(self, p: Params) -> Scalar | None:
+    def degrees(self, p: Params) -> Scalar | None:
+        """The degrees of freedom, or None for the normal law."""
         return None
 
-    def _moments(self, p: Params, x: Float[Array, "N K"]) -> tuple[Array, Array]:
+    def checked_moments(self, p: Params, x: Float[Array, "N K"]) -> tuple[Array, Array]:
+        """The location (N,), and the scale (N,) or (N, N)."""
         n, pair = len(x), self.moments(p, x)
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise InputError("moments(p, x) must return the pair (location, scale).")
@@ -37,27 +38,27 @@ class LocationScale:
         return jnp.broadcast_to(location, (n,)), scale if scale.ndim else jnp.broadcast_to(scale, (n,))
 
     def __call__(self, p: Params, y: Float[Array, " N"], x: Float[Array, "N K"]) -> Scalar:
-        (location, scale), n, nu = self._moments(p, x), len(y), self._nu(p)
-        if scale.ndim == 1:
-            quadratic, log_root = jnp.sum((y - location) ** 2 / scale), jnp.log(scale).sum() / 2
-        else:
-            factor = jnp.linalg.cholesky(scale)
-            white = jax.scipy.linalg.solve_triangular(factor, y - location, lower=True)
-            quadratic, log_root = white @ white, jnp.log(jnp.diag(factor)).sum()
-        return densities.log_constant(n, nu) + densities.log_kernel(quadratic, n, nu) - log_root
+        (location, scale), n, nu = self.checked_moments(p, x), len(y), self.degrees(p)
+        if scale.ndim == 2:
+            return densities.dense_log_density(y - location, scale, n, nu)
+        kernel = densities.log_kernel(jnp.sum((y - location) ** 2 / scale), n, nu)
+        return densities.log_constant(n, nu) + kernel - jnp.log(scale).sum() / 2
 
     def sample(self, p: Params, key: PRNGKeyArray, x: Float[Array, "N K"]) -> Float[Array, " N"]:
         """One date's draw."""
-        (location, scale), draw = self._moments(p, x), densities.standard_draw(key, len(x), self._nu(p))
+        (location, scale), draw = (
+            self.checked_moments(p, x),
+            densities.standard_draw(key, len(x), self.degrees(p)),
+        )
         return location + (jnp.sqrt(scale) * draw if scale.ndim == 1 else jnp.linalg.cholesky(scale) @ draw)
 
     def information(self, p: Params, x: Float[Array, "N K"], name: str) -> Array:
         """The Fisher information of each entry of `p[name]`."""
 
         def moments(value: Array) -> tuple[Array, Array]:
-            return self._moments(p | {name: value}, x)
+            return self.checked_moments(p | {name: value}, x)
 
-        return densities.location_scale_information(moments, p[name], self._nu(p))
+        return densities.location_scale_information(moments, p[name], self.degrees(p))
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class StudentT(LocationScale):
 
     nu: str = "nu"
 
-    def _nu(self, p: Params) -> Scalar:
+    def degrees(self, p: Params) -> Scalar:
         return p[self.nu]
 
     def information(self, p: Params, x: Float[Array, "N K"], name: str) -> Array:

@@ -2,11 +2,13 @@
 
 import abc
 import copy
+import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
@@ -18,16 +20,26 @@ from spatialjax.core.status import Status
 from spatialjax.data.checks import refuse_constant_series
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel, require_complete
-from spatialjax.score import arguments, estimation, filtering
+from spatialjax.results.fit import Fit
+from spatialjax.results.forecast import Evaluation
+from spatialjax.score import arguments, estimation, evaluation, filtering
+from spatialjax.score.engine import Engine
 from spatialjax.score.fitted import Problem, Solved, assemble
+from spatialjax.score.marginal import MarginalSystem
 from spatialjax.score.result import ScoreFit
 from spatialjax.score.system import System
 
+MISSING = ("refuse", "marginalize")
+
 
 class Prepared(eqx.Module):
-    """A panel with a model's one-off work. `origin` says which models can reuse that work."""
+    """A panel with a model's one-off work. `origin` says which models can reuse that work.
+
+    `filled` is the panel with stand-ins for missing values, or None if it has none.
+    """
 
     panel: Panel
+    filled: Panel | None
     arrays: Any
     origin: Hashable = eqx.field(static=True)
 
@@ -42,11 +54,13 @@ class ScoreDriven(eqx.Module):
 
     dynamic: tuple[str, ...] = eqx.field(static=True)
     scaling: str = eqx.field(static=True)
+    missing: str = eqx.field(static=True)
 
     # In `fit.model`, the units and regressors to which the entries of `fit.params` belong.
     fitted_to: Axes | None = eqx.field(static=True)
 
-    _result: ClassVar[type[ScoreFit]] = ScoreFit
+    _result: ClassVar[type[Fit]] = ScoreFit
+    _engine: ClassVar[Engine] = Engine()
 
     @abc.abstractmethod
     def _origin(self) -> Hashable:
@@ -57,8 +71,8 @@ class ScoreDriven(eqx.Module):
         """One-off work, as a pytree without labels."""
 
     @abc.abstractmethod
-    def _system(self, data: Prepared) -> System:
-        """The law bound to prepared data."""
+    def _law(self, panel: Panel, arrays: Any) -> System:
+        """The law bound to a complete panel and its one-off work."""
 
     @abc.abstractmethod
     def _labels(self, axes: Axes) -> dict[str, pd.Index]:
@@ -84,6 +98,30 @@ class ScoreDriven(eqx.Module):
         """The same model without one-off work that serves only the likelihood."""
         return self
 
+    def _during(self, times: pd.Index, rows: slice) -> Self:
+        """The model for some `rows` of a panel on `times`."""
+        return self
+
+    def _extended(self, times: pd.Index, later: pd.Index, weights: Any) -> Self:
+        """The model for `times` followed by `later`, for which `weights` may be given."""
+        if weights is not None:
+            raise InputError("Only SpatialScore takes new weights.")
+        return self
+
+    def _ahead(self, times: pd.Index, targets: pd.Index, weights: Any, dated: bool) -> Self:
+        """The model for a forecast's `targets`, which are mere horizons unless `dated`."""
+        return self._extended(times, targets, weights)
+
+    def _missing_remedy(self) -> str:
+        return 'Build the model with missing="marginalize" to use the units observed at each date.'
+
+    def _system(self, data: Prepared) -> System:
+        if data.filled is None:
+            return self._law(data.panel, data.arrays)
+        law, y = self._law(data.filled, data.arrays).plain(), data.panel.y
+        observed = ~(jnp if is_traced(y) else np).isnan(y)
+        return MarginalSystem(law.y, law.dynamic, law.scaling, law, observed)
+
     def _with(self, **fields: Any) -> Self:
         model = copy.copy(self)
         for name, value in fields.items():
@@ -96,21 +134,28 @@ class ScoreDriven(eqx.Module):
     def _solve(self, data: Prepared, request: estimation.Request) -> Solved:
         """The search behind `fit`."""
         system = self._system(data)
-        return Solved(self, system, estimation.persevere(system, request))
+        return Solved(self, system, estimation.persevere(system, request, self._engine))
 
-    def _problems(self, system: System, solution: estimation.Solution, paths: Params) -> Iterable[Problem]:
+    def _problems(
+        self, system: System, solution: estimation.Solution, paths: Params, panel: Panel
+    ) -> Iterable[Problem]:
         """Warnings that only this model knows to give."""
         return ()
 
     def prepare(self, panel: Panel | Prepared) -> Prepared:
         """Match labels and do the work that no parameter affects. The panel's arrays may be traced."""
         require_float64()
-        if isinstance(panel, Prepared) and panel.origin == self._origin():
+        origin = self._origin(), self.missing
+        if isinstance(panel, Prepared) and panel.origin == origin:
             return panel
-        panel = _as_panel(panel)
-        require_complete(panel)
+        panel, filled = _as_panel(panel), None
+        if self.missing == "refuse":
+            require_complete(panel, self._missing_remedy())
+        elif is_traced(panel.y) or np.isnan(panel.y).any():
+            filled = Panel(_fill(panel.y), panel.X, panel.axes)
+        arrays = self._precompute(panel) if filled is None else self._without_tables()._precompute(filled)
         # Concrete arrays stay concrete under `jit`, so they can still be checked.
-        return jax.tree.map(_to_device, Prepared(panel, self._precompute(panel), self._origin()))
+        return jax.tree.map(_to_device, Prepared(panel, filled, arrays, origin))
 
     def _bind(self, params: Params, data: Panel | Prepared) -> tuple[System, Params]:
         data = self.prepare(data)
@@ -122,14 +167,14 @@ class ScoreDriven(eqx.Module):
 
     def loglik(self, params: Params, data: Panel | Prepared) -> Scalar:
         """The log-likelihood with all constants. Minus infinity where the filter fails."""
-        return filtering.loglik(*self._bind(params, data))
+        return self._engine.loglik(*self._bind(params, data))
 
     def filter(
         self, params: Params, data: Panel | Prepared, *, state: Params | None = None
     ) -> filtering.Filtered:
         """Run the filter from the levels, or on from the `state` of an earlier run."""
         system, params = self._bind(params, data)
-        return filtering.filtered(system, params, arguments.checked_state(system, state))
+        return self._engine.filtered(system, params, arguments.checked_state(system, state))
 
     def simulate(
         self,
@@ -142,6 +187,7 @@ class ScoreDriven(eqx.Module):
         times: Any = None,
         names: Any = None,
         state: Params | None = None,
+        lags: Mapping[str, int] | None = None,
     ) -> tuple[Panel, dict[str, Array]]:
         """Draw a panel, and return it with the true paths.
 
@@ -154,6 +200,7 @@ class ScoreDriven(eqx.Module):
             times: The dates. Weights given by date need them, unless they are numbered from zero.
             names: The regressors' names.
             state: The first state on the link scale, in place of the levels.
+            lags: Regressors that are y itself some dates earlier, as in `{"x1": 1}`. X gives their first values.
         """
         require_float64()
         periods = whole_number("periods", periods, 1)
@@ -172,14 +219,19 @@ class ScoreDriven(eqx.Module):
         units = X.shape[1] if units is None else units
         units = range(units) if isinstance(units, int | np.integer) else units
         blank = Panel.from_arrays(np.zeros((periods, len(units))), X, units=units, times=times, names=names)
+        pairs = arguments.checked_lags(lags, blank.names)
+        # An own lag differs between units, whatever its first values are.
+        common = tuple(same and k not in dict(pairs) for k, same in enumerate(blank.axes.common))
+        blank = Panel(blank.y, blank.X, dataclasses.replace(blank.axes, common=common))
         system, params = self._without_tables()._bind(params, blank)
-        y, paths = filtering.simulated(system, params, key, arguments.checked_state(system, state))
+        first = arguments.checked_state(system, state)
+        y, X, paths = self._engine.simulated(system, params, key, first, pairs)
         if not is_traced(y) and (bad := ~np.isfinite(y)).any():
             raise InputError(
                 f"The simulation is not finite for {blank.axes.cell(*np.argwhere(bad)[0])}. "
                 "The dynamics are explosive: lower the gain or the persistence."
             )
-        return Panel(y, blank.X, blank.axes), paths
+        return Panel(y, X if pairs else blank.X, blank.axes), paths
 
     def _request(
         self, data: Panel | Prepared, start: Any, fixed: Any, starts: Any, max_iterations: Any, check: bool
@@ -209,7 +261,7 @@ class ScoreDriven(eqx.Module):
     ) -> tuple[Params, Status]:
         """The traceable core of `fit`, with the same options. Failure shows in the status alone."""
         data, request = self._request(data, start, fixed, starts, max_iterations, check)
-        solution = estimation.solve(self._system(data), request)
+        solution = estimation.solve(self._system(data), request, self._engine)
         return solution.params, solution.status
 
     def fit(
@@ -222,7 +274,7 @@ class ScoreDriven(eqx.Module):
         covariance: str = "sandwich",
         max_iterations: int | None = None,
         check: bool = True,
-    ) -> ScoreFit:
+    ) -> Any:
         """Estimate by maximum likelihood.
 
         Args:
@@ -241,6 +293,40 @@ class ScoreDriven(eqx.Module):
         with jax.enable_x64(True):
             data, request = self._request(panel, start, fixed, starts, max_iterations, check)
             return assemble(self._solve(data, request), _as_panel(panel), request, covariance)
+
+    def evaluate(
+        self,
+        panel: Panel,
+        window: int,
+        refit: int | None = None,
+        horizon: int = 1,
+        *,
+        expanding: bool = False,
+        draws: int = 1000,
+        seed: int = 0,
+        **options: Any,
+    ) -> Evaluation:
+        """Score out-of-sample forecasts from every origin after the first `window` dates.
+
+        Args:
+            panel: The data. Regressors other than own lags of y count as known in advance.
+            window: The number of dates in each estimation sample.
+            refit: Estimate anew after this many dates, or only once. In between, the filter runs on.
+            horizon: How many dates ahead. Beyond one, the log score is simulated with `draws` and `seed`.
+            expanding: Keep all earlier dates in the sample. Each new length then compiles anew.
+            **options: Passed to `fit`.
+        """
+        return evaluation.evaluate(
+            self, _as_panel(panel), window, refit, horizon, expanding, draws, seed, options
+        )
+
+
+def _fill(y: Any) -> Any:
+    """Each unit's mean in place of its missing values."""
+    xp: Any = jnp if is_traced(y) else np
+    gaps = xp.isnan(y)
+    means = xp.where(gaps, 0.0, y).sum(axis=0) / xp.maximum((~gaps).sum(axis=0), 1)
+    return xp.where(gaps, means[None, :], y)
 
 
 def _as_panel(data: Panel | Prepared) -> Panel:

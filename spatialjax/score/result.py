@@ -1,59 +1,119 @@
 """`ScoreFit`: a fitted score-driven model."""
 
-from dataclasses import dataclass
-from typing import Any
+import dataclasses
+from functools import cached_property
+from typing import Any, Self
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from spatialjax.core.arrays import Params
-from spatialjax.results.fit import Fit
-from spatialjax.results.labelling import labelled, select_dates
-from spatialjax.score import derived
-from spatialjax.score.system import System
+from spatialjax.core.errors import InputError, quote
+from spatialjax.data.panel import Panel
+from spatialjax.data.weights import Weights
+from spatialjax.results.forecast import Forecast
+from spatialjax.score import constancy, filtering, forecasting
+from spatialjax.score.arguments import labelled_paths
+from spatialjax.score.estimation import Request
+from spatialjax.score.implied import Implied
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class ScoreFit(Fit):
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ScoreFit(Implied):
     """A fitted score-driven model.
 
     Attributes:
-        states: The states on the link scale, with a row for each date and one for the date after.
-        state: That last row by name, from which `filter` and `simulate` can go on.
+        state: The states for the date after the panel, from which `filter` and `simulate` can go on.
         contraction: The factor by which the filter shrinks an error in its state per date, on average.
             It is below one for an invertible filter, and None for a static model.
+        request: The options of the search.
     """
 
-    states: Float[np.ndarray, "T+1 D"]
     state: Params
     contraction: float | None
+    request: Request
 
     def statistics(self) -> dict[str, str]:
         extra = {} if self.contraction is None else {"Contraction rate": f"{self.contraction:.4f}"}
         return super().statistics() | extra
 
-    def _system(self) -> System:
-        model = self.model._without_tables()
-        return model._system(model.prepare(self.panel))
+    @cached_property
+    def own_lags(self) -> dict[str, int]:
+        """The regressors that equal y some dates earlier. Forecasts and the bootstrap generate these."""
+        return self.panel[: self.nobs].own_lags()
 
-    def _derive(
-        self,
-        quantity: derived.Quantity,
-        dates: Any,
-        axes: list[pd.Index],
-        extra: Any = None,
-        long_run: pd.Index | None = None,
-    ) -> Any:
-        """A labelled quantity by date, or in the long run for each value of the parameter `long_run.name`."""
+    def append(self, panel: Panel, weights: Weights | None = None) -> Self:
+        """The same estimates, filtered on through later dates. `weights` gives W for them if it is new."""
+        if not isinstance(panel, Panel):
+            raise InputError(f"append takes a Panel of the new dates, not {type(panel).__name__}.")
+        panel = self.panel.continuation(panel)
+        return self._appended(panel, self.model._extended(self.panel.times, panel.times, weights))
+
+    def _appended(self, panel: Panel, model: Any) -> Self:
+        """`model` must cover the dates of both panels."""
+        whole, known = self.panel.followed_by(panel), len(self.panel.times)
+        model = model._aligned(whole.units)._with(fitted_to=whole.axes)
         with jax.enable_x64(True):
-            system = self._system()
-            if long_run is None:
-                rows, single = select_dates(self.panel.times, dates)
-                index, states, changes = self.panel.times[rows], self.states[rows], {}
-            else:
-                rows, single = np.full(len(long_run), -1), False
-                index, states, changes = long_run, self.states[rows * 0], {long_run.name: long_run.to_numpy()}
-            values = derived.along(quantity, system, self.params, states, rows, changes, extra)
-        return labelled(np.array(values), index, axes, quantity.__name__, single)
+            part = model._during(whole.times, slice(known, None))._without_tables()
+            system = part._system(part.prepare(whole[known:]))
+            result, states = jax.device_get(filtering.resumed(system, self.params, self.states[-1]))
+        if not result.status.ok:
+            date = quote(whole.times[known + int(result.status.first_bad)])
+            raise InputError(
+                f"The filter fails at date {date}: {result.status.message}. Check the data there."
+            )
+        new = labelled_paths(result.paths, whole.times[known:], model._labels(whole.axes))
+        return dataclasses.replace(
+            self,
+            model=model,
+            panel=whole,
+            paths={
+                name: pd.concat([path, new[name]]).set_axis(whole.times) for name, path in self.paths.items()
+            },
+            log_scores=pd.Series(
+                np.append(self.log_scores, result.contributions), whole.times, name="log_score"
+            ),
+            states=np.concatenate([self.states[:-1], states]),
+            state=result.state,
+        )
+
+    def forecast(
+        self,
+        horizon: int = 1,
+        X: Any = None,
+        *,
+        level: float = 0.9,
+        times: Any = None,
+        weights: Weights | None = None,
+        draws: int = 2000,
+        seed: int = 0,
+        estimation_error: bool = False,
+    ) -> Forecast:
+        """Simulate y and the paths over the dates after the panel.
+
+        Args:
+            horizon: The number of dates.
+            X: Future regressors: a dict as in `Panel.from_wide`, or an array (horizon, N, K). The
+                regressors in `own_lags` are always generated, so leave them out of a dict.
+            level: The coverage of the intervals.
+            times: The target dates, if the panel's are too irregular to continue.
+            weights: Future weights. Dated weights go on by their dates, and a stack holds its last matrix.
+            draws: The number of simulated futures.
+            seed: Their seed.
+            estimation_error: Whether each future also draws its parameters.
+        """
+        with jax.enable_x64(True):
+            return forecasting.forecast(
+                self, horizon, X, times, weights, level, draws, seed, estimation_error
+            )
+
+    def test_constancy(
+        self, name: str | None = None, replications: int = 199, seed: int = 0
+    ) -> constancy.ConstancyTest:
+        """Test that a dynamic parameter (by default the first) is constant, by parametric bootstrap.
+
+        Its persistence is not identified under that null, so the likelihood ratio is not chi-squared.
+        """
+        with jax.enable_x64(True):
+            return constancy.bootstrap(self, name, replications, seed)

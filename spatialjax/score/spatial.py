@@ -1,7 +1,7 @@
 """`SpatialScore`: the spatial score model of Blasques, Koopman, Lucas and Schaumburg (2016)."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,14 +16,15 @@ from spatialjax.data.checks import refuse_collinear
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
+from spatialjax.results.fit import Fit
 from spatialjax.score.arguments import dynamic_names
-from spatialjax.score.model import Prepared, ScoreDriven
+from spatialjax.score.model import MISSING, ScoreDriven
 from spatialjax.score.regression import Regression
 from spatialjax.score.spatial_fit import SpatialFit
 from spatialjax.score.spatial_system import Eigenbasis, SpatialArrays, SpatialSystem
 from spatialjax.score.system import SCALINGS
 
-FORMS = {"lag": "lag", "durbin": "Durbin", "error": "error"}
+FORMS = {"lag": "lag", "durbin": "Durbin", "error": "error", "none": "none"}
 # Rounding in the eigenbasis grows as the square of its condition number.
 _WORST_CONDITION = 1e3
 
@@ -37,12 +38,15 @@ class SpatialScore(ScoreDriven):
 
     Args:
         weights: The `Weights`, constant or changing by date.
-        form: "lag", "durbin" or "error". Regressors common to all units get no theta.
-        dynamic: Any of "rho", "sigma2", "intercept", "beta" and "theta"; `()` is the static model.
+        form: "lag", "durbin", "error", or "none" for rho = 0. Regressors common to all units get no theta.
+        dynamic: Any of "rho", "sigma2", "intercept", "beta", "theta" and "factor"; `()` is the static model.
+            "factor" adds `loadings * factor[t]` to the mean of y, outside the spatial filter.
         errors: "normal", or "t" for the multivariate t law with squared scale sigma2.
         scaling: "unit", "sqrt" or "inverse": the score times its information to the power 0, -1/2, -1.
         intercept: "common", "unit" or "none".
         variance: "common" or "unit".
+        varying: The regressors whose dynamic beta or theta moves. The default is all.
+        missing: "marginalize" uses the exact density of the units observed at each date.
         radius: The r of the link `rho = tanh(f) / r`. The default is the largest spectral radius among
             the matrices. Pass a fitted model's `radius` to use its parameters with later weights.
     """
@@ -50,9 +54,10 @@ class SpatialScore(ScoreDriven):
     weights: Weights = eqx.field(static=True)
     form: str = eqx.field(static=True)
     options: Regression = eqx.field(static=True)
+    varying: tuple[str, ...] | None = eqx.field(static=True)
     radius: float = eqx.field(static=True)
 
-    _result = SpatialFit
+    _result: ClassVar[type[Fit]] = SpatialFit
 
     def __init__(
         self,
@@ -64,6 +69,8 @@ class SpatialScore(ScoreDriven):
         *,
         intercept: str = "common",
         variance: str = "common",
+        varying: Iterable[str] | str | None = None,
+        missing: str = "refuse",
         radius: float | None = None,
     ) -> None:
         if not isinstance(weights, Weights):
@@ -71,13 +78,22 @@ class SpatialScore(ScoreDriven):
                 f"SpatialScore takes Weights, not {type(weights).__name__}. Wrap the matrix in "
                 'sj.Weights(matrix, normalize="row"), which makes the normalisation explicit.'
             )
-        self.fitted_to = None
+        self.fitted_to, self.missing = None, choose("missing", missing, MISSING)
         self.weights = weights
         self.form = choose("form", form, FORMS)
         self.options = Regression(errors, intercept, variance)
         self.scaling = choose("scaling", scaling, SCALINGS)
         means = ["intercept"] * (intercept != "none") + ["beta"] + ["theta"] * (form == "durbin")
-        self.dynamic = dynamic_names(dynamic, ["rho", *means, "sigma2"])
+        self.dynamic = dynamic_names(dynamic, ["rho", "sigma2", *means, "factor"])
+        if form == "none" and "rho" in self.dynamic:
+            raise InputError(
+                'form="none" has no rho. Say what else moves, as in dynamic=("sigma2", "factor").'
+            )
+        self.varying = None if varying is None else (varying,) if isinstance(varying, str) else tuple(varying)
+        if varying is not None and not {"beta", "theta"} & set(self.dynamic):
+            raise InputError(
+                '`varying` picks among dynamic coefficients. Add "beta" or "theta" to `dynamic`.'
+            )
         self.radius = _link_radius(weights, radius)
 
     @property
@@ -90,14 +106,52 @@ class SpatialScore(ScoreDriven):
     def _aligned(self, units: pd.Index) -> Self:
         return self._with(weights=self.weights.aligned(units))
 
+    def _during(self, times: pd.Index, rows: slice) -> Self:
+        weights = self.weights
+        return (
+            self._with(weights=weights.stacked(weights.schedule(times)[rows])) if weights.is_stack else self
+        )
+
+    def _extended(self, times: pd.Index, later: pd.Index, weights: Any) -> Self:
+        own = self.weights
+        if weights is None:
+            if own.is_stack:
+                raise InputError("W is a stack, which ends with the panel. Pass weights= for the new dates.")
+            return self
+        if not isinstance(weights, Weights) or weights.normalize != own.normalize:
+            raise InputError(
+                f"The new weights must be Weights with normalize={own.normalize!r}, like the model's."
+            )
+        _link_radius(weights, self.radius)
+        sequence = np.append(own.schedule(times), len(own.matrices) + weights.schedule(later))
+        return self._with(weights=own.stacked(sequence, weights.aligned(own.units)))
+
+    def _ahead(self, times: pd.Index, targets: pd.Index, weights: Any, dated: bool) -> Self:
+        if weights is not None:
+            both = pd.RangeIndex(len(times) + len(targets))
+            return self._extended(times, targets, weights)._during(both, slice(len(times), None))
+        if dated and not self.weights.is_stack:
+            return self
+        return self._with(weights=self.weights.stacked(self.weights.schedule(times)[[-1] * len(targets)]))
+
     def _lagged_columns(self, axes: Axes) -> list[int]:
         """The regressors whose spatial lag the form needs."""
-        needed = {
-            "lag": lambda common: False,
-            "durbin": lambda common: not common,
-            "error": lambda common: True,
-        }
-        return [k for k, common in enumerate(axes.common) if needed[self.form](common)]
+        columns = range(len(axes.names)) if self.form in ("durbin", "error") else ()
+        return [k for k in columns if self.form == "error" or not axes.common[k]]
+
+    def _masks(self, axes: Axes) -> tuple[tuple[str, tuple[bool, ...]], ...]:
+        if self.varying is None:
+            return ()
+        labels = {name: self._labels(axes)[name] for name in ("beta", "theta") if name in self.dynamic}
+        for regressor in self.varying:
+            choose(
+                "varying regressor",
+                regressor,
+                dict.fromkeys(one for names in labels.values() for one in names),
+            )
+        if still := [name for name, names in labels.items() if not names.isin(self.varying).any()]:
+            raise InputError(f"{still[0]} is dynamic, but none of its regressors is in `varying`. Add one.")
+        return tuple((name, tuple(names.isin(self.varying).tolist())) for name, names in labels.items())
 
     def _wants_basis(self) -> bool:
         return self.scaling != "unit" and "rho" in self.dynamic and len(self.weights.matrices) == 1
@@ -118,23 +172,25 @@ class SpatialScore(ScoreDriven):
             basis=_eigenbasis(weights.matrix) if self._wants_basis() else None,
         )
 
-    def _system(self, data: Prepared) -> SpatialSystem:
+    def _law(self, panel: Panel, arrays: SpatialArrays) -> SpatialSystem:
         return SpatialSystem(
-            y=data.panel.y,
+            y=panel.y,
             dynamic=self.dynamic,
             scaling=self.scaling,
-            x=data.panel.X,
-            arrays=data.arrays,
+            x=panel.X,
+            arrays=arrays,
             radius=np.float64(self.radius),
             form=self.form,
             options=self.options,
             reduced=set(self.dynamic) <= {"rho"},
+            lagged_columns=tuple(self._lagged_columns(panel.axes)),
+            masks=self._masks(panel.axes),
         )
 
     def _labels(self, axes: Axes) -> dict[str, pd.Index]:
         names = pd.Index(axes.names)
-        theta = names[self._lagged_columns(axes)]
-        return {"intercept": axes.units, "sigma2": axes.units, "beta": names, "theta": theta}
+        by_unit = dict.fromkeys(("intercept", "sigma2", "loadings"), axes.units)
+        return by_unit | {"beta": names, "theta": names[self._lagged_columns(axes)]}
 
     def _check_design(self, panel: Panel) -> None:
         columns = panel.regressors()
@@ -150,7 +206,12 @@ class SpatialScore(ScoreDriven):
         details = {"Weights": self.weights.describe()} | self._describe_dynamics() | self.options.describe()
         if "rho" in self.dynamic:
             details["Link"] = "rho = tanh(f)" + ("" if self.radius == 1 else f" / {self.radius:.6g}")
-        return f"{'Score-driven' if self.dynamic else 'Static'} spatial {FORMS[self.form]} model", details
+        if self.varying is not None:
+            details["Varying"] = ", ".join(self.varying)
+        kind = (
+            "model without spatial dependence" if self.form == "none" else f"spatial {FORMS[self.form]} model"
+        )
+        return f"{'Score-driven' if self.dynamic else 'Static'} {kind}", details
 
     def __repr__(self) -> str:
         options = {"form": self.form, "dynamic": self.dynamic, "scaling": self.scaling} | vars(self.options)

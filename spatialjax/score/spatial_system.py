@@ -12,16 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Inexact, Int
 
 from spatialjax.core import logdet
 from spatialjax.core.arrays import AnyArray, Params, Scalar
-from spatialjax.core.parameters import Interval, Parameter
+from spatialjax.core.parameters import Interval, Parameter, Real
 from spatialjax.score import regression
 from spatialjax.score.autoregression import Autoregression, Means
 from spatialjax.score.system import Row, System
 
-MEAN_TERMS = ("intercept", "beta", "theta")
+MEAN_TERMS = ("intercept", "beta", "theta", "factor")
+# The loadings start from the residuals' autocovariances up to this lag.
+_FACTOR_LAGS = 5
 
 
 class Eigenbasis(NamedTuple):
@@ -44,21 +46,36 @@ class SpatialArrays(NamedTuple):
 
 
 class SpatialSystem(Autoregression):
-    """`reduced` rows hold three inner products in place of vectors, which serves if only rho moves."""
+    """`reduced` rows hold three inner products in place of vectors, which serves if only rho moves.
+
+    `lagged_columns` are the regressors in `wx`, and `masks` is `varying` in a form that can be hashed.
+    """
 
     arrays: SpatialArrays
     radius: Any
     form: str = eqx.field(static=True)
     reduced: bool = eqx.field(static=True)
+    lagged_columns: tuple[int, ...] = eqx.field(static=True)
+    masks: tuple[tuple[str, tuple[bool, ...]], ...] = eqx.field(static=True)
 
     def declare(self) -> dict[str, Parameter]:
         slopes = {"beta": self.x.shape[2], "theta": self.arrays.wx.shape[2] if self.form == "durbin" else 0}
-        return {"rho": Interval(0.0, -1 / self.radius, 1 / self.radius)} | self.options.declare(
-            self.units, slopes
-        )
+        declared: dict[str, Parameter] = {"rho": Interval(0.0, -1 / self.radius, 1 / self.radius)}
+        if "factor" in self.dynamic:
+            declared |= {"factor": Real(), "loadings": Real(np.ones(self.units))}
+        return declared | self.options.declare(self.units, slopes)
+
+    def constants(self) -> Params:
+        return {"factor_level": 0.0} | ({"rho": 0.0} if self.form == "none" else {})
+
+    def directions(self) -> dict[str, str]:
+        return {"loadings": "factor"} if "factor" in self.dynamic else {}
+
+    def varying(self) -> Params:
+        return {name: np.array(mask, dtype=float) for name, mask in self.masks}
 
     def reported(self) -> tuple[str, ...]:
-        return ("rho", *(name for name in self.dynamic if name != "rho"))
+        return tuple(dict.fromkeys(("rho",) * (self.form != "none") + self.dynamic))
 
     def plain(self) -> System:
         return dataclasses.replace(self, reduced=False)
@@ -79,16 +96,18 @@ class SpatialSystem(Autoregression):
     def add_means(self, means: Means, p: Params, names: Iterable[str], row: Row) -> Means:
         inside, outside, lagged = means
         for name in (name for name in names if name in MEAN_TERMS):
-            value = p[name]
-            term = value if name == "intercept" else row["x" if name == "beta" else "wx"] @ value
-            term = jnp.broadcast_to(term, row["y"].shape)
-            if self.form != "error":
-                inside += term
-            elif name == "beta":
-                outside, lagged = outside + term, lagged + row["wx"] @ value
+            if name in ("beta", "theta"):
+                term, spread = row["x" if name == "beta" else "wx"] @ p[name], None
             else:
-                spread = self._in_force(self.arrays.matrices @ jnp.broadcast_to(value, (self.units,)), row)
-                outside, lagged = outside + term, lagged + jnp.broadcast_to(spread, term.shape)
+                term = jnp.broadcast_to(p[name], (self.units,))
+                term = term if name == "intercept" else p["loadings"] / jnp.sqrt(jnp.mean(p["loadings"] ** 2))
+                spread = self._in_force(self.arrays.matrices @ term, row)
+                term, spread = (term, spread) if name == "intercept" else (term * p[name], spread * p[name])
+            if self.form != "error" and name != "factor":
+                inside += jnp.broadcast_to(term, inside.shape)
+            else:
+                outside += jnp.broadcast_to(term, inside.shape)
+                lagged += jnp.broadcast_to(row["wx"] @ p[name] if spread is None else spread, inside.shape)
         return Means(inside, outside, lagged)
 
     def raw(self) -> Row:
@@ -143,12 +162,25 @@ class SpatialSystem(Autoregression):
             p, shift, jnp.real(g @ g) + norm, jnp.real(g.sum()), self.units
         )
 
-    def draw(self, p: Params, key: PRNGKeyArray, shared: dict[str, Array], row: Row) -> Row:
-        row = super().draw(p, key, shared, row)
-        return row | {"wy": self.matrix(p, row) @ row["y"]}
+    def refresh(self, p: Params, row: Row) -> Row:
+        W = self.matrix(p, row)
+        return super().refresh(
+            p, row | {"wy": W @ row["y"], "wx": W @ row["x"][:, np.array(self.lagged_columns, dtype=int)]}
+        )
 
     def guess(self) -> Params:
-        return self.profile()[1]
+        guess = self.profile()[1]
+        if "factor" not in self.dynamic:
+            return guess
+        # The factor starts along the combination of the errors that is easiest to predict.
+        means = self.fresh_means(guess, [name for name in self.declare() if name in guess], self.raw())
+        errors = _errors(guess["rho"], means, self.raw())[0]
+        cross = sum(errors[lag:].T @ errors[:-lag] for lag in range(1, _FACTOR_LAGS + 1))
+        direction = jnp.linalg.eigh(cross + jnp.transpose(cross))[1][:, -1]
+        loadings = jnp.linalg.solve(
+            jnp.eye(self.units) - guess["rho"] * self.arrays.matrices.mean(axis=0), direction
+        )
+        return guess | {"factor": jnp.zeros(()), "loadings": loadings / jnp.sqrt(jnp.mean(loadings**2))}
 
     def profile(self) -> tuple[Scalar, Params]:
         """The Gaussian static fit with rho on a grid, and its log-likelihood up to a constant."""
@@ -173,7 +205,7 @@ class SpatialSystem(Autoregression):
             jacobian = uses @ jax.vmap(logdet.log_determinant, (None, 0))(rho, arrays.spectra)
             return jacobian - self.y.size / 2 * jnp.log(moments[0, 0] - moments[0, 1:] @ slopes), slopes
 
-        grid = jnp.tanh(np.linspace(-3, 3, 61)) / self.radius
+        grid = jnp.tanh(np.zeros(1) if self.form == "none" else np.linspace(-3, 3, 61)) / self.radius
         values, slopes = lax.map(at, grid)
         best = jnp.nanargmax(values)
         rho, slopes = grid[best], slopes[best]

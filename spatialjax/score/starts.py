@@ -35,6 +35,7 @@ def dynamic_start(
     the gain. Where the signal is weak and maxima are many, that is mostly the highest one.
     """
     context, dated = begin(system, params)
+    states = states * system.moving()
 
     def scores(row: Row) -> tuple[State, State]:
         score = jax.grad(context.log_density)(context.level, row)

@@ -1,8 +1,7 @@
 """`System`: one date's law bound to data, which is all that the filter and the estimator need."""
 
 import abc
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,21 +22,6 @@ _MOST_PERSISTENT = 0.9999
 _LARGEST_DENSE_STATE = 16
 
 
-def with_dynamics(declared: Mapping[str, Parameter], dynamic: tuple[str, ...]) -> dict[str, Parameter]:
-    """The parameters to estimate: each dynamic one gives way to its level, gain and persistence."""
-    if absent := [name for name in dynamic if name not in declared]:
-        raise InputError(f"{absent[0]!r} is dynamic, but the panel has no regressor for it. Add one.")
-    estimated: dict[str, Parameter] = {}
-    for name, parameter in declared.items():
-        if name not in dynamic:
-            estimated[name] = parameter
-            continue
-        estimated[f"{name}_level"] = Level(parameter)
-        estimated[f"{name}_gain"] = Real(0.0, search=(0.0, np.inf))
-        estimated[f"{name}_persistence"] = Interval(0.9, search=(-_MOST_PERSISTENT, _MOST_PERSISTENT))
-    return estimated
-
-
 class System(eqx.Module):
     """A law and its data, without labels, so that data of the same shape share compiled code.
 
@@ -49,6 +33,9 @@ class System(eqx.Module):
     y: Float[Array, "T N"]
     dynamic: tuple[str, ...] = eqx.field(static=True)
     scaling: str = eqx.field(static=True)
+
+    # The suffix of the parameter that moves a state. At zero the state is constant.
+    impulse: ClassVar[str] = "gain"
 
     @abc.abstractmethod
     def declare(self) -> dict[str, Parameter]:
@@ -71,8 +58,47 @@ class System(eqx.Module):
         """The Fisher information of each entry of each dynamic parameter, in natural units."""
 
     @abc.abstractmethod
-    def draw(self, p: Params, key: PRNGKeyArray, shared: Any, row: Row) -> Row:
-        """`row` with a simulated "y", and with whatever else depends on y brought up to date."""
+    def draw(self, p: Params, key: PRNGKeyArray, row: Row) -> Row:
+        """The entries of `row` that a simulated date replaces, "y" among them."""
+
+    def refresh(self, p: Params, row: Row) -> Row:
+        """`row` with all that follows from its "y" and "x" brought up to date."""
+        return row
+
+    def has_moments(self) -> bool:
+        """Whether the law is normal or t, and so has `moments`."""
+        return False
+
+    def moments(self, p: Params, row: Row) -> tuple[Float[Array, " N"], Float[Array, "N N"]]:
+        """The location and scale matrix of y, from a `raw` row."""
+        raise InputError(
+            "This needs the mean and variance of y. Build the density with sj.Normal or sj.StudentT."
+        )
+
+    def errors(self, p: Params, row: Row) -> tuple[Float[Array, "N N"], Float[Array, "N N"]]:
+        """The multiplier in `y = location + multiplier e`, and the scale matrix of e."""
+        scale = self.moments(p, row)[1]
+        return jnp.eye(len(scale)), scale
+
+    def nu(self, p: Params) -> Any:
+        """The degrees of freedom of a t law, and None for a normal one."""
+        return p.get("nu")
+
+    def complete(self) -> "System":
+        """The law of a date without missing observations."""
+        return self
+
+    def constants(self) -> Params:
+        """Values that the model holds, and that stay out of `params`."""
+        return {}
+
+    def directions(self) -> dict[str, str]:
+        """Vectors whose length and sign do not matter, each with the dynamic parameter that it serves."""
+        return {}
+
+    def varying(self) -> Params:
+        """For a dynamic vector of which only some entries move, a mask of those."""
+        return {}
 
     def shared(self, p: Params) -> Any:
         """What is the same at all dates."""
@@ -103,8 +129,18 @@ class System(eqx.Module):
         return 1e-4
 
     def estimated(self) -> dict[str, Parameter]:
-        """The entries of `params`."""
-        return with_dynamics(self.declare(), self.dynamic)
+        """The entries of `params`: each dynamic parameter gives way to its level, gain and persistence."""
+        declared, estimated = self.declare(), dict[str, Parameter]()
+        if absent := [name for name in self.dynamic if name not in declared]:
+            raise InputError(f"{absent[0]!r} is dynamic, but the panel has no regressor for it. Add one.")
+        for name, parameter in declared.items():
+            if name not in self.dynamic:
+                estimated[name] = parameter
+                continue
+            estimated[f"{name}_level"] = Level(parameter)
+            estimated[f"{name}_{self.impulse}"] = Real(0.0, search=(0.0, np.inf))
+            estimated[f"{name}_persistence"] = Interval(0.9, search=(-_MOST_PERSISTENT, _MOST_PERSISTENT))
+        return {name: parameter for name, parameter in estimated.items() if name not in self.constants()}
 
     def layout(self) -> Layout:
         """The entries of `params` in one vector."""
@@ -117,17 +153,27 @@ class System(eqx.Module):
             {name: units if declared[name].per_unit else declared[name].shape for name in self.dynamic}
         )
 
+    def state_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shapes in the `state` from which a filter resumes."""
+        return self.state_layout().shapes
+
+    def moving(self) -> Float[np.ndarray, " D"]:
+        """One for each state that follows its score, and zero for one that stays at its level."""
+        return self.state_layout().flatten({name: self.varying().get(name, 1.0) for name in self.dynamic}, np)
+
     def is_sequential(self) -> bool:
         """Whether derivatives must be taken date by date."""
         return self.is_heavy() or self.state_layout().size > _LARGEST_DENSE_STATE
 
     def coefficients(self, params: Params, suffix: str) -> Float[Array, " D"]:
         """The level, gain or persistence of every state."""
-        return self.state_layout().flatten({name: params[f"{name}_{suffix}"] for name in self.dynamic})
+        params = self.constants() | params
+        values = self.state_layout().flatten({name: params[f"{name}_{suffix}"] for name in self.dynamic})
+        return values if suffix == "level" else values * self.moving()
 
     def natural(self, params: Params, state: Float[Array, " D"]) -> Params:
         """One date's parameters in natural units."""
-        states = self.state_layout().unflatten(state)
+        states, params = self.state_layout().unflatten(state), self.constants() | params
         return {
             name: parameter.constrain(states[name]) if name in states else jnp.asarray(params[name])
             for name, parameter in self.declare().items()

@@ -31,7 +31,7 @@ def third(values):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: MODEL.fit(panel(changed(Y, (3, 1), np.nan))), "unit 'b' at date 1993"),
+        (lambda: MODEL.fit(panel(changed(Y, (3, 1), np.nan))), "unit 'b' at date 1993.*marginalize"),
         (lambda: MODEL.fit(panel(changed(Y, (..., 2), 1.0))), "constant over time for 'c'"),
         (lambda: MODEL.fit(panel(units="abce")), "Only in the panel: 'e'. Only in the weights: 'd'"),
         (lambda: MODEL.fit(sj.Panel.from_arrays(Y.T)), "30 units and the weights have 4"),
@@ -65,6 +65,17 @@ def third(values):
         (lambda: sj.SpatialScore(WEIGHTS, scaling="sqr"), "Did you mean 'sqrt'"),
         (lambda: sj.SpatialScore(WEIGHTS, dynamic=("roh",)), "Did you mean 'rho'"),
         (lambda: sj.SpatialScore(WEIGHTS, dynamic="beta").fit(panel(x=None)), "no regressor"),
+        (lambda: sj.SpatialScore(WEIGHTS, "none"), "has no rho"),
+        (lambda: sj.SpatialScore(WEIGHTS, varying="x1"), "to `dynamic`"),
+        (
+            lambda: sj.SpatialScore(WEIGHTS, "durbin", "theta", varying="x2").fit(panel()),
+            "Choose from 'x1', 'x3'",
+        ),
+        (
+            lambda: sj.SpatialScore(WEIGHTS, missing="marginalize").fit(panel(changed(Y, (..., 0), np.nan))),
+            "every date for 'a'",
+        ),
+        (lambda: MODEL.evaluate(panel(), window=30), "leave no target"),
         (lambda: sj.SpatialScore(directed(N)), "sj.Weights"),
         (lambda: sj.SpatialScore(sj.Weights(2 * directed(N), "none"), radius=1.0), "spectral radius 2"),
         (lambda: sj.SpatialScore(sj.Weights([directed(N)] * 3)).fit(panel()), "3 matrices, but there are 30"),

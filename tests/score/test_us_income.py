@@ -58,10 +58,8 @@ def test_static_fits_match_spreg(income, case):
 
     errors = np.hstack([known["se_beta"], known["se_rho"], known["se_sigma2"]])
     assert_allclose(expected_errors(fit, weights.matrix, model.form), errors, rtol=1e-5)
-    Z = np.eye(48) if model.form == "error" else np.linalg.inv(np.eye(48) - p["rho"] * weights.matrix)
-    S = Z @ (p["beta"][0] * np.eye(48) + p.get("theta", [0.0])[0] * weights.matrix)
-    impacts = known["impacts_exact"]
-    assert_allclose([np.trace(S) / 48, S.sum() / 48], [impacts["direct"], impacts["total"]], atol=1e-5)
+    found = fit.impacts(1980).loc["lagged"]
+    assert_allclose(found, [known["impacts_exact"][kind] for kind in found.index], rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize(

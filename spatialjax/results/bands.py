@@ -1,0 +1,64 @@
+"""`Bands`: an estimate with pointwise limits."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from spatialjax.core.errors import InputError, choose
+from spatialjax.results import plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def tails(level: float) -> Float[np.ndarray, " 2"]:
+    """The probabilities at the two ends of an interval with this coverage."""
+    if not isinstance(level, int | float | np.number) or not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+    return np.array([1 - level, 1 + level]) / 2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bands:
+    """Three pandas objects with the same labels."""
+
+    estimate: Any
+    lower: Any
+    upper: Any
+    _: KW_ONLY
+    level: float
+    name: str
+
+    def map(self, function: Callable[[Any], Any]) -> "Bands":
+        """Select from all three parts, as in `bands.map(lambda part: part["Texas"])`."""
+        return Bands(
+            *map(function, (self.estimate, self.lower, self.upper)), level=self.level, name=self.name
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each value, with columns estimate, lower and upper."""
+        parts = {"estimate": self.estimate, "lower": self.lower, "upper": self.upper}
+        if isinstance(self.estimate, pd.DataFrame):
+            parts = {name: part.stack(future_stack=True) for name, part in parts.items()}
+        return pd.DataFrame(parts, index=[self.name] if np.ndim(self.estimate) == 0 else None)
+
+    def plot(self, columns: Any = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Plot along the index. A frame gets one axes for each of `columns`, by default all."""
+        if np.ndim(self.estimate) == 0 or self.estimate.index.nlevels > 1:
+            raise InputError(
+                "Select one row per date first, as in bands.map(lambda part: part.xs(unit, level=1))."
+            )
+        if self.estimate.ndim == 1:
+            return plots.plot_paths({self.name: self}, "", ax)
+        known = list(self.estimate.columns)
+        chosen = known if columns is None else columns if isinstance(columns, list) else [columns]
+        shown = {choose("column", one, known): self.map(lambda part, one=one: part[one]) for one in chosen}  # type: ignore[misc]
+        return plots.plot_paths(shown, self.name.replace("_", " ").capitalize(), ax)
+
+    def __repr__(self) -> str:
+        return f"{self.name}, with {100 * self.level:g}% limits\n{self.to_frame()!r}"

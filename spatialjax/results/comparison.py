@@ -1,0 +1,123 @@
+"""`compare`: several fits to the same data, side by side."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialjax.core.errors import InputError, quote
+from spatialjax.data.labels import match_units
+from spatialjax.results.fit import Fit
+from spatialjax.results.summary import Summary, number
+
+_CRITERIA = {"loglik": "Log-likelihood", "aic": "AIC", "aicc": "AICc", "bic": "BIC"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Print it, show it in a notebook, or take `.summary().as_latex()`."""
+
+    fits: dict[str, Fit]
+
+    @property
+    def criteria(self) -> pd.DataFrame:
+        """A row for each model, with its likelihood and information criteria."""
+        columns = ["nparams", *_CRITERIA, "converged"]
+        rows = [[getattr(fit, column) for column in columns] for fit in self.fits.values()]
+        return pd.DataFrame(rows, index=pd.Index(list(self.fits), name="model"), columns=columns)
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """A row for each parameter, with each model's estimate, standard error and note."""
+        tables = {name: fit.table()[["estimate", "std_error", "note"]] for name, fit in self.fits.items()}
+        order: list[str] = []
+        for table in tables.values():
+            # A new parameter goes just before the next one of its model that is listed already.
+            place = len(order)
+            for row in table.index[::-1]:
+                if row in order:
+                    place = order.index(row)
+                else:
+                    order.insert(place, row)
+        return pd.concat(tables, axis=1).loc[order]
+
+    def summary(self, coefficients: bool = True) -> Summary:
+        """The report, with or without the coefficients."""
+        rows, criteria = [], self.criteria
+        for name, row in self.coefficients.iterrows() if coefficients else ():
+            cells = [row[model] for model in self.fits]
+            rows.append([str(name), *(number(cell["estimate"]) for cell in cells)])
+            errors = [
+                cell["note"] or number(cell["std_error"]) if pd.notna(cell["estimate"]) else ""
+                for cell in cells
+            ]
+            rows.append(["", *(f"({error})" if error else "" for error in errors)])
+        for column, label in _CRITERIA.items():
+            rows.append(
+                [
+                    label,
+                    *(f"{value:.2f}" if np.isfinite(value) else "undefined" for value in criteria[column]),
+                ]
+            )
+        rows.append(["Parameters", *map(str, criteria["nparams"])])
+        rows.append(["Converged", *("yes" if converged else "NO" for converged in criteria["converged"])])
+        best = [
+            f"{_CRITERIA[c]}: {criteria[c].idxmin()}"
+            for c in ("aic", "aicc", "bic")
+            if np.isfinite(criteria[c]).any()
+        ]
+        notes = [f"Lowest {'; '.join(best)}." + " Standard errors are in parentheses." * coefficients]
+        for name, fit in self.fits.items():
+            facts = [
+                fit.title,
+                *(f"{key.lower()}: {fit.details[key]}" for key in ("Weights",) if key in fit.details),
+            ]
+            notes += [f"{name}: {'; '.join(facts)}.", *(f"Warning for {name}: {note}" for note in fit.notes)]
+        return Summary("Comparison of models", {}, {}, ["", *self.fits], rows, tuple(notes))
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _difference(first: Fit, other: Fit) -> str | None:
+    """How the two estimation samples of y differ."""
+    a, b = first.panel[: first.nobs], other.panel[: other.nobs]
+    if not a.times.equals(b.times):
+        return " against ".join(
+            f"{len(p.times)} dates from {quote(p.times[0])} to {quote(p.times[-1])}" for p in (a, b)
+        )
+    try:
+        y = b.y[:, match_units(a.units, b.units, "the other fit's data")]
+    except InputError:
+        return "their units differ"
+    differs = ~np.isclose(a.y, y, rtol=1e-10, atol=0, equal_nan=True)
+    return f"y differs for {a.axes.cell(*np.argwhere(differs)[0])}" if differs.any() else None
+
+
+def compare(*fits: Any, **named: Fit) -> Comparison:
+    """Compare fits to the same y. Give them as arguments, by keyword, or in one list or dict."""
+    if len(fits) == 1 and isinstance(fits[0], list | tuple):
+        fits = tuple(fits[0])
+    given = (
+        fits[0]
+        if len(fits) == 1 and isinstance(fits[0], Mapping)
+        else {f"({k + 1})": fit for k, fit in enumerate(fits)}
+    )
+    found = {str(name): fit for name, fit in {**given, **named}.items()}
+    if not found or len(found) < len(given) + len(named):
+        raise InputError("compare needs at least one fit, and a different name for each.")
+    (reference, first), *_ = found.items()
+    for name, fit in found.items():
+        if not isinstance(fit, Fit):
+            raise InputError(f"compare takes the results of `fit`, but {name} is {type(fit).__name__}.")
+        if difference := _difference(first, fit):
+            raise InputError(
+                f"{reference} and {name} were fitted to different data ({difference}), so their likelihoods "
+                "cannot be compared. Fit both to the same panel."
+            )
+    return Comparison(found)

@@ -1,0 +1,101 @@
+"""`Forecast` and `Evaluation`."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from spatialjax.core.errors import choose, quote, whole_number
+from spatialjax.results import plots
+from spatialjax.results.bands import Bands
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """Means and intervals, indexed by target date, or by horizon if the dates cannot be continued.
+
+    Attributes:
+        origin: The last date that the forecast has seen.
+        y: The forecast of y.
+        paths: The forecast of each path. One step ahead, the state is known.
+        samples: The simulated y, for joint statements about units and dates.
+        history: y and the paths up to the origin.
+    """
+
+    origin: Any
+    y: Bands
+    paths: dict[str, Bands]
+    samples: Float[np.ndarray, "draws horizon N"]
+    history: dict[str, Any]
+
+    def table(self, name: str = "y") -> pd.DataFrame:
+        """The forecast of y or of a path, with origin, target and horizon on each row."""
+        bands = self.y if choose("forecast", name, ["y", *self.paths]) == "y" else self.paths[name]
+        frame, targets = bands.to_frame(), bands.estimate.index
+        steps = np.arange(len(targets)).repeat(len(frame) // len(targets))
+        columns = {"origin": [self.origin] * len(frame), "horizon": steps + 1}
+        columns |= {} if targets.name == "horizon" else {"target": targets[steps]}
+        columns |= (
+            {"unit" if name in ("y", "sigma2") else "entry": frame.index.get_level_values(1)}
+            if frame.index.nlevels > 1
+            else {}
+        )
+        return pd.concat([pd.DataFrame(columns), frame.reset_index(drop=True)], axis=1)
+
+    def plot(self, units: Any = None, history: int = 40) -> "Figure":
+        """The scalar paths, and y for `units` (by default the first three), after `history` past dates."""
+        known = list(self.y.estimate.columns)
+        chosen = known[:3] if units is None else units if isinstance(units, list) else [units]
+        shown = {
+            name: (self.history[name], bands)
+            for name, bands in self.paths.items()
+            if bands.estimate.ndim == 1
+        }
+        for unit in (choose("unit", one, known) for one in chosen):
+            shown[f"y: {unit}"] = self.history["y"][unit], self.y.map(lambda part, unit=unit: part[unit])  # type: ignore[misc]
+        return plots.plot_forecasts(
+            shown, whole_number("history", history, 1), f"Forecast from {quote(self.origin)}"
+        )
+
+    def __repr__(self) -> str:
+        return f"Forecast with {100 * self.y.level:g}% intervals\n{self.table()!r}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation:
+    """Out-of-sample forecasts at one horizon, with a row for each target date.
+
+    Attributes:
+        scores: The origin, the end of the estimation sample, the log density that the forecast gave to
+            the outcome, and whether the fit was certified.
+        means: The forecast means, or None for a law without a location at horizon 1.
+        outcomes: What happened.
+        fits: Each fit, by the last date of its sample.
+    """
+
+    horizon: int
+    scores: pd.DataFrame
+    means: pd.DataFrame | None
+    outcomes: pd.DataFrame
+    fits: dict[Any, Any]
+
+    @property
+    def mean_log_score(self) -> float:
+        return float(self.scores["log_score"].mean())
+
+    @property
+    def rmse(self) -> float | None:
+        """The root mean squared error over all observed units and targets."""
+        return None if self.means is None else float(np.sqrt(np.nanmean((self.means - self.outcomes) ** 2)))
+
+    def __repr__(self) -> str:
+        error = "" if self.rmse is None else f", RMSE {self.rmse:.4g}"
+        return (
+            f"<{len(self.scores)} forecasts at horizon {self.horizon} from {len(self.fits)} fit(s): "
+            f"mean log score {self.mean_log_score:.4f}{error}>"
+        )

@@ -1,0 +1,90 @@
+"""The test that a dynamic parameter is constant, by parametric bootstrap."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from tqdm.auto import trange
+
+from spatialjax.core.errors import ConvergenceWarning, InputError, choose, warn, whole_number
+from spatialjax.data.panel import Panel
+
+if TYPE_CHECKING:
+    from spatialjax.score.result import ScoreFit
+
+# Likelihood ratios closer than this are ties. Many are zero, where the gain's estimate is.
+_TIE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class ConstancyTest:
+    """A likelihood ratio against its bootstrap distribution.
+
+    Attributes:
+        statistic: Twice the gain in log-likelihood from letting the parameter move.
+        statistics: The same for each data set simulated from the constant model.
+        uncertified: How many of those had a fit without a certificate. Each counts against rejecting.
+    """
+
+    name: str
+    statistic: float
+    statistics: Float[np.ndarray, " replications"]
+    uncertified: int
+
+    @property
+    def p_value(self) -> float:
+        return float(1 + np.sum(self.statistics >= self.statistic - _TIE)) / (1 + len(self.statistics))
+
+    def __repr__(self) -> str:
+        doubt = f", {self.uncertified} uncertified" if self.uncertified else ""
+        return (
+            f"Test of constant {self.name}: likelihood ratio {self.statistic:.3f}, bootstrap p = "
+            f"{self.p_value:.4f} ({len(self.statistics)} replications{doubt})"
+        )
+
+
+def bootstrap(fit: "ScoreFit", name: str | None, replications: int, seed: int) -> ConstancyTest:
+    """See `ScoreFit.test_constancy`."""
+    model, panel = fit.model, fit.panel[: fit.nobs]
+    if not model.dynamic:
+        raise InputError("This model is static. Fit the dynamic model, and test that.")
+    model = model._during(fit.panel.times, slice(fit.nobs))
+    name = model.dynamic[0] if name is None else choose("dynamic parameter", name, model.dynamic)
+    replications, key = (
+        whole_number("replications", replications, 1),
+        jax.random.key(whole_number("seed", seed, 0)),
+    )
+    gain = fit.inference.layout.mask(f"{name}_gain")
+    if not np.isnan(fit.request.fixed[gain]).all():
+        raise InputError(f"{name}_gain is fixed in this fit, so there is nothing to test. Fit with it free.")
+    # The data and their replicas get the same search, so a start chosen for the data is left out.
+    free = fit.request._replace(start=np.full(len(gain), np.nan))
+    held = free._replace(fixed=np.where(gain, 0.0, free.fixed))
+
+    def ratio(data: Panel) -> tuple[float, bool, Any]:
+        prepared = model.prepare(data)
+        null, moving = (model._solve(prepared, request).solution for request in (held, free))
+        certified = bool(null.status.converged and moving.status.converged)
+        return max(2 * float(moving.status.loglik - null.status.loglik), 0.0), certified, null.params
+
+    statistic, certified, null_params = ratio(panel)
+    if not certified:
+        raise InputError(
+            "The test needs certified fits of both models to the data. Try more `starts` in the fit."
+        )
+    statistics = np.empty(replications)
+    for k in trange(replications, desc="Bootstrap", disable=None, leave=False):
+        replica, _ = model.simulate(
+            null_params, jax.random.fold_in(key, k), fit.nobs, panel.X, times=panel.times, lags=fit.own_lags
+        )
+        value, certified, _ = ratio(
+            Panel(np.where(np.isnan(panel.y), np.nan, replica.y), replica.X, panel.axes)
+        )
+        statistics[k] = value if certified else np.inf
+    uncertified = int(np.isinf(statistics).sum())
+    if uncertified > 0.01 * replications:
+        message = f"{uncertified} of {replications} bootstrap fits are not certified, which makes the p-value too large."
+        warn(message, ConvergenceWarning)
+    return ConstancyTest(name, statistic, statistics, uncertified)

@@ -1,0 +1,93 @@
+"""Rolling out-of-sample evaluation."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from spatialjax.core.errors import (
+    ConvergenceWarning,
+    InputError,
+    SpatialJaxWarning,
+    listing,
+    warn,
+    whole_number,
+)
+from spatialjax.data.panel import Panel
+from spatialjax.results.forecast import Evaluation
+from spatialjax.score import forecasting
+
+
+def _steps_ahead(
+    fit: Any, model: Any, panel: Panel, origin: int, horizon: int, draws: int, seed: int
+) -> tuple[float, Any]:
+    """The log score and the mean of y at `horizon` dates after row `origin`, by simulating those between."""
+    rows = slice(origin + 1, origin + 1 + horizon)
+    found = forecasting.simulate_ahead(
+        fit, panel[rows], model._during(panel.times, rows), draws, seed + origin, False
+    )
+    return np.logaddexp.reduce(found.density[:, -1]) - np.log(draws), found.centre[:, -1].mean(axis=0)
+
+
+def evaluate(
+    model: Any,
+    panel: Panel,
+    window: int,
+    refit: int | None,
+    horizon: int,
+    expanding: bool,
+    draws: int,
+    seed: int,
+    options: dict[str, Any],
+) -> Evaluation:
+    """See `ScoreDriven.evaluate`."""
+    dates, horizon = len(panel.times), whole_number("horizon", horizon, 1)
+    if whole_number("window", window, 1) + horizon > dates:
+        raise InputError(
+            f"A window of {window} and a horizon of {horizon} leave no target among {dates} dates."
+        )
+    every = dates if refit is None else whole_number("refit", refit, 1)
+    origins = np.arange(window - 1, dates - horizon)
+    scores, means, fits = [], [], {}
+    for first in tqdm(origins[::every], desc="Fits", disable=None, leave=False):
+        sample = slice(0 if expanding else first + 1 - window, first + 1)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SpatialJaxWarning)
+            fit = fits[panel.times[first]] = model._during(panel.times, sample).fit(panel[sample], **options)
+        last = min(first + every, origins[-1] + 1)
+        if horizon == 1:
+            rows = slice(first + 1, last + 1)
+            fit = fit._appended(panel[rows], model._during(panel.times, slice(sample.start, rows.stop)))
+            scores += list(fit.log_scores.iloc[first - last :])
+            means += list(fit.means(panel.times[rows]).to_numpy()) if fit._system.has_moments() else []
+            continue
+        for origin in range(first, last):
+            if origin > first:
+                fit = fit._appended(
+                    panel[origin : origin + 1], model._during(panel.times, slice(sample.start, origin + 1))
+                )
+            with jax.enable_x64(True):
+                score, mean = _steps_ahead(
+                    fit, model, panel, origin, horizon, whole_number("draws", draws, 20), seed
+                )
+            scores.append(score)
+            means.append(mean)
+
+    if failed := [date for date, fit in fits.items() if not fit.converged]:
+        warn(
+            f"The fits ending at {listing(failed)} are not certified. See their `notes` in `fits`.",
+            ConvergenceWarning,
+        )
+    targets = panel.times[origins + horizon].rename("target")
+    fitted = panel.times[origins[::every]].repeat(every)[: len(origins)]
+    table = pd.DataFrame(
+        {"origin": panel.times[origins], "fitted_through": fitted, "log_score": scores}, index=targets
+    )
+    table["converged"] = [fits[date].converged for date in fitted]
+    forecasts = pd.DataFrame(means, index=targets, columns=panel.units) if means else None
+    return Evaluation(
+        horizon, table, forecasts, panel.to_frame().iloc[origins + horizon].set_axis(targets), fits
+    )

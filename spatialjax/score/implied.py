@@ -1,0 +1,218 @@
+"""`Implied`: what a fitted score-driven model says about each date."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from spatialjax.core.errors import InputError, choose, whole_number
+from spatialjax.data.weights import Weights
+from spatialjax.results import diagnostics, plots
+from spatialjax.results.bands import Bands, tails
+from spatialjax.results.fit import Fit
+from spatialjax.results.labelling import labelled, select_dates
+from spatialjax.score import derived, quantities
+from spatialjax.score.system import System
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_IMPACTS = pd.Index(["direct", "indirect", "total"])
+
+
+class BandOptions(TypedDict, total=False):
+    """With `level`, a method returns `Bands` from `draws` (1000) draws of the parameters, by `seed` (0)."""
+
+    level: float | None
+    draws: int
+    seed: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Implied(Fit):
+    """Each method gives a row per date, conditional on the dates before.
+
+    Matrices are stacked under a two-level index. `dates` selects as `.loc` does: one date, a list or a
+    slice. See `BandOptions` for uncertainty.
+
+    Attributes:
+        states: The states on the link scale, with a row for each date and one for the date after.
+    """
+
+    states: Float[np.ndarray, "T+1 D"]
+
+    @cached_property
+    def _system(self) -> System:
+        with jax.enable_x64(True):
+            model = self.model._without_tables()
+            return model._system(model.prepare(self.panel))
+
+    def _fast_system(self) -> System:
+        return self.model._system(self.model.prepare(self.panel))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_system"}
+
+    def _derive(
+        self,
+        quantity: derived.Quantity,
+        dates: Any,
+        axes: list[pd.Index],
+        extra: Any = None,
+        long_run: pd.Index | None = None,
+        *,
+        level: float | None = None,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> Any:
+        """A labelled quantity by date, or in the long run for each value of the parameter `long_run.name`."""
+        if long_run is None:
+            rows, single = select_dates(self.panel.times, dates)
+            index, where = self.panel.times[rows], derived.Where(rows, {}, extra)
+        else:
+            # The first state is the level.
+            rows, single, index = np.zeros(len(long_run), dtype=int), False, long_run
+            where = derived.Where(rows - 1, {long_run.name: long_run.to_numpy()}, extra)
+
+        def label(values: Any) -> Any:
+            return labelled(np.array(values), index, axes, quantity.__name__, single)
+
+        with jax.enable_x64(True):
+            estimate = label(derived.along(quantity, self._system, self.params, self.states[rows], where))
+            if level is None:
+                return estimate
+            probabilities, count = tails(level), whole_number("draws", draws, 20)
+            params, states = derived.parameter_draws(
+                self._fast_system(), self.inference, self.covariance_kind, count, seed, rows
+            )
+            ranks = np.clip(np.round(probabilities * (len(states) + 1)).astype(int) - 1, 0, len(states) - 1)
+            ends = np.asarray(
+                derived.quantiles(quantity, self._system, params, states.swapaxes(0, 1), where, ranks)
+            )
+        return Bands(estimate, label(ends[:, 0]), label(ends[:, 1]), level=level, name=quantity.__name__)
+
+    def _require_variance(self) -> None:
+        nu = self._system.complete().nu(self.params)
+        if nu is not None and nu <= 2:
+            raise InputError(
+                f"With nu = {nu:.3g} the errors have no variance. Correlations, from the scale matrix, still "
+                'exist; or fit with fixed={"nu": 3}.'
+            )
+
+    def bands(
+        self, name: str | None = None, level: float = 0.9, *, draws: int = 1000, seed: int = 0
+    ) -> Bands:
+        """Pointwise bands for a path (by default the first), from the uncertainty of the estimates."""
+        ((name, path),) = list(self._chosen_paths(name).items())[:1]
+        axes = [path.columns] if path.ndim == 2 else []
+        return self._derive(quantities.path(name), None, axes, level=level, draws=draws, seed=seed)
+
+    def means(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
+        """The mean of y, given the regressors."""
+        return self._derive(quantities.mean, dates, [self.panel.units], **bands)
+
+    def variances(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
+        """The variance of y."""
+        self._require_variance()
+        return self._derive(quantities.variance, dates, [self.panel.units], **bands)
+
+    def covariances(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
+        """The covariance matrix of y."""
+        self._require_variance()
+        return self._derive(quantities.covariance, dates, [self.panel.units] * 2, **bands)
+
+    def correlations(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
+        """The correlation matrix of y."""
+        return self._derive(quantities.correlation, dates, [self.panel.units] * 2, **bands)
+
+    def mean_correlation(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
+        """The mean correlation over all pairs of units."""
+        return self._derive(quantities.mean_correlation, dates, [], **bands)
+
+    def association(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
+        """`1 - 1 / (largest eigenvalue of the correlation matrix)`, which is 0 for independent units."""
+        return self._derive(quantities.association, dates, [], **bands)
+
+    def impacts(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
+        """The mean effect of a unit's regressor on its own y (direct) and on all others' (indirect)."""
+        if not self.panel.names:
+            raise InputError("Impacts are the effects of regressors, and this panel has none.")
+        return self._derive(
+            quantities.impacts, dates, [pd.Index(self.panel.names, name="regressor"), _IMPACTS], **bands
+        )
+
+    def residuals(self, kind: str = "raw", dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
+        """The errors, "raw" or "standardized" by their standard deviation (their scale if nu <= 2)."""
+        standardize = choose("kind", kind, ("raw", "standardized")) == "standardized"
+        return self._derive(quantities.residuals, dates, [self.panel.units], standardize, **bands)
+
+    def diagnostics(self, lags: int = 10) -> pd.DataFrame:
+        """Ljung-Box, ARCH-LM and mean cross-correlation for each unit, of y and of standardised residuals."""
+        tables = {"y": self.panel.to_frame(), "residuals": self.residuals("standardized")}
+        return pd.concat(
+            {name: diagnostics.serial_tests(frame, lags) for name, frame in tables.items()}, axis=1
+        )
+
+    def _matrix_at(self, row: int) -> Any:
+        raise InputError("This model has no W of its own. Pass weights=.")
+
+    def moran(self, weights: Weights | None = None, of: str = "residuals") -> pd.DataFrame:
+        """Moran's I at each date, of the standardised "residuals" or of "y", by default with the model's W."""
+        frame = (
+            self.panel.to_frame()
+            if choose("of", of, ("residuals", "y")) == "y"
+            else self.residuals("standardized")
+        )
+        if weights is None:
+            return diagnostics.moran_by_date(frame, self._matrix_at)
+        if not isinstance(weights, Weights):
+            raise InputError(f"weights must be Weights, not {type(weights).__name__}.")
+        aligned, schedule = weights.aligned(self.panel.units), weights.schedule(self.panel.times)
+        return diagnostics.moran_by_date(frame, lambda row: aligned.matrices[schedule[row]])
+
+    def plot(
+        self,
+        name: str | None = None,
+        *,
+        ax: "Axes | None" = None,
+        level: float | None = None,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> "Figure":
+        """Plot all paths, or the one named, with bands if a `level` is given."""
+        paths = self._chosen_paths(name)
+        shown = (
+            paths
+            if level is None
+            else {name: self.bands(name, level, draws=draws, seed=seed) for name in paths}
+        )
+        return plots.plot_paths(shown, self.title, ax)
+
+    def plot_impacts(
+        self, regressor: str | None = None, level: float | None = 0.9, *, draws: int = 1000, seed: int = 0
+    ) -> "Figure":
+        """The three impacts of a regressor (by default the first) over time."""
+        names = self.panel.names
+        name = choose("regressor", regressor, names) if regressor is not None else "".join(names[:1])
+        found = self.impacts(level=level, draws=draws, seed=seed)
+
+        def column(kind: str) -> Any:
+            def pick(frame: pd.DataFrame) -> pd.Series:
+                return frame[kind].xs(name, level=1)
+
+            return pick(found) if level is None else found.map(pick)
+
+        return plots.plot_paths(
+            {kind: column(kind) for kind in _IMPACTS}, f"Impacts of {plots.plain(name)}", None
+        )
+
+    def plot_residuals(self, lags: int = 20) -> "Figure":
+        """Standardised residuals over time, their quantiles against the fitted law, and autocorrelations."""
+        return diagnostics.plot_residuals(
+            self.residuals("standardized"), self._system.complete().nu(self.params), lags
+        )

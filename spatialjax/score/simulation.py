@@ -1,0 +1,83 @@
+"""Drawing y date by date, while the states move as they would in the filter."""
+
+import functools
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from spatialjax.core.arrays import Params
+from spatialjax.core.recursion import State
+from spatialjax.score.filtering import begin
+from spatialjax.score.system import Row, System
+
+# Pairs (k, l): regressor k is y itself, l dates earlier.
+Lags: TypeAlias = tuple[tuple[int, int], ...]
+
+
+class Trajectory(NamedTuple):
+    """One simulated future.
+
+    `centre` is the location of each y given the dates before, or y itself for a law without one.
+    `density` is the log density of the system's own y, given the simulated dates before.
+    """
+
+    y: Float[Array, "T N"]
+    x: Float[Array, "T N K"]
+    paths: dict[str, Float[Array, "T ..."]]
+    centre: Float[Array, "T N"]
+    density: Float[Array, " T"]
+
+
+def trajectory(
+    system: System, params: Params, key: PRNGKeyArray, first: State | None, lags: Lags
+) -> Trajectory:
+    """Simulate from the state `first`, or from the levels. Own lags follow the simulated y once they can."""
+    system = system.plain()
+    context, dated = begin(system, params)
+    dates, units = system.y.shape
+
+    def advance(
+        carry: tuple[State, Array], entry: tuple[Array, PRNGKeyArray, Row]
+    ) -> tuple[tuple[State, Array], Trajectory]:
+        (state, history), (t, date_key, row) = carry, entry
+        p = system.natural(params, state)
+        for k, lag in lags:
+            row = row | {"x": row["x"].at[:, k].set(jnp.where(t >= lag, history[lag - 1], row["x"][:, k]))}
+        row = system.refresh(p, row) if lags else row
+        drawn = system.refresh(p, row | system.draw(p, date_key, row))
+        centre = system.moments(p, row)[0] if system.has_moments() else drawn["y"]
+        paths = {name: p[name] for name in system.reported()}
+        history = jnp.concatenate([drawn["y"][None], history])[:-1]
+        found = Trajectory(drawn["y"], row["x"], paths, centre, context.log_density(state, row))
+        return (context.advance(state, drawn)[0], history), found
+
+    start = (
+        context.level if first is None else first,
+        jnp.zeros((max((lag for _, lag in lags), default=0), units)),
+    )
+    return lax.scan(advance, start, (jnp.arange(dates), jax.random.split(key, dates), dated))[1]
+
+
+@functools.partial(jax.jit, static_argnames="lags")
+def simulated(
+    system: System, params: Params, key: PRNGKeyArray, state: Params | None, lags: Lags
+) -> tuple[Float[Array, "T N"], Float[Array, "T N K"], dict[str, Array]]:
+    """y, the regressors and the paths."""
+    first = None if state is None else system.state_layout().flatten(state)
+    return trajectory(system, params, key, first, lags)[:3]
+
+
+@functools.partial(jax.jit, static_argnames="lags")
+def futures(
+    system: System, params: Params, keys: PRNGKeyArray, firsts: Float[Array, "draws D"], lags: Lags
+) -> Trajectory:
+    """One trajectory for each key, each with its own row of `params` and of `firsts`."""
+
+    def one(entry: tuple[Params, PRNGKeyArray, State]) -> Trajectory:
+        found = trajectory(system, *entry, lags)
+        return found._replace(x=found.x[..., :0])
+
+    return lax.map(one, (params, keys, firsts))
