@@ -50,7 +50,7 @@ def gradients(regressors: int) -> None:
 
 
 def fit_saved(path: str, method: str) -> dict[str, Any]:
-    fit, seconds = timed(lambda: model(method).fit(sj.Panel.from_arrays(np.load(path)), starts=1))
+    fit, seconds = timed(lambda: model(method).fit(sj.Panel.from_arrays(np.load(path))))
     assert fit.converged and fit.model.method == method
     return {"seconds": seconds, "loglik": fit.loglik}
 
@@ -66,7 +66,7 @@ def main() -> None:
         )
     np.testing.assert_allclose(table["loglik"], direct["loglik"], rtol=1e-10)
     report(
-        "`DistanceDecay` fit from one start in a new process, with tables and compilation, against direct",
+        "`DistanceDecay` default fit in a new process, with tables and compilation, against direct",
         f"{direct['seconds'] / table['seconds']:.0f} times faster "
         f"({table['seconds']:.0f} s, {direct['seconds']:.0f} s); peak {table['gigabytes']:.2f} GB",
         "at least 30; under 2 GB",

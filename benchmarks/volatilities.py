@@ -26,46 +26,46 @@ def problem(seed: int) -> tuple[sj.SpatialScore, sj.Panel]:
     return model, model.simulate(TRUTH, jax.random.key(seed), DATES, X=X)[0]
 
 
-def scipy_fit(model: sj.SpatialScore, panel: sj.Panel, method: str) -> float:
-    """One run from a sensible start, without standard errors."""
+def first_guess(model: sj.SpatialScore, panel: sj.Panel) -> dict[str, Any]:
+    """A sensible start, as a researcher would write it."""
+    y = np.array(panel.y)
+    levels = np.log(np.median((y - 0.6 * y @ model.weights.matrix.T) ** 2, axis=0) / 0.45)
+    start = {"rho_level": 0.7, "rho_gain": 0.01, "rho_persistence": 0.9, "intercept": 0.0, "nu": 5.0}
+    start |= {"sigma2_gain": 0.1, "sigma2_persistence": 0.9}
+    return start | {"sigma2_level": levels, "beta": np.zeros(5), "theta": np.zeros(2)}
+
+
+def scipy_fit(model: sj.SpatialScore, panel: sj.Panel, start: dict[str, Any]) -> float:
+    """One run of BFGS, which is three times quicker here than L-BFGS-B. It gives no standard errors."""
     W, y = model.weights.matrix, np.array(panel.y)
     X, eigenvalues = np.concatenate([panel.X, W @ panel.X[..., 3:]], axis=2), np.linalg.eigvals(W)
     arrays = (y, y @ W.T, X, eigenvalues.real.copy(), eigenvalues.imag.copy())
-    levels = np.log(np.median((y - 0.6 * arrays[1]) ** 2, axis=0) / 0.45)
-    start = np.concatenate([[0.7, 0.01, 1.5, 0.0, np.log(5), 0.1, 1.5], levels, np.zeros(7)])
+    links = {"rho_persistence": np.arctanh, "nu": np.log, "sigma2_persistence": np.arctanh}
+    theta = np.hstack([links.get(name, np.array)(value) for name, value in start.items()])
 
     def loss(theta: Any) -> float:
         value = numba_volatility_loglik(theta, *arrays)
         return -value / DATES if np.isfinite(value) else 1e6
 
-    options = {"ftol": 1e-13, "maxfun": 100_000} if method == "L-BFGS-B" else {}
-    return -DATES * optimize.minimize(loss, start, method=method, options=options).fun
+    return -DATES * optimize.minimize(loss, theta, method="BFGS").fun
 
 
 def compare(seed: int) -> list[float]:
-    """Seconds for our fit from one start, our default fit, and the quicker scipy method that finds the maximum."""
+    """Seconds for our fit from scipy's start, for our default fit, and for scipy."""
     model, panel = problem(seed)
-    best = model.fit(panel).loglik
-    assert abs(model.fit(panel, starts=1).loglik - best) < 1e-6
-    methods = [
-        method for method in ("BFGS", "L-BFGS-B") if abs(scipy_fit(model, panel, method) - best) < 0.01
-    ]
-    ours = [lambda: model.fit(panel, starts=1), lambda: model.fit(panel)]
-    one, default, *theirs = medians(
-        *ours, *(lambda method=method: scipy_fit(model, panel, method) for method in methods)
+    start, best = first_guess(model, panel), model.fit(panel).loglik
+    assert abs(model.fit(panel, start).loglik - best) < 1e-6
+    assert abs(scipy_fit(model, panel, start) - best) < 1e-3
+    return medians(
+        lambda: model.fit(panel, start), lambda: model.fit(panel), lambda: scipy_fit(model, panel, start)
     )
-    return [one, default, min(theirs)]
 
 
 def main() -> None:
     one, default, theirs = np.mean([compare(seed) for seed in range(3)], axis=0)
-    name = "Durbin model with t errors and volatilities, N = 8, T = 1375, compiled, against scipy over numba"
     report(
-        name + ", one start each",
-        f"{theirs / one:.1f} times faster ({one:.2f} s, {theirs:.2f} s)",
+        "Compiled fit with t errors and volatilities, N = 8, T = 1375, against scipy over numba from the same start",
+        f"{theirs / one:.1f} times as fast ({one:.2f} s, {theirs:.2f} s)",
         "at least 5",
     )
-    report(
-        "The same with the default starts on our side",
-        f"{theirs / default:.1f} times faster ({default:.2f} s)",
-    )
+    report("The same with our default starts", f"{theirs / default:.1f} times as fast ({default:.2f} s)")

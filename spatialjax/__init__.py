@@ -9,6 +9,7 @@ from spatialjax.core.errors import (
     InputError,
     InvertibilityWarning,
     IslandWarning,
+    PointMassWarning,
     PrecisionError,
     SpatialJaxWarning,
 )
@@ -45,6 +46,7 @@ __all__ = [
     "LogDecay",
     "Normal",
     "Panel",
+    "PointMassWarning",
     "Positive",
     "PrecisionError",
     "Real",

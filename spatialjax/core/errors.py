@@ -47,6 +47,10 @@ class IdentificationWarning(SpatialJaxWarning):
     """The data say little or nothing about a parameter."""
 
 
+class PointMassWarning(SpatialJaxWarning):
+    """y repeats one exact value so often that a continuous law degenerates."""
+
+
 class InferenceWarning(SpatialJaxWarning):
     """Standard errors are missing or unreliable."""
 

@@ -3,7 +3,6 @@
 import abc
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -17,33 +16,28 @@ _MARGIN = 1e-6
 _LINK_STRIDE = 1.5
 
 
-class Parameter(eqx.Module):
+class Parameter(abc.ABC):
     """A scalar or vector parameter. Use `Real`, `Positive` or `Interval`."""
-
-    start: Any
-    lower: Any
-    upper: Any
-    search: tuple[Any, Any] | None
-    per_unit: bool = eqx.field(static=True)
 
     def __init__(
         self, start: ArrayLike, lower: Any, upper: Any, search: tuple[Any, Any] | None, per_unit: bool
     ) -> None:
         self.start = as_float(start, "A parameter's start")
         self.lower, self.upper, self.search, self.per_unit = lower, upper, search, per_unit
-
-    def __check_init__(self) -> None:
         if self.start.ndim > 1 or self.start.size == 0:
             raise InputError(
                 f"A parameter is a scalar or a vector, but this start has shape {self.start.shape}. "
                 "Declare a vector and reshape it in the density."
             )
-        if is_traced(self):
+        if is_traced(self.start, lower, upper, search):
             return
         if not np.all(self.contains(self.start)):
             raise InputError(f"The start {self.start} is not {self.requirement}. Start inside the range.")
         if self.search is not None and not self.lower <= self.search[0] < self.search[1] <= self.upper:
             raise InputError(f"search={self.search} must be an increasing pair, {self.requirement}.")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.start})"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -155,8 +149,6 @@ class Interval(Parameter):
 
 class Level(Parameter):
     """The long-run level of a dynamic parameter: any real number, searched like its parent's link."""
-
-    parent: Parameter
 
     def __init__(self, parent: Parameter) -> None:
         super().__init__(np.zeros(parent.shape), -np.inf, np.inf, None, False)

@@ -10,6 +10,8 @@ from spatialjax.data.panel import Panel
 
 # A column is collinear when the others leave less than this share of its length unexplained.
 _COLLINEAR = 1e-6
+# A value that a unit takes at this share of the dates is a point mass.
+_POINT_MASS = 0.25
 
 
 def refuse_constant_series(panel: Panel) -> None:
@@ -61,3 +63,20 @@ def refuse_collinear(columns: Mapping[str, Any], intercept: str, y: Any = None) 
                 f"Regressor {quote(names[k])} is collinear with {partners}"
                 f"{f', given {effects}' if effects else ''}. Drop one of them."
             )
+
+
+def point_masses(panel: Panel) -> str | None:
+    """Describe the units whose y takes one exact value at many dates, if there are any."""
+    found = {}
+    for unit, column in zip(panel.units, np.asarray(panel.y).T, strict=True):
+        values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+        if len(values) and counts.max() >= max(_POINT_MASS * counts.sum(), 5):
+            found[unit] = (counts.max() / counts.sum(), values[counts.argmax()])
+    if not found:
+        return None
+    units = sorted(found, key=lambda unit: -found[unit][0])
+    share, value = found[units[0]]
+    return (
+        f"y is exactly {value:g} at {share:.0%} of the dates for {quote(units[0])}. In all, {len(units)} "
+        f"unit(s) repeat one value at {_POINT_MASS:.0%} of the dates or more: {listing(units)}."
+    )

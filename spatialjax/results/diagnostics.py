@@ -1,5 +1,6 @@
 """Tests and plots of residuals, given as dates by units with NaN for gaps."""
 
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -30,9 +31,11 @@ def serial_tests(frame: pd.DataFrame, lags: int) -> pd.DataFrame:
             raise InputError(
                 f"Unit {quote(unit)} has {len(values)} dates, too few for {lags} lags. Use fewer lags."
             )
-        rows.append(
-            [*acorr_ljungbox(values, lags=[lags]).iloc[0], *het_arch(values - values.mean(), nlags=lags)[:2]]
-        )
+        with warnings.catch_warnings():
+            # statsmodels announces a named tuple in place of this plain one, and both index alike.
+            warnings.filterwarnings("ignore", "acorr_lm currently returns", FutureWarning)
+            arch = het_arch(values - values.mean(), nlags=lags)
+        rows.append([*acorr_ljungbox(values, lags=[lags]).iloc[0], arch[0], arch[1]])
     table = pd.DataFrame(
         rows, index=frame.columns, columns=["ljung_box", "ljung_box_p", "arch_lm", "arch_lm_p"]
     )

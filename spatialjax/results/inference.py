@@ -41,6 +41,7 @@ class Inference:
     hessian: Float[np.ndarray, "I I"]
     scores: Float[np.ndarray, "I T"]
     limits: Float[np.ndarray, "2 P"]
+    persistences: Bool[np.ndarray, " P"]
     constraints: Float[np.ndarray, "C I"]
     derived: tuple[Derived, ...]
 
@@ -61,7 +62,10 @@ class Inference:
         return None if found is None else basis @ found @ basis.T
 
     def draw(self, kind: str, count: int, seed: int) -> Float[np.ndarray, "count P"]:
-        """Points on the link scale from the estimator's normal law, truncated to the limits of the search."""
+        """Points on the link scale from the estimator's normal law, each kept within the search's limits.
+
+        A persistence is drawn in natural units: near one, its link would turn a small error into a huge one.
+        """
         matrix, rng = self.link_covariance(kind), np.random.default_rng(whole_number("seed", seed, 0))
         if matrix is None:
             raise InputError(f"Bands need the estimates' covariance. {self.caveat(kind)}")
@@ -69,17 +73,14 @@ class Inference:
         values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
         # The symmetric root is unique, so a seed gives the same draws on any machine.
         root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T * scale[None, :]
-        (lower, upper), kept = self.limits[:, self.interior], np.empty((0, len(scale)))
-        for _ in range(200):
-            trial = self.point[self.interior] + rng.standard_normal((count, len(scale))) @ root
-            kept = np.concatenate([kept, trial[((trial >= lower) & (trial <= upper)).all(axis=1)]])
-            if len(kept) >= count:
-                points = np.tile(self.point, (count, 1))
-                points[:, self.interior] = kept[:count]
-                return points
-        raise InputError(
-            "Nearly all draws of the parameters are out of range. Fix those that the data leave open."
-        )
+        errors = np.zeros((count, len(self.point)))
+        errors[:, self.interior] = rng.standard_normal((count, len(scale))) @ root
+        points = self.point + errors
+        linear = self.persistences & self.interior
+        natural = self.values[linear] + self.slopes[linear] * errors[:, linear]
+        points[:, linear] = np.arctanh(np.clip(natural, *np.tanh(self.limits[:, linear])))
+        # Like the estimator itself, a draw beyond a limit lands on it. Rejecting it would bias the others.
+        return np.where(self.interior, np.clip(points, *self.limits), self.point)
 
     def covariance(self, kind: str) -> Float[np.ndarray, "P P"]:
         """The covariance in natural units, with NaN for estimates that have none."""

@@ -79,7 +79,7 @@ def _checked(system: System, values: Any, labels: Labels, role: str) -> Params:
         if value.shape != parameter.shape and not (partial and value.ndim == 0):
             hint = _THETA_HINT if name.startswith("theta") else ""
             raise InputError(f"{role}[{name!r}] must have shape {parameter.shape}, not {value.shape}.{hint}")
-        if not is_traced(value, parameter):
+        if not is_traced(value, parameter.lower, parameter.upper):
             any_real = role != "start" and name.removesuffix("_persistence") in system.dynamic
             good = np.isfinite(value) if any_real else parameter.contains(value)
             if not np.all(good | (np.isnan(value) & partial & (value.ndim > 0))):

@@ -26,7 +26,7 @@ from spatialjax.score.decay_tabulated import TabulatedSystem, inner_products, tr
 from spatialjax.score.estimation import Request, Solution
 from spatialjax.score.fitted import Problem, Solved
 from spatialjax.score.model import MISSING, Prepared, ScoreDriven
-from spatialjax.score.regression import Regression
+from spatialjax.score.regression import Regression, point_mass_problems
 from spatialjax.score.system import SCALINGS, System
 
 # All in log gamma: the default table's reach below the natural range, how near an end a path may come
@@ -229,6 +229,7 @@ class DistanceDecay(ScoreDriven):
     def _problems(
         self, system: System, solution: Solution, paths: dict[str, Any], panel: Panel
     ) -> Iterator[Problem]:
+        yield from point_mass_problems(self.options, self.dynamic, panel)
         name = "rho_level" if "rho" in self.dynamic else "rho"
         size = np.sqrt(np.mean(np.square(paths["rho"] if "rho" in paths else solution.params[name])))
         # Near rho = 0 its information is at least that of a W with equal weights, about 2 a date.

@@ -121,6 +121,7 @@ def _inference(
         hessian=np.asarray(solution.hessian)[np.ix_(keep, keep)],
         scores=np.asarray(solution.scores)[keep],
         limits=np.asarray(solution.limits),
+        persistences=layout.mask(*(f"{name}_persistence" for name in system.dynamic)),
         constraints=np.reshape(constraints, (len(constraints), keep.sum())),
         derived=tuple(_omegas(system, values, rows)),
     )

@@ -116,7 +116,7 @@ def forecast(
     labels = fit.model._labels(past.axes)
     paths = {
         name: bands(name, values, values, [entry_labels(labels, name, n) for n in values.shape[2:]])
-        for name, values in found.paths.items()
+        for name, values in ((name, found.paths[name]) for name in fit.paths)
     }
     history = {"y": past.to_frame()} | fit.paths
     return Forecast(past.times[-1], bands("y", found.y, found.centre, [past.units]), paths, found.y, history)

@@ -10,8 +10,10 @@ from jaxtyping import Array, Float
 
 from spatialjax.core import densities
 from spatialjax.core.arrays import Params, Scalar
-from spatialjax.core.errors import choose
+from spatialjax.core.errors import PointMassWarning, choose
 from spatialjax.core.parameters import Parameter, Positive, Real
+from spatialjax.data.checks import point_masses
+from spatialjax.data.panel import Panel
 
 _NU_RANGE = (0.1, 1e6)
 
@@ -100,3 +102,18 @@ def least_squares(gram: Float[Array, "K K"], moments: Float[Array, " K"]) -> Flo
         return moments
     ridge = jnp.diag(jnp.where(jnp.diag(gram) > 0, 1e-12 * jnp.diag(gram), 1.0))
     return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(gram + ridge), moments)
+
+
+def point_mass_problems(
+    options: Regression, dynamic: tuple[str, ...], panel: Panel
+) -> list[tuple[type[Warning], str]]:
+    """A warning if a scale can collapse onto repeated values of y."""
+    can_collapse = options.errors == "t" or options.variance == "unit" or "sigma2" in dynamic
+    if not can_collapse or (found := point_masses(panel)) is None:
+        return []
+    message = (
+        f"{found} A continuous law cannot describe that: its likelihood grows as the scale shrinks onto the "
+        "repeated value, which drags rho and the mean to zero. Even a certified fit is then an artefact. Drop "
+        "those units, or use longer periods in which y changes."
+    )
+    return [(PointMassWarning, message)]

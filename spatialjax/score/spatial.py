@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import lax
 
-from spatialjax.core.arrays import is_traced
+from spatialjax.core.arrays import Params, is_traced
 from spatialjax.core.errors import InputError, choose
 from spatialjax.core.logdet import split_eigenvalues
 from spatialjax.data.checks import refuse_collinear
@@ -18,11 +18,13 @@ from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
 from spatialjax.results.fit import Fit
 from spatialjax.score.arguments import dynamic_names
+from spatialjax.score.estimation import Solution
+from spatialjax.score.fitted import Problem
 from spatialjax.score.model import MISSING, ScoreDriven
-from spatialjax.score.regression import Regression
+from spatialjax.score.regression import Regression, point_mass_problems
 from spatialjax.score.spatial_fit import SpatialFit
 from spatialjax.score.spatial_system import Eigenbasis, SpatialArrays, SpatialSystem
-from spatialjax.score.system import SCALINGS
+from spatialjax.score.system import SCALINGS, System
 
 FORMS = {"lag": "lag", "durbin": "Durbin", "error": "error", "none": "none"}
 # Rounding in the eigenbasis grows as the square of its condition number.
@@ -201,6 +203,9 @@ class SpatialScore(ScoreDriven):
                     weights.matrices, weights.schedule(panel.times), columns[name]
                 )
         refuse_collinear(columns, self.options.intercept, panel.y)
+
+    def _problems(self, system: System, solution: Solution, paths: Params, panel: Panel) -> Iterable[Problem]:
+        return point_mass_problems(self.options, self.dynamic, panel)
 
     def describe(self) -> tuple[str, dict[str, str]]:
         details = {"Weights": self.weights.describe()} | self._describe_dynamics() | self.options.describe()

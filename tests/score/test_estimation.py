@@ -194,3 +194,10 @@ def test_a_fitted_model_refuses_its_vectors_in_another_order(fit):
         fit.model.loglik(fit.params, swapped)
     by_label = dict(zip(fit.panel.names, fit.params["beta"], strict=True))
     assert_allclose(fit.model.loglik(fit.params | {"beta": by_label}, swapped), fit.loglik, rtol=1e-13)
+
+
+def test_a_unit_that_is_mostly_zero_is_named(fit):
+    y = np.array(fit.panel.y)
+    y[::2, 3] = 0
+    with pytest.warns(sj.PointMassWarning, match="exactly 0 at 50% of the dates for 3"):
+        MODEL.fit(sj.Panel.from_arrays(y, X))

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import spatialjax as sj
+from benchmarks import real_panels
 from tests.cases import directed, regression_values, regressors, with_dynamics
 from tests.dense import decay_filter, dense_filter, differences, spatial_filter
 
@@ -140,3 +141,18 @@ def test_combined_extensions_are_recovered(form, dynamic):
     assert_recovers(
         model.fit(model.simulate(truth, jax.random.key(0), 3000, X=regressors(3000, N))[0]), truth
     )
+
+
+@pytest.mark.slow
+def test_policy_rates_get_a_message_about_their_zeros_and_a_fit_without_them(data_folder):
+    everyone, active = real_panels.policy_rates(data_folder)
+    assert "y is exactly 0 at 97% of the dates" in everyone.notes[0]
+    assert active.converged
+    assert not any("exactly" in note for note in active.notes)
+
+
+@pytest.mark.slow
+def test_the_full_model_on_stock_indices_is_certified_and_beats_those_that_it_nests(data_folder):
+    table = real_panels.stock_indices(data_folder).criteria
+    assert table["converged"].all()
+    assert table["loglik"].idxmax() == "full"
