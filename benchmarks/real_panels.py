@@ -1,4 +1,4 @@
-"""The models of section 5 in Blasques et al. (2016) on public data: `python -m benchmarks.real_panels FOLDER`."""
+"""Section 5 of Blasques et al. (2016) on public data: `python -m benchmarks.real_panels FOLDER`."""
 
 import sys
 import warnings

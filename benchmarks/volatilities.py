@@ -64,7 +64,7 @@ def compare(seed: int) -> list[float]:
 def main() -> None:
     one, default, theirs = np.mean([compare(seed) for seed in range(3)], axis=0)
     report(
-        "Compiled fit with t errors and volatilities, N = 8, T = 1375, against scipy over numba from the same start",
+        "Compiled Durbin fit with volatilities, N = 8, T = 1375, against scipy over numba, same start",
         f"{theirs / one:.1f} times as fast ({one:.2f} s, {theirs:.2f} s)",
         "at least 5",
     )

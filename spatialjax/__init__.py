@@ -20,12 +20,12 @@ from spatialjax.data.distances import Distances
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
 from spatialjax.results.comparison import compare
-from spatialjax.score.custom import ScoreModel
-from spatialjax.score.decay import LogDecay
-from spatialjax.score.distance import DistanceDecay
-from spatialjax.score.latent import LatentSpatial
-from spatialjax.score.laws import Normal, StudentT
-from spatialjax.score.spatial import SpatialScore
+from spatialjax.score.custom.laws import Normal, StudentT
+from spatialjax.score.custom.model import ScoreModel
+from spatialjax.score.decay.kernel import LogDecay
+from spatialjax.score.decay.model import DistanceDecay
+from spatialjax.score.spatial.latent import LatentSpatial
+from spatialjax.score.spatial.model import SpatialScore
 
 __version__ = "0.1.0"
 

@@ -166,7 +166,7 @@ class Weights:
         return self._sequence is not None and self._effective is None
 
     def stacked(self, sequence: Int[np.ndarray, " T"], more: "Weights | None" = None) -> "Weights":
-        """A stack that takes `sequence` from `matrices`, followed by those of `more` in the same unit order."""
+        """A stack that takes `sequence` from `matrices`, then those of `more` (same unit order)."""
         other = copy.copy(self)
         other.__dict__.pop("fingerprint", None)
         other._sequence, other._effective = np.asarray(sequence), None

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def serial_tests(frame: pd.DataFrame, lags: int) -> pd.DataFrame:
-    """Ljung-Box and ARCH-LM for each unit, with its gaps closed up, and its mean correlation with the others."""
+    """Each unit's Ljung-Box and ARCH-LM, with its gaps closed up, and mean correlation with the others."""
     try:
         from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
     except ImportError:

@@ -88,7 +88,7 @@ def _bound_problems(system: System, solution: Solution, rows: list[str]) -> Iter
     )
     for name in system.dynamic:
         if solution.status.on_bound[f"{name}_{system.impulse}"]:
-            message += f" The {system.impulse} of zero makes {name} constant and its persistence meaningless: make it static."
+            message += f" The {system.impulse} of zero makes {name} constant: make it static."
         if solution.status.on_bound[f"{name}_persistence"] and params[f"{name}_persistence"] > 0:
             message += f" {name} is close to a random walk, so its level is only its first value."
     if np.all(solution.status.on_bound.get("nu", False)) and np.all(params["nu"] > 100):
@@ -133,8 +133,9 @@ def _remarks(system: System) -> Iterator[str]:
     if system.dynamic:
         shock = "gain * s[t]" if system.impulse == "gain" else "sd * N(0, 1)"
         yield (
-            f"On the link scale, f[t+1] = omega + persistence * f[t] + {shock}, with omega = (1 - persistence) "
-            f"* level. The z tests of {system.impulse} and persistence do not test constancy."
+            f"On the link scale, f[t+1] = omega + persistence * f[t] + {shock}, with omega = "
+            f"(1 - persistence) * level. The z tests of {system.impulse} and persistence do not test "
+            "constancy."
         )
     if system.directions():
         yield "The factor has level zero. Its loadings have mean square one and a positive sum."

@@ -22,11 +22,12 @@ from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel, require_complete
 from spatialjax.results.fit import Fit
 from spatialjax.results.forecast import Evaluation
-from spatialjax.score import arguments, estimation, evaluation, filtering
+from spatialjax.score import arguments, estimation, filtering
+from spatialjax.score.analysis import evaluation
+from spatialjax.score.analysis.result import ScoreFit
 from spatialjax.score.engine import Engine
 from spatialjax.score.fitted import Problem, Solved, assemble
 from spatialjax.score.marginal import MarginalSystem
-from spatialjax.score.result import ScoreFit
 from spatialjax.score.system import System
 
 MISSING = ("refuse", "marginalize")
@@ -200,7 +201,7 @@ class ScoreDriven(eqx.Module):
             times: The dates. Weights given by date need them, unless they are numbered from zero.
             names: The regressors' names.
             state: The first state on the link scale, in place of the levels.
-            lags: Regressors that are y itself some dates earlier, as in `{"x1": 1}`. X gives their first values.
+            lags: Regressors that are y itself some dates earlier, as in `{"x1": 1}`. X starts them.
         """
         require_float64()
         periods = whole_number("periods", periods, 1)

@@ -113,7 +113,7 @@ def point_mass_problems(
         return []
     message = (
         f"{found} A continuous law cannot describe that: its likelihood grows as the scale shrinks onto the "
-        "repeated value, which drags rho and the mean to zero. Even a certified fit is then an artefact. Drop "
-        "those units, or use longer periods in which y changes."
+        "repeated value, which drags rho and the mean to zero. Even a certified fit is then an artefact. "
+        "Drop those units, or use longer periods in which y changes."
     )
     return [(PointMassWarning, message)]

@@ -9,7 +9,7 @@ from jax.scipy import stats
 from numpy.testing import assert_allclose
 
 import spatialjax as sj
-from spatialjax.score.sampled_information import has_jumps
+from spatialjax.score.custom.sampled_information import has_jumps
 from tests.cases import directed, regression_values, regressors, with_dynamics
 from tests.dense import dense_filter, differences
 

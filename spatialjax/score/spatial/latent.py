@@ -15,11 +15,12 @@ from spatialjax.data.weights import Weights
 from spatialjax.results import plots
 from spatialjax.results.bands import Bands, tails
 from spatialjax.results.fit import Fit
-from spatialjax.score import estimation, quadrature
+from spatialjax.score import estimation
 from spatialjax.score.fitted import Solved
 from spatialjax.score.model import Prepared
-from spatialjax.score.spatial import FORMS, SpatialScore
-from spatialjax.score.spatial_system import SpatialSystem
+from spatialjax.score.spatial import quadrature
+from spatialjax.score.spatial.model import FORMS, SpatialScore
+from spatialjax.score.spatial.system import SpatialSystem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -129,7 +130,7 @@ class LatentSpatial(SpatialScore):
             ):
                 return Solved(model, system, solution)
             if 2 * model.nodes > _MOST_NODES:
-                message = f"A grid of {model.nodes} nodes is still too coarse. Fix rho_persistence at a lower value."
+                message = f"A grid of {model.nodes} nodes is still too coarse. Fix a lower rho_persistence."
                 return Solved(model, system, solution, problems=((ConvergenceWarning, message),))
             model = model._with(nodes=2 * model.nodes, span=1.1 * model.span)
             start = system.layout().flatten(jax.device_get(solution.params), np)

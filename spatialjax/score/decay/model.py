@@ -17,12 +17,13 @@ from spatialjax.data.distances import Distances
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import NORMALIZATIONS
-from spatialjax.score import decay_table, estimation, filtering
+from spatialjax.score import estimation, filtering
 from spatialjax.score.arguments import dynamic_names
-from spatialjax.score.decay import Decay, LogDecay
-from spatialjax.score.decay_fit import DecayFit
-from spatialjax.score.decay_system import DecaySystem
-from spatialjax.score.decay_tabulated import TabulatedSystem, inner_products, trusted_pieces
+from spatialjax.score.decay import tabulation
+from spatialjax.score.decay.fit import DecayFit
+from spatialjax.score.decay.kernel import Decay, LogDecay
+from spatialjax.score.decay.system import DecaySystem
+from spatialjax.score.decay.tabulated import TabulatedSystem, inner_products, trusted_pieces
 from spatialjax.score.estimation import Request, Solution
 from spatialjax.score.fitted import Problem, Solved
 from spatialjax.score.model import MISSING, Prepared, ScoreDriven
@@ -42,7 +43,7 @@ class DecayArrays(NamedTuple):
 
     distances: Float[AnyArray, "N N"]
     first: Any
-    table: decay_table.Table | None
+    table: tabulation.Table | None
     products: Any
     lags: Any
 
@@ -144,7 +145,7 @@ class DistanceDecay(ScoreDriven):
             self.gamma_range,
         )
 
-    def _table(self, distances: Distances, route: str) -> decay_table.Table | None:
+    def _table(self, distances: Distances, route: str) -> tabulation.Table | None:
         low, high = self.natural_range[0] - _FOOTROOM, self.natural_range[1]
         if self.gamma_range is not None:
             low, high = np.log(self.gamma_range)
@@ -152,10 +153,10 @@ class DistanceDecay(ScoreDriven):
         if information and route != "matrix":
             # The default range may give up its top, where W hardly changes, to keep the quicker method.
             tops = high - np.arange(1 if self.gamma_range else 15) / 8
-            sound = decay_table.well_conditioned(self.kernel, distances, np.array([low, *tops]))
+            sound = tabulation.well_conditioned(self.kernel, distances, np.array([low, *tops]))
             if sound[0] and sound[1:].any():
                 high, information = tops[sound[1:].argmax()], route
-        return decay_table.tabulate(self.kernel, distances, float(low), float(high), information)
+        return tabulation.tabulate(self.kernel, distances, float(low), float(high), information)
 
     def _precompute(self, panel: Panel) -> DecayArrays:
         distances, first = self.distances.aligned(panel.units), np.array(self.natural_range)

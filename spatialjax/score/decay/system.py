@@ -14,8 +14,8 @@ from spatialjax.core.logdet import dense_log_determinant, inverse
 from spatialjax.core.parameters import Interval, Parameter, Positive
 from spatialjax.score import regression
 from spatialjax.score.autoregression import Autoregression
-from spatialjax.score.decay import Decay
-from spatialjax.score.spatial_system import SpatialArrays, SpatialSystem
+from spatialjax.score.decay.kernel import Decay
+from spatialjax.score.spatial.system import SpatialArrays, SpatialSystem
 from spatialjax.score.system import Row
 
 _GAMMAS_TRIED = 20

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from spatialjax.core import piecewise
 from spatialjax.core.arrays import AnyArray
 from spatialjax.data.distances import Distances
-from spatialjax.score.decay import Decay
+from spatialjax.score.decay.kernel import Decay
 
 # The estimated error, relative to the size of dW / d log gamma, that a piece must meet at these rho.
 TOLERANCE = 1e-8

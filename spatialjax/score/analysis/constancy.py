@@ -12,7 +12,7 @@ from spatialjax.core.errors import ConvergenceWarning, InputError, choose, warn,
 from spatialjax.data.panel import Panel
 
 if TYPE_CHECKING:
-    from spatialjax.score.result import ScoreFit
+    from spatialjax.score.analysis.result import ScoreFit
 
 # Likelihood ratios closer than this are ties. Many are zero, where the gain's estimate is.
 _TIE = 1e-6
@@ -85,6 +85,6 @@ def bootstrap(fit: "ScoreFit", name: str | None, replications: int, seed: int) -
         statistics[k] = value if certified else np.inf
     uncertified = int(np.isinf(statistics).sum())
     if uncertified > 0.01 * replications:
-        message = f"{uncertified} of {replications} bootstrap fits are not certified, which makes the p-value too large."
+        message = f"{uncertified} of {replications} bootstrap fits are not certified, so p is too large."
         warn(message, ConvergenceWarning)
     return ConstancyTest(name, statistic, statistics, uncertified)

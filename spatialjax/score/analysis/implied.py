@@ -15,7 +15,7 @@ from spatialjax.results import diagnostics, plots
 from spatialjax.results.bands import Bands, tails
 from spatialjax.results.fit import Fit
 from spatialjax.results.labelling import labelled, select_dates
-from spatialjax.score import derived, quantities
+from spatialjax.score.analysis import derived, quantities
 from spatialjax.score.system import System
 
 if TYPE_CHECKING:
@@ -162,7 +162,7 @@ class Implied(Fit):
         raise InputError("This model has no W of its own. Pass weights=.")
 
     def moran(self, weights: Weights | None = None, of: str = "residuals") -> pd.DataFrame:
-        """Moran's I at each date, of the standardised "residuals" or of "y", by default with the model's W."""
+        """Moran's I at each date, of the standardised "residuals" or of "y", by default with its own W."""
         frame = (
             self.panel.to_frame()
             if choose("of", of, ("residuals", "y")) == "y"

@@ -13,10 +13,11 @@ from spatialjax.core.errors import InputError, quote
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
 from spatialjax.results.forecast import Forecast
-from spatialjax.score import constancy, filtering, forecasting
+from spatialjax.score import filtering
+from spatialjax.score.analysis import constancy, forecasting
+from spatialjax.score.analysis.implied import Implied
 from spatialjax.score.arguments import labelled_paths
 from spatialjax.score.estimation import Request
-from spatialjax.score.implied import Implied
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

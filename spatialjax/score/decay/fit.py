@@ -7,9 +7,9 @@ import pandas as pd
 
 from spatialjax.core.arrays import as_float
 from spatialjax.core.errors import InputError, choose
-from spatialjax.score import quantities
-from spatialjax.score.implied import BandOptions
-from spatialjax.score.spatial_fit import SpatialFit
+from spatialjax.score.analysis import quantities
+from spatialjax.score.analysis.implied import BandOptions
+from spatialjax.score.analysis.spatial_fit import SpatialFit
 
 
 class DecayFit(SpatialFit):

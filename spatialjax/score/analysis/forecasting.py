@@ -15,15 +15,16 @@ from spatialjax.data.panel import Panel
 from spatialjax.results.bands import Bands, tails
 from spatialjax.results.forecast import Forecast
 from spatialjax.results.labelling import labelled
-from spatialjax.score import derived, simulation
+from spatialjax.score import simulation
+from spatialjax.score.analysis import derived
 from spatialjax.score.arguments import entry_labels
 
 if TYPE_CHECKING:
-    from spatialjax.score.result import ScoreFit
+    from spatialjax.score.analysis.result import ScoreFit
 
 
 def _future_regressors(past: Panel, X: Any, times: pd.Index, lags: Mapping[str, int]) -> Any:
-    """The regressors at `times`. Own lags come from the past as far as it reaches, and are simulated after."""
+    """The regressors at `times`. Own lags come from the past as far as it reaches."""
     shape = (len(times), len(past.units))
     needed = [name for name in past.names if name not in lags]
     future = np.zeros((*shape, len(past.names)))

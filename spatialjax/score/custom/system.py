@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from spatialjax.core.arrays import Params, Scalar, call_traced, is_traced
 from spatialjax.core.errors import InputError, choose, listing, quote, suggestion
 from spatialjax.core.parameters import Parameter
-from spatialjax.score.laws import LocationScale, StudentT
-from spatialjax.score.sampled_information import has_jumps, sampled_information
+from spatialjax.score.custom.laws import LocationScale, StudentT
+from spatialjax.score.custom.sampled_information import has_jumps, sampled_information
 from spatialjax.score.system import Row, System
 
 # The most intermediate values, over all dates and states, that the batched derivative may hold.

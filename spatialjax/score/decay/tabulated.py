@@ -13,8 +13,8 @@ from spatialjax.core import piecewise
 from spatialjax.core.arrays import AnyArray, Flag, Params, Scalar, is_traced
 from spatialjax.core.logdet import inverse
 from spatialjax.score import regression
-from spatialjax.score.decay_system import DecaySystem
-from spatialjax.score.decay_table import TOLERANCE, Table
+from spatialjax.score.decay.system import DecaySystem
+from spatialjax.score.decay.tabulation import TOLERANCE, Table
 from spatialjax.score.filtering import begin
 from spatialjax.score.system import Row, System
 

@@ -71,7 +71,7 @@ def impacts(system: System, p: Params, row: Row, extra: None) -> Float[Array, "K
 
 
 def residuals(system: System, p: Params, row: Row, standardize: Array) -> Float[Array, " N"]:
-    """The errors e in `y = location + multiplier e`. With gaps, their expectation given the observed units."""
+    """The errors e in `y = location + multiplier e`. With gaps, their mean given the observed units."""
     multiplier, scale = system.errors(p, row)
     observed = row.get("observed", jnp.ones(len(scale), dtype=bool))
     location, inner = observed_moments(*system.moments(p, row), observed)

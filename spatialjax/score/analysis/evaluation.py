@@ -18,7 +18,7 @@ from spatialjax.core.errors import (
 )
 from spatialjax.data.panel import Panel
 from spatialjax.results.forecast import Evaluation
-from spatialjax.score import forecasting
+from spatialjax.score.analysis import forecasting
 
 
 def _steps_ahead(

@@ -12,8 +12,8 @@ from spatialjax.data.checks import refuse_collinear
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
 from spatialjax.score.arguments import dynamic_names
-from spatialjax.score.custom_system import CustomSystem, Specification
-from spatialjax.score.laws import LocationScale
+from spatialjax.score.custom.laws import LocationScale
+from spatialjax.score.custom.system import CustomSystem, Specification
 from spatialjax.score.model import MISSING, ScoreDriven
 from spatialjax.score.system import SCALINGS, SUFFIXES
 

@@ -20,7 +20,7 @@ from spatialjax.core.status import Code, FilterStatus
 from spatialjax.score import filtering
 from spatialjax.score.engine import Engine
 from spatialjax.score.simulation import Lags
-from spatialjax.score.spatial_system import SpatialSystem
+from spatialjax.score.spatial.system import SpatialSystem
 from spatialjax.score.system import Row
 
 # Starts: the stationary standard deviation of the state, and the persistence.

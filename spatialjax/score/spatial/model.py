@@ -17,13 +17,13 @@ from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
 from spatialjax.results.fit import Fit
+from spatialjax.score.analysis.spatial_fit import SpatialFit
 from spatialjax.score.arguments import dynamic_names
 from spatialjax.score.estimation import Solution
 from spatialjax.score.fitted import Problem
 from spatialjax.score.model import MISSING, ScoreDriven
 from spatialjax.score.regression import Regression, point_mass_problems
-from spatialjax.score.spatial_fit import SpatialFit
-from spatialjax.score.spatial_system import Eigenbasis, SpatialArrays, SpatialSystem
+from spatialjax.score.spatial.system import Eigenbasis, SpatialArrays, SpatialSystem
 from spatialjax.score.system import SCALINGS, System
 
 FORMS = {"lag": "lag", "durbin": "Durbin", "error": "error", "none": "none"}

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from spatialjax.core.errors import choose, whole_number
-from spatialjax.score import quantities
-from spatialjax.score.implied import BandOptions
-from spatialjax.score.result import ScoreFit
+from spatialjax.score.analysis import quantities
+from spatialjax.score.analysis.implied import BandOptions
+from spatialjax.score.analysis.result import ScoreFit
 
 
 class SpatialFit(ScoreFit):

@@ -1,0 +1,1 @@
+"""What follows a fit: outputs by date, bands, forecasts and tests."""

@@ -1,0 +1,1 @@
+"""`ScoreModel`, for a user's own density."""

@@ -1,0 +1,1 @@
+"""`SpatialScore` and `LatentSpatial`."""
