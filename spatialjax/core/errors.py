@@ -4,7 +4,7 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from types import FrameType
 from typing import Any
 
@@ -89,7 +89,7 @@ def suggestion(word: Any, known: Iterable[Any]) -> str:
 def choose(what: str, value: Any, choices: Iterable[Any]) -> Any:
     """Return `value` if it is among `choices`, and refuse it with the alternatives otherwise."""
     choices = list(choices)
-    if not isinstance(value, str | int | tuple) or value not in choices:
+    if not isinstance(value, Hashable) or value not in choices:
         raise InputError(
             f"Unknown {what} {quote(value)}.{suggestion(value, choices)} Choose from {listing(choices, 20)}."
         )

@@ -48,7 +48,7 @@ def _require_frame(frame: Any, builder: str) -> None:
         raise InputError(f"{builder} takes a DataFrame, not {type(frame).__name__}. See Panel.from_arrays.")
 
 
-def _regressor(name: str, source: Any, times: pd.Index, units: pd.Index) -> Float[np.ndarray, "T N"]:
+def regressor(name: str, source: Any, times: pd.Index, units: pd.Index) -> Float[np.ndarray, "T N"]:
     """One regressor on the dates and units of y. It may cover further dates."""
     what, shape = f"regressor {quote(name)}", (len(times), len(units))
     if not isinstance(source, pd.DataFrame | pd.Series):
@@ -82,7 +82,7 @@ def wide_parts(frame: pd.DataFrame, x: Mapping[str, Any] | None) -> Parts:
     y = numbers(frame, "y")[rows]
     if not x:
         return Parts(y, None, units, times[rows], None)
-    X = np.stack([_regressor(name, source, times, units)[rows] for name, source in x.items()], axis=-1)
+    X = np.stack([regressor(name, source, times, units)[rows] for name, source in x.items()], axis=-1)
     return Parts(y, X, units, times[rows], [str(name) for name in x])
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from spatialjax.core.arrays import AnyArray, as_float, frozen, is_traced
 from spatialjax.core.errors import InputError, quote
-from spatialjax.data.dates import chronological, doubt_order, following, instants, timeline
+from spatialjax.data.dates import chronological, doubt_order, following, instants
 from spatialjax.data.frames import Parts, long_parts, wide_parts
 from spatialjax.data.labels import Axes, as_index, is_positional, match_units, positions
 
@@ -107,11 +107,17 @@ class Panel(eqx.Module):
         return pd.DataFrame(np.array(self.y), index=self.times, columns=self.units)
 
     def own_lags(self) -> dict[str, int]:
-        """The regressors that equal y some dates earlier, with that lag."""
+        """The regressors that equal y some dates earlier wherever that is observed, with that lag."""
         y, lags = np.asarray(self.y), {}
+        # Loose enough for a lag that was once stored in single precision.
+        tolerance = 1e-6 * np.nanstd(y)
+
+        def agree(values: Any, earlier: Any) -> bool:
+            return bool((np.isclose(values, earlier, rtol=2e-7, atol=tolerance) | np.isnan(earlier)).all())
+
         for name, values in self.regressors().items():
             for lag in range(1, len(y) // 2):
-                if np.array_equal(values[-1], y[-1 - lag]) and np.array_equal(values[lag:], y[:-lag]):
+                if agree(values[-1], y[-1 - lag]) and agree(values[lag:], y[:-lag]):
                     lags[name] = lag
                     break
         return lags
@@ -125,8 +131,8 @@ class Panel(eqx.Module):
         axes = Axes(other.times, self.units, self.names, self.axes.common)
         return Panel(np.asarray(other.y)[:, units], np.asarray(other.X)[:, units][..., columns], axes)
 
-    def require_later(self, times: pd.Index) -> None:
-        """Refuse dates that do not all come after this panel's."""
+    def require_next(self, times: pd.Index) -> None:
+        """Refuse dates that overlap this panel's, or that skip some of its calendar."""
         ours, theirs = instants(self.times), instants(times)
         try:
             later = (
@@ -139,22 +145,30 @@ class Panel(eqx.Module):
                 f"The new dates start at {quote(times[0])}, which does not come after the panel's last date, "
                 f"{quote(self.times[-1])}. Give only later dates, of the same kind."
             )
+        expected = following(self.times, len(times))
+        if expected is None or theirs is None or ours is None:
+            return
+        due = instants(expected)
+        assert due is not None
+        # Daily calendars skip holidays, so there only a gap of more than two weeks shows.
+        daily = isinstance(expected, pd.DatetimeIndex) and due[0] - ours[-1] < pd.Timedelta(days=5)
+        wrong = np.asarray(theirs[:1] - due[:1] > pd.Timedelta(days=14) if daily else theirs != due)
+        if wrong.any():
+            raise InputError(
+                f"The new dates have {quote(times[wrong.argmax()])} where {quote(expected[wrong.argmax()])} "
+                "comes next. Each row is one step, so add the dates between, with NaN for y if it is unknown."
+            )
 
     def continuation(self, other: "Panel") -> "Panel":
         """`other` as the dates that follow this panel's. Dates that are only positions count on."""
         if is_positional(self.times) and is_positional(other.times):
-            other = Panel(
-                other.y, other.X, dataclasses.replace(other.axes, times=other.times + len(self.times))
-            )
-        self.require_later(other.times)
-        expected, found = following(self.times, 1), timeline(other.times)
-        # Daily calendars skip holidays, so only numbers and periods can show a gap.
-        countable = not isinstance(found, pd.DatetimeIndex)
-        if countable and expected is not None and found is not None and found[0] != expected[0]:
-            raise InputError(
-                f"The new dates start at {quote(other.times[0])}, but {quote(expected[0])} comes next. "
-                "Add the dates between, with NaN for y if it is unknown."
-            )
+            if np.array_equal(np.asarray(other.y)[: len(self.y)], self.y, equal_nan=True):
+                raise InputError(
+                    f"The new panel repeats the old one. Give only later dates: panel[{len(self.y)}:]."
+                )
+            later = dataclasses.replace(other.axes, times=other.times + len(self.times))
+            other = Panel(other.y, other.X, later)
+        self.require_next(other.times)
         return other
 
     def followed_by(self, other: "Panel") -> "Panel":

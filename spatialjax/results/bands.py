@@ -1,5 +1,7 @@
 """`Bands`: an estimate with pointwise limits."""
 
+import dataclasses
+import operator
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
@@ -8,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from spatialjax.core.errors import InputError, choose
+from spatialjax.core.errors import InputError
 from spatialjax.results import plots
 
 if TYPE_CHECKING:
@@ -33,12 +35,12 @@ class Bands:
     _: KW_ONLY
     level: float
     name: str
+    single_date: bool = False
 
     def map(self, function: Callable[[Any], Any]) -> "Bands":
         """Select from all three parts, as in `bands.map(lambda part: part["Texas"])`."""
-        return Bands(
-            *map(function, (self.estimate, self.lower, self.upper)), level=self.level, name=self.name
-        )
+        parts = {part: function(getattr(self, part)) for part in ("estimate", "lower", "upper")}
+        return dataclasses.replace(self, **parts)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each value, with columns estimate, lower and upper."""
@@ -49,15 +51,17 @@ class Bands:
 
     def plot(self, columns: Any = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot along the index. A frame gets one axes for each of `columns`, by default all."""
-        if np.ndim(self.estimate) == 0 or self.estimate.index.nlevels > 1:
+        if self.single_date:
+            raise InputError("These bands are for one date, so there is no path to plot. Use to_frame().")
+        if self.estimate.index.nlevels > 1:
             raise InputError(
                 "Select one row per date first, as in bands.map(lambda part: part.xs(unit, level=1))."
             )
         if self.estimate.ndim == 1:
             return plots.plot_paths({self.name: self}, "", ax)
-        known = list(self.estimate.columns)
-        chosen = known if columns is None else columns if isinstance(columns, list) else [columns]
-        shown = {choose("column", one, known): self.map(lambda part, one=one: part[one]) for one in chosen}  # type: ignore[misc]
+        known = self.estimate.columns
+        chosen = known if columns is None else plots.selection("column", columns, known)
+        shown = {one: self.map(operator.itemgetter(one)) for one in chosen}
         return plots.plot_paths(shown, self.name.replace("_", " ").capitalize(), ax)
 
     def __repr__(self) -> str:

@@ -1,5 +1,6 @@
 """`Forecast` and `Evaluation`."""
 
+import operator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -48,16 +49,16 @@ class Forecast:
         return pd.concat([pd.DataFrame(columns), frame.reset_index(drop=True)], axis=1)
 
     def plot(self, units: Any = None, history: int = 40) -> "Figure":
-        """The scalar paths, and y for `units` (by default the first three), after `history` past dates."""
-        known = list(self.y.estimate.columns)
-        chosen = known[:3] if units is None else units if isinstance(units, list) else [units]
+        """Moving scalar paths, and y for `units` (by default three), after `history` past dates."""
+        known = self.y.estimate.columns
+        chosen = known[:3] if units is None else plots.selection("unit", units, known)
         shown = {
             name: (self.history[name], bands)
             for name, bands in self.paths.items()
-            if bands.estimate.ndim == 1
+            if bands.estimate.ndim == 1 and self.history[name].nunique() > 1
         }
-        for unit in (choose("unit", one, known) for one in chosen):
-            shown[f"y: {unit}"] = self.history["y"][unit], self.y.map(lambda part, unit=unit: part[unit])  # type: ignore[misc]
+        for unit in chosen:
+            shown[f"y: {unit}"] = self.history["y"][unit], self.y.map(operator.itemgetter(unit))
         return plots.plot_forecasts(
             shown, whole_number("history", history, 1), f"Forecast from {quote(self.origin)}"
         )
@@ -72,7 +73,7 @@ class Evaluation:
 
     Attributes:
         scores: The origin, the end of the estimation sample, the log density that the forecast gave to
-            the outcome, and whether the fit was certified.
+            the outcome (NaN if no unit was observed), how many were, and whether the fit was certified.
         means: The forecast means, or None for a law without a location at horizon 1.
         outcomes: What happened.
         fits: Each fit, by the last date of its sample.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spatialjax.core.errors import InputError
+from spatialjax.core.errors import InputError, choose
 from spatialjax.data.dates import instants, timeline
 
 if TYPE_CHECKING:
@@ -24,6 +24,12 @@ def plain(label: Any) -> str:
     """A label that matplotlib will neither read as mathematics nor hide from a legend."""
     text = str(label).replace("$", r"\$")
     return " " + text if text.startswith("_") else text
+
+
+def selection(what: str, chosen: Any, known: pd.Index) -> list[Any]:
+    """One label or several, as a checked list."""
+    several = pd.api.types.is_list_like(chosen) and not (isinstance(chosen, tuple) and chosen in known)
+    return [choose(what, one, known) for one in (chosen if several else [chosen])]
 
 
 def date_axis(ax: "Axes", times: pd.Index) -> Any:

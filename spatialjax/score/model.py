@@ -302,6 +302,7 @@ class ScoreDriven(eqx.Module):
         refit: int | None = None,
         horizon: int = 1,
         *,
+        known: Iterable[str] | str = (),
         expanding: bool = False,
         draws: int = 1000,
         seed: int = 0,
@@ -314,11 +315,12 @@ class ScoreDriven(eqx.Module):
             window: The number of dates in each estimation sample.
             refit: Estimate anew after this many dates, or only once. In between, the filter runs on.
             horizon: How many dates ahead. Beyond one, the log score is simulated with `draws` and `seed`.
+            known: Regressors that really are known `horizon` dates ahead. Others get a warning.
             expanding: Keep all earlier dates in the sample. Each new length then compiles anew.
             **options: Passed to `fit`.
         """
         return evaluation.evaluate(
-            self, _as_panel(panel), window, refit, horizon, expanding, draws, seed, options
+            self, _as_panel(panel), window, refit, horizon, expanding, draws, seed, known, options
         )
 
 

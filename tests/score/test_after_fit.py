@@ -1,5 +1,6 @@
 """Bands, forecasts, impacts, residuals, comparisons and the test of constancy."""
 
+import contextlib
 import pickle
 
 import jax
@@ -157,7 +158,8 @@ def test_later_data_change_no_earlier_forecast(panel, horizon):
     X[1:, :, 0] = y[:-1]
     changed = sj.Panel.from_arrays(y, X, units=UNITS, times=TIMES, names=panel.names)
     before, after = (
-        MODEL.evaluate(data, KNOWN, refit=30, horizon=horizon, draws=50) for data in (panel, changed)
+        MODEL.evaluate(data, KNOWN, refit=30, horizon=horizon, draws=50, known="z")
+        for data in (panel, changed)
     )
     assert before.scores.index.equals(TIMES[KNOWN + horizon - 1 :])
     unchanged = (before.scores["origin"] < TIMES[240]).to_numpy()
@@ -180,7 +182,7 @@ def test_two_step_log_scores_match_a_gaussian_autoregression(panel):
     """A user's own law, for which the two-step forecast has a closed form."""
     law = sj.Normal(lambda p, x: (p["phi"] * x[:, 0], p["sigma2"]))
     model = sj.ScoreModel(law, {"phi": sj.Real(), "sigma2": sj.Positive()})
-    found = model.evaluate(panel[: KNOWN + 3], KNOWN, horizon=2, draws=50_000)
+    found = model.evaluate(panel[: KNOWN + 3], KNOWN, horizon=2, draws=50_000, known="z")
     (fit,) = found.fits.values()
     phi, sigma2 = fit.params["phi"], fit.params["sigma2"]
     expected = stats.norm.logpdf(
@@ -190,6 +192,64 @@ def test_two_step_log_scores_match_a_gaussian_autoregression(panel):
     )
     assert_allclose(found.scores["log_score"], expected.sum(axis=1), atol=0.02)
     assert_allclose(fit.impacts(TIMES[3]).loc["lag"], [phi, 0, phi], atol=1e-14)
+
+
+@pytest.fixture(scope="module")
+def autoregression():
+    law = sj.Normal(lambda p, x: (x @ p["beta"], p["sigma2"]))
+    return sj.ScoreModel(law, {"beta": sj.Real(np.zeros(2)), "sigma2": sj.Positive()}, missing="marginalize")
+
+
+def gappy(panel, times):
+    """A gap early on, one in the last fitted row, and an empty target date. The lag is filled forward."""
+    y = pd.DataFrame(np.array(panel.y), index=times, columns=UNITS)
+    y.iloc[20, 2] = y.iloc[KNOWN, 1] = y.iloc[230] = np.nan
+    x = {
+        "lag": y.ffill().shift().astype("float32"),
+        "z": pd.DataFrame(panel.X[..., 1], index=times, columns=UNITS),
+    }
+    return sj.Panel.from_wide(y.iloc[1:], x), x
+
+
+def test_gaps_hide_no_own_lag_and_earn_no_score(autoregression, panel):
+    data, _ = gappy(panel, TIMES)
+    assert data.own_lags() == {"lag": 1}
+    with pytest.warns(sj.InferenceWarning, match="values of 'z' up to each target"):
+        found = autoregression.evaluate(data[:235], KNOWN, horizon=2, draws=20)
+    assert found.scores.index[found.scores["log_score"].isna()].tolist() == [TIMES[230]]
+    assert found.mean_log_score == pytest.approx(found.scores.query("observed > 0")["log_score"].mean())
+
+
+def test_forecasts_from_a_ragged_edge_on_irregular_dates(autoregression, panel):
+    days = pd.bdate_range("2020-01-01", periods=T + 1).delete(50)
+    data, x = gappy(panel, days)
+    fit = autoregression.fit(data[:KNOWN])
+    with pytest.raises(sj.InputError, match="lag of y, which is missing for unit 'b'"):
+        fit.forecast(3, {"z": x["z"]})
+    ahead = fit.forecast(N, x, draws=20)
+    assert ahead.y.estimate.index.equals(days[KNOWN + 1 :][:N])
+    assert_allclose(ahead.y.estimate.iloc[0], data.X[KNOWN] @ fit.params["beta"], rtol=1e-5)
+    by_unit = {"lag": np.zeros((N, N)), "z": x["z"].iloc[0]}
+    assert fit.forecast(N, by_unit, draws=20).table()["horizon"].max() == N
+    assert len(ahead.plot(data.units[:2]).axes) == 2
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    ("frequency", "skipped", "refused"), [("MS", 1, True), ("B", 3, False), ("B", 30, True)]
+)
+def test_only_holidays_may_be_skipped(frequency, skipped, refused):
+    whole = sj.Panel.from_arrays(np.eye(60), times=pd.date_range("2001-01-01", periods=60, freq=frequency))
+    assert len(whole[:20].continuation(whole[20:]).times) == 40
+    with pytest.raises(sj.InputError, match="comes next") if refused else contextlib.nullcontext():
+        whole[:20].continuation(whole[20 + skipped :])
+
+
+def test_an_unlabelled_panel_cannot_be_appended_to_its_own_start():
+    whole = sj.Panel.from_arrays(np.eye(9))
+    assert whole[:5].continuation(sj.Panel.from_arrays(np.eye(9)[5:])).times.tolist() == [5, 6, 7, 8]
+    with pytest.raises(sj.InputError, match="repeats the old one"):
+        whole[:5].continuation(whole)
 
 
 def test_diagnostics_match_their_formulas(fit):
@@ -261,6 +321,11 @@ def test_plots_have_labels_and_real_dates(fit):
         (lambda fit, panel: fit.append(panel[KNOWN - 1 :]), "does not come after"),
         (lambda fit, panel: fit.append(panel[KNOWN + 1 :]), "2016-09 comes next"),
         (lambda fit, panel: fit.append(panel[KNOWN:], sj.Weights(MATRICES[0], "none")), "normalize='row'"),
+        (
+            lambda fit, panel: fit.forecast(2, np.zeros((2, N, 2)), times=TIMES[[200, 210]]),
+            "2016-10 comes next",
+        ),
+        (lambda fit, panel: fit.mean_correlation(TIMES[5], level=0.9, draws=20).plot(), "for one date"),
         (lambda fit, panel: fit.forecast(2), "future values of 'z'"),
         (lambda fit, panel: fit.forecast(2, np.zeros((3, N, 2))), r"\(2, 5, 2\)"),
         (lambda fit, panel: fit.forecast(2, np.zeros((2, N, 2)), level=90), "between 0 and 1"),

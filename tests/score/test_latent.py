@@ -41,6 +41,7 @@ def test_the_likelihood_converges_as_the_grid_is_refined(simulated):
         sj.LatentSpatial(WEIGHTS, nodes=nodes).loglik(TRUTH, simulated[0]) for nodes in (25, 40, 60, 150, 600)
     ]
     errors = np.abs(np.array(values[:-1]) - values[-1])
+    print("errors at 25, 40, 60 and 150 nodes:", errors)
     assert (np.diff(errors) < 0).all()
     assert errors[-1] < 1e-8
     assert sj.LatentSpatial(WEIGHTS, nodes=25).filter(TRUTH, simulated[0]).status.code == sj.Code.COARSE_GRID

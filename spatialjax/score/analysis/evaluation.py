@@ -10,8 +10,10 @@ from tqdm.auto import tqdm
 
 from spatialjax.core.errors import (
     ConvergenceWarning,
+    InferenceWarning,
     InputError,
     SpatialJaxWarning,
+    choose,
     listing,
     warn,
     whole_number,
@@ -41,6 +43,7 @@ def evaluate(
     expanding: bool,
     draws: int,
     seed: int,
+    known: Any,
     options: dict[str, Any],
 ) -> Evaluation:
     """See `ScoreDriven.evaluate`."""
@@ -51,6 +54,16 @@ def evaluate(
         )
     every = dates if refit is None else whole_number("refit", refit, 1)
     origins = np.arange(window - 1, dates - horizon)
+    known = [
+        choose("regressor", name, panel.names) for name in ([known] if isinstance(known, str) else known)
+    ]
+    doubtful = [name for name in panel.names if name not in known and name not in panel.own_lags()]
+    if horizon > 1 and doubtful:
+        warn(
+            f"The values of {listing(doubtful)} up to each target count as known at its origin. If they "
+            "derive from y, as a neighbours' lag does, the scores look ahead. If not, list them in known=.",
+            InferenceWarning,
+        )
     scores, means, fits = [], [], {}
     for first in tqdm(origins[::every], desc="Fits", disable=None, leave=False):
         sample = slice(0 if expanding else first + 1 - window, first + 1)
@@ -86,6 +99,9 @@ def evaluate(
     table = pd.DataFrame(
         {"origin": panel.times[origins], "fitted_through": fitted, "log_score": scores}, index=targets
     )
+    # A date with nothing observed has density one, which is no score.
+    table["observed"] = np.sum(~np.isnan(np.asarray(panel.y)[origins + horizon]), axis=1)
+    table["log_score"] = table["log_score"].where(table["observed"] > 0)
     table["converged"] = [fits[date].converged for date in fitted]
     forecasts = pd.DataFrame(means, index=targets, columns=panel.units) if means else None
     return Evaluation(

@@ -9,7 +9,8 @@ import pandas as pd
 
 from spatialjax.core.arrays import as_float
 from spatialjax.core.errors import InputError, choose, listing, whole_number
-from spatialjax.data.dates import following
+from spatialjax.data.dates import following, instants
+from spatialjax.data.frames import regressor
 from spatialjax.data.labels import as_index
 from spatialjax.data.panel import Panel
 from spatialjax.results.bands import Bands, tails
@@ -24,31 +25,77 @@ if TYPE_CHECKING:
 
 
 def _future_regressors(past: Panel, X: Any, times: pd.Index, lags: Mapping[str, int]) -> Any:
-    """The regressors at `times`. Own lags come from the past as far as it reaches."""
-    shape = (len(times), len(past.units))
-    needed = [name for name in past.names if name not in lags]
-    future = np.zeros((*shape, len(past.names)))
+    """The regressors at `times`. Own lags come from the past as far as it reaches, and from X in its gaps."""
+    future = np.zeros((len(times), len(past.units), len(past.names)))
     if X is None or isinstance(X, Mapping):
-        given = {choose("regressor", name, needed): value for name, value in (X or {}).items()}
-        if absent := [name for name in needed if name not in given]:
-            raise InputError(
-                f"A forecast needs the future values of {listing(absent)}. Pass X={{name: frame or series}}, "
-                f"or an array {future.shape}."
-            )
-        blank = pd.DataFrame(np.zeros(shape), index=times, columns=past.units)
-        known = Panel.from_wide(blank, {name: given[name] for name in needed}).X
+        given = {choose("regressor", name, past.names): value for name, value in (X or {}).items()}
     else:
-        known = as_float(X, "X")
-        if known.shape != future.shape:
+        array = as_float(X, "X")
+        if array.shape != future.shape:
             raise InputError(
-                f"X must have shape (horizon, units, regressors) = {future.shape}, not {known.shape}."
+                f"X must have shape (horizon, units, regressors) = {future.shape}, not {array.shape}."
             )
-        known = known[..., [past.names.index(name) for name in needed]]
-    future[..., [past.names.index(name) for name in needed]] = known
-    for name, lag in lags.items():
-        reach = min(lag, len(times))
-        future[:reach, :, past.names.index(name)] = past.y[len(past.y) - lag :][:reach]
+        given = dict(zip(past.names, np.moveaxis(array, 2, 0), strict=True))
+    if absent := [name for name in past.names if name not in given and name not in lags]:
+        raise InputError(
+            f"A forecast needs the future values of {listing(absent)}. Pass X={{name: frame or series}}, "
+            f"or an array {future.shape}."
+        )
+
+    def supplied(name: str) -> Any:
+        if times.name == "horizon" and _dates_of(given[name], past) is not None:
+            raise InputError(
+                f"The dates cannot be continued to match regressor {name!r}. Pass them as times=."
+            )
+        return regressor(name, given[name], times, past.units)
+
+    for k, name in enumerate(past.names):
+        if name not in lags:
+            future[..., k] = supplied(name)
+            continue
+        first = len(past.y) - lags[name]
+        known = past.y[first:][: len(times)]
+        if np.isnan(known).any() and name not in given:
+            date, unit = np.argwhere(np.isnan(known))[0]
+            raise InputError(
+                f"Regressor {name!r} is a lag of y, which is missing for "
+                f"{past.axes.cell(first + date, unit)}. "
+                "Give the regressor in X, filled as in the sample; only those gaps are read from it."
+            )
+        future[: len(known), :, k] = (
+            np.where(np.isnan(known), supplied(name)[: len(known)], known) if np.isnan(known).any() else known
+        )
     return future
+
+
+def _dates_of(source: Any, past: Panel) -> pd.Index | None:
+    """The index of a regressor that is given by date."""
+    by_date = isinstance(source, pd.DataFrame) or (
+        isinstance(source, pd.Series) and not past.units.isin(source.index).all()
+    )
+    return source.index if by_date else None
+
+
+def _targets(past: Panel, horizon: int, X: Any, times: Any) -> pd.Index | None:
+    """The dates given, or the panel's continued, or else the next ones for which a regressor has values."""
+    if times is not None:
+        return as_index(times, horizon, "target dates")
+    if (continued := following(past.times, horizon)) is not None:
+        return continued
+    ours = instants(past.times)
+    for source in X.values() if isinstance(X, Mapping) else ():
+        index = _dates_of(source, past)
+        theirs = None if index is None else instants(index)
+        if (
+            index is not None
+            and ours is not None
+            and theirs is not None
+            and theirs.dtype.kind == ours.dtype.kind
+        ):
+            later = index[theirs > ours[-1]].sort_values()
+            if len(later) >= horizon:
+                return later[:horizon]
+    return None
 
 
 def simulate_ahead(
@@ -89,19 +136,12 @@ def forecast(
     """See `ScoreFit.forecast`."""
     past, horizon, draws = fit.panel, whole_number("horizon", horizon, 1), whole_number("draws", draws, 20)
     probabilities = tails(level)
-    if times is None and isinstance(X, Mapping) and following(past.times, horizon) is None:
-        dated = [
-            one.index
-            for one in X.values()
-            if isinstance(one, pd.DataFrame | pd.Series) and len(one) == horizon
-        ]
-        times = dated[0] if dated else None
-    targets = following(past.times, horizon) if times is None else as_index(times, horizon, "target dates")
+    targets = _targets(past, horizon, X, times)
     dated_targets = targets is not None
     if targets is None:
         targets = pd.RangeIndex(1, horizon + 1, name="horizon")
     else:
-        past.require_later(targets)
+        past.require_next(targets)
     regressors = _future_regressors(past, X, targets, fit.own_lags)
     blank = np.zeros((horizon, len(past.units)))
     future = past.conform(

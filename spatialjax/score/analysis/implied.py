@@ -94,7 +94,14 @@ class Implied(Fit):
             ends = np.asarray(
                 derived.quantiles(quantity, self._system, params, states.swapaxes(0, 1), where, ranks)
             )
-        return Bands(estimate, label(ends[:, 0]), label(ends[:, 1]), level=level, name=quantity.__name__)
+        return Bands(
+            estimate,
+            label(ends[:, 0]),
+            label(ends[:, 1]),
+            level=level,
+            name=quantity.__name__,
+            single_date=single,
+        )
 
     def _require_variance(self) -> None:
         nu = self._system.complete().nu(self.params)

@@ -96,7 +96,7 @@ class ScoreFit(Implied):
         Args:
             horizon: The number of dates.
             X: Future regressors: a dict as in `Panel.from_wide`, or an array (horizon, N, K). The
-                regressors in `own_lags` are always generated, so leave them out of a dict.
+                regressors in `own_lags` are generated, and read only where the lagged y is missing.
             level: The coverage of the intervals.
             times: The target dates, if the panel's are too irregular to continue.
             weights: Future weights. Dated weights go on by their dates, and a stack holds its last matrix.
