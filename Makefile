@@ -9,7 +9,7 @@ demo: .venv-demo/ready
 	.venv-demo/bin/spatialjax demo
 
 test: .venv-test/ready
-	$(PYTEST)
+	$(PYTEST) --timeout 600 --timeout-method thread
 
 test-slow: .venv-test/ready
 	$(PYTEST) -m slow -rP

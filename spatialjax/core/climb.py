@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from spatialjax.core import linalg
 from spatialjax.core.arrays import Flag, Scalar, select
 
 Vector: TypeAlias = Float[Array, " P"]
@@ -75,8 +75,7 @@ def _aim(state: Climb, free: Mask, box: Box) -> Climb:
     """The quasi-Newton direction, and a length that respects the strides and ends at the first limit."""
     moving = free & ~box.blocked(state.point, state.gradient) & ~box.idle(state.point)
     gradient = jnp.where(moving, state.gradient, 0.0)
-    factor = jnp.linalg.cholesky(restrict(state.metric, moving))
-    direction = -jax.scipy.linalg.cho_solve((factor, True), gradient)
+    direction = -linalg.solve_definite(restrict(state.metric, moving), gradient)
     gap = jnp.where(direction > 0, box.upper - state.point, state.point - box.lower)
     # Aim a hair beyond a limit, so that clipping lands exactly on it.
     reach = jnp.minimum(box.stride, jnp.where(gap > 0, gap * (1 + 1e-9), jnp.inf))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from spatialjax.core import linalg
 from spatialjax.core.arrays import Scalar
 from spatialjax.core.climb import Box, Mask, Matrix, Vector, restrict
 from spatialjax.core.status import Code
@@ -86,7 +87,7 @@ def certify(found: Derivatives, point: Vector, free: Mask, box: Box, tolerance: 
     scaled = restrict(found.hessian * scale[:, None] * scale[None, :], interior)
     finite = jnp.isfinite(found.loss) & jnp.isfinite(scaled).all()
     finite &= jnp.isfinite(jnp.where(free, found.gradient, 0.0)).all()
-    values, vectors = jnp.linalg.eigh(jnp.where(finite, scaled, jnp.eye(point.size)))
+    values, vectors = linalg.held_eigh(jnp.where(finite, scaled, jnp.eye(point.size)))
     magnitudes = jnp.maximum(jnp.abs(values), _FLAT)
     gradient = jnp.where(interior, found.gradient * scale, 0.0)
     step = jnp.sqrt(jnp.sum((gradient @ vectors) ** 2 / magnitudes))

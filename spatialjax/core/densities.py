@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from spatialjax.core import linalg
 from spatialjax.core.arrays import Scalar
 from spatialjax.core.compilation import univariate
 
@@ -53,8 +54,8 @@ def dense_log_density(
     deviation: Float[Array, " N"], scale: Float[Array, "N N"], n: Any, nu: Scalar | None
 ) -> Scalar:
     """The log density of n variables at `deviation` from their location."""
-    factor = jnp.linalg.cholesky(scale)
-    white = jax.scipy.linalg.solve_triangular(factor, deviation, lower=True)
+    factor = linalg.cholesky(scale)
+    white = linalg.inverse(factor) @ deviation
     return log_constant(n, nu) + log_kernel(white @ white, n, nu) - jnp.log(jnp.diag(factor)).sum()
 
 
@@ -89,15 +90,15 @@ def location_scale_information(
     """
     (_, scale), derivative = jax.linearize(moments, value)
     n = scale.shape[0] if n is None else n
-    factor = jax.scipy.linalg.cho_factor(scale) if scale.ndim == 2 else None
+    precision = linalg.inverse(scale) if scale.ndim == 2 else None
 
     def along(direction: Array) -> Scalar:
         d_location, d_scale = derivative(direction.reshape(value.shape))
-        if factor is None:
+        if precision is None:
             m = d_scale / scale
             return elliptical_information(jnp.sum(d_location**2 / scale), m @ m, m.sum(), n, nu)
-        m = jax.scipy.linalg.cho_solve(factor, d_scale)
-        shift = d_location @ jax.scipy.linalg.cho_solve(factor, d_location)
+        m = precision @ d_scale
+        shift = d_location @ precision @ d_location
         return elliptical_information(shift, jnp.sum(m * m.T), jnp.trace(m), n, nu)
 
     if value.ndim == 0:

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from spatialjax.core import densities
+from spatialjax.core import densities, linalg
 from spatialjax.core.arrays import Params, Scalar
 from spatialjax.score import regression
 from spatialjax.score.system import Row, System
@@ -43,7 +43,7 @@ class Structure(NamedTuple):
 
     def moments(self) -> tuple[Float[Array, " N"], Float[Array, "N N"]]:
         """The location and the scale matrix of y."""
-        multiplier = jnp.linalg.inv(self.filter)
+        multiplier = linalg.inverse(self.filter)
         return self.outside + multiplier @ self.inside, (multiplier * self.sigma2[None, :]) @ multiplier.T
 
 
@@ -99,7 +99,7 @@ class Autoregression(System):
 
     def errors(self, p: Params, row: Row) -> tuple[Array, Array]:
         equation = self.structure(p, row)
-        return jnp.linalg.inv(equation.filter), jnp.diag(equation.sigma2)
+        return linalg.inverse(equation.filter), jnp.diag(equation.sigma2)
 
     def moments(self, p: Params, row: Row) -> tuple[Array, Array]:
         return self.structure(p, row).moments()
@@ -126,4 +126,4 @@ class Autoregression(System):
     def draw(self, p: Params, key: PRNGKeyArray, row: Row) -> Row:
         equation = self.structure(p, row)
         errors = jnp.sqrt(equation.sigma2) * densities.standard_draw(key, self.units, p.get("nu"))
-        return {"y": equation.outside + jnp.linalg.solve(equation.filter, equation.inside + errors)}
+        return {"y": equation.outside + linalg.solve(equation.filter, equation.inside + errors)}

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from spatialjax.core import densities
+from spatialjax.core import densities, linalg
 from spatialjax.core.arrays import Params, Scalar
 from spatialjax.core.errors import PointMassWarning, choose
 from spatialjax.core.parameters import Parameter, Positive, Real
@@ -101,7 +100,7 @@ def least_squares(gram: Float[Array, "K K"], moments: Float[Array, " K"]) -> Flo
     if len(gram) == 0:
         return moments
     ridge = jnp.diag(jnp.where(jnp.diag(gram) > 0, 1e-12 * jnp.diag(gram), 1.0))
-    return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(gram + ridge), moments)
+    return linalg.solve_definite(gram + ridge, moments)
 
 
 def point_mass_problems(

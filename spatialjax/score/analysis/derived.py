@@ -14,6 +14,7 @@ from spatialjax.core.arrays import Params
 from spatialjax.core.errors import InferenceWarning, InputError, warn
 from spatialjax.results.inference import Inference
 from spatialjax.score import estimation, filtering
+from spatialjax.score.autoregression import Autoregression
 from spatialjax.score.system import Row, System
 
 Quantity: TypeAlias = Callable[[Any, Params, Row, Any], Array]
@@ -73,7 +74,9 @@ def quantiles(
 ) -> Array:
     """Order statistics of the quantity over the draws, on axis 1. Only one row's draws are held at a time."""
     count = states.shape[1]
-    most = max(_BATCH_ENTRIES // system.y.shape[1] ** 2, 1)
+    # A user's law may factorise matrices by itself, and those must not be batched: see `core.linalg`.
+    built_in = isinstance(system.complete(), Autoregression)
+    most = max(_BATCH_ENTRIES // system.y.shape[1] ** 2, 1) if built_in else 1
     batch = max(size for size in range(1, min(most, count) + 1) if count % size == 0)
 
     def at(row_states: Array, row: Row, change: Params) -> Array:

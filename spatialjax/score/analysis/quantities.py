@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from spatialjax.core import linalg
 from spatialjax.core.arrays import Params, Scalar
 from spatialjax.score.autoregression import Autoregression
 from spatialjax.score.marginal import observed_moments
@@ -52,7 +53,7 @@ def mean_correlation(system: System, p: Params, row: Row, extra: None) -> Scalar
 
 
 def association(system: System, p: Params, row: Row, extra: None) -> Scalar:
-    return 1 - 1 / jnp.linalg.eigvalsh(correlation(system, p, row, None))[-1]
+    return 1 - 1 / linalg.held_eigh(correlation(system, p, row, None))[0][-1]
 
 
 def impacts(system: System, p: Params, row: Row, extra: None) -> Float[Array, "K 3"]:
@@ -76,7 +77,7 @@ def residuals(system: System, p: Params, row: Row, standardize: Array) -> Float[
     observed = row.get("observed", jnp.ones(len(scale), dtype=bool))
     location, inner = observed_moments(*system.moments(p, row), observed)
     cross = jnp.where(observed[:, None], multiplier @ scale, 0.0)
-    gain = jnp.linalg.solve(inner, cross)
+    gain = linalg.solve(inner, cross)
     errors = (jnp.where(observed, row["y"], 0.0) - location) @ gain
     nu, spread = system.nu(p), jnp.sum(cross * gain, axis=0)
     spread *= 1.0 if nu is None else jnp.where(nu > 2, nu / (nu - 2), 1.0)
@@ -88,7 +89,7 @@ def weights(system: Autoregression, p: Params, row: Row, extra: None) -> Float[A
 
 
 def response(system: Autoregression, p: Params, row: Row, shock: Float[Array, " N"]) -> Float[Array, " N"]:
-    return jnp.linalg.solve(system.structure(p, row).filter, shock)
+    return linalg.solve(system.structure(p, row).filter, shock)
 
 
 def neighbourhood(

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from spatialjax.core import densities
+from spatialjax.core import densities, linalg
 from spatialjax.core.arrays import Params, Scalar
 from spatialjax.core.errors import InputError
 
@@ -50,7 +50,7 @@ class LocationScale:
             self.checked_moments(p, x),
             densities.standard_draw(key, len(x), self.degrees(p)),
         )
-        return location + (jnp.sqrt(scale) * draw if scale.ndim == 1 else jnp.linalg.cholesky(scale) @ draw)
+        return location + (jnp.sqrt(scale) * draw if scale.ndim == 1 else linalg.cholesky(scale) @ draw)
 
     def information(self, p: Params, x: Float[Array, "N K"], name: str) -> Array:
         """The Fisher information of each entry of `p[name]`."""

@@ -1,7 +1,7 @@
 """The law of `ScoreModel`: a user's functions bound to data."""
 
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
@@ -21,6 +21,7 @@ from spatialjax.score.system import Row, System
 
 # The most intermediate values, over all dates and states, that the batched derivative may hold.
 _LARGEST_BATCH = 2e7
+_LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
 
 
 class _Named(dict[str, Any]):
@@ -49,10 +50,11 @@ class Specification:
     identity: uuid.UUID = field(default_factory=uuid.uuid4)
 
 
-def _size(jaxpr: Jaxpr) -> int:
-    """The number of intermediate values."""
-    own = sum(getattr(out.aval, "size", 0) for equation in jaxpr.eqns for out in equation.outvars)
-    return own + sum(_size(inner) for equation in jaxpr.eqns for inner in jaxprs_in_params(equation.params))
+def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
 
 
 class CustomSystem(System):
@@ -162,11 +164,13 @@ class CustomSystem(System):
             return self.log_density(p, None, row), self.information(p, None, row) if scaled else None
 
         traced = jax.make_jaxpr(work)(*self._example())
-        # Only the plain scan can differentiate a value that the density closes over.
-        return (
-            is_traced(traced.consts)
-            or _size(traced.jaxpr) * len(self.y) * max(self.state_layout().size, 1) > _LARGEST_BATCH
-        )
+        equations = list(_equations(traced.jaxpr))
+        # Only the plain scan can differentiate a value that the density closes over, and only it keeps
+        # the user's own factorisations out of a batch: see `core.linalg`.
+        if is_traced(traced.consts) or any(equation.primitive.name in _LAPACK for equation in equations):
+            return True
+        size = sum(getattr(out.aval, "size", 0) for equation in equations for out in equation.outvars)
+        return size * len(self.y) * max(self.state_layout().size, 1) > _LARGEST_BATCH
 
     def tolerance(self) -> float:
         # Discrete draws leave small jumps in the likelihood, which no search can see through.

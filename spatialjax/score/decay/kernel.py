@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from spatialjax.core import linalg
 from spatialjax.core.arrays import Scalar, call_traced
 from spatialjax.core.errors import InputError, choose
 
@@ -119,7 +120,7 @@ def _spectral_radius(kernel: Float[Array, "N N"]) -> Scalar:
     three orders: the score, its gradient and its Hessian.
     """
     held = lax.stop_gradient(kernel)
-    values, vectors = jnp.linalg.eigh(held)
+    values, vectors = linalg.held_eigh(held)
     gaps, leading = values[-1] - values, vectors[:, -1]
     resolvent = jnp.where(gaps > _REPEATED * values[-1], 1 / gaps, 0.0)
     vector = leading + vectors @ (resolvent * ((kernel - held) @ leading @ vectors))

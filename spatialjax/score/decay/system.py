@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from spatialjax.core import linalg
 from spatialjax.core.arrays import Params, Scalar
-from spatialjax.core.logdet import dense_log_determinant, inverse
 from spatialjax.core.parameters import Interval, Parameter, Positive
 from spatialjax.score import regression
 from spatialjax.score.autoregression import Autoregression
@@ -47,7 +47,7 @@ class DecaySystem(Autoregression):
         return self.decay.matrix(p["gamma"], self.distances)
 
     def _logdet(self, p: Params, W: Float[Array, "N N"]) -> Scalar:
-        return dense_log_determinant(jnp.eye(self.units) - p["rho"] * W)
+        return linalg.log_abs_determinant(jnp.eye(self.units) - p["rho"] * W)
 
     def shared(self, p: Params) -> dict[str, Any]:
         if "gamma" in self.dynamic:
@@ -67,7 +67,7 @@ class DecaySystem(Autoregression):
             return q["rho"] * (shared["W"] if "W" in shared else self.matrix(q, row))
 
         product, change = jax.jvp(spillover, (p[name],), (jnp.ones(()),))
-        G = change @ inverse(jnp.eye(self.units) - product)
+        G = change @ linalg.inverse(jnp.eye(self.units) - product)
         return regression.dense_spillover_information(p, G, self.means(p, row).inside)
 
     def guess(self) -> Params:
@@ -75,7 +75,7 @@ class DecaySystem(Autoregression):
 
         def static_fit(log_gamma: Scalar) -> tuple[Scalar, Params]:
             W = self.decay.matrix(jnp.exp(log_gamma), self.distances)
-            eigenvalues = jnp.linalg.eigvalsh(jnp.sqrt(W) * jnp.sqrt(W.T))
+            eigenvalues = linalg.held_eigh(jnp.sqrt(W) * jnp.sqrt(W.T))[0]
             spectra = jnp.stack([eigenvalues, jnp.zeros(self.units)])[None]
             arrays = SpatialArrays(
                 self.y @ W.T, self.x[..., :0], jnp.zeros(len(self.y), int), W[None], spectra, None

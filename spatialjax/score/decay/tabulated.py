@@ -9,9 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from spatialjax.core import piecewise
+from spatialjax.core import linalg, piecewise
 from spatialjax.core.arrays import AnyArray, Flag, Params, Scalar, is_traced
-from spatialjax.core.logdet import inverse
 from spatialjax.score import regression
 from spatialjax.score.decay.system import DecaySystem
 from spatialjax.score.decay.tabulation import TOLERANCE, Table
@@ -103,7 +102,7 @@ class TabulatedSystem(DecaySystem):
             errors.append(piecewise.error(lax.stop_gradient(values)) / values.min(axis=1))
         elif self.scaling != "unit":
             assert table.W is not None and table.D is not None
-            G = table.D @ inverse(jnp.eye(self.units)[None, None] - rho * table.W)
+            G = table.D @ jax.vmap(jax.vmap(linalg.inverse))(jnp.eye(self.units)[None, None] - rho * table.W)
             shared["G"], held = piecewise.fit(G), lax.stop_gradient(G)
             errors.append(piecewise.error(held) / jnp.linalg.norm(held, axis=(2, 3)).min(axis=1))
         return shared | {"trusted": table.usable & (jnp.stack(errors).max(axis=0) < _SLACK * TOLERANCE)}

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from spatialjax.core import logdet
+from spatialjax.core import linalg, logdet
 from spatialjax.core.arrays import AnyArray, Params, Scalar
 from spatialjax.core.parameters import Interval, Parameter, Real
 from spatialjax.score import regression
@@ -151,7 +151,7 @@ class SpatialSystem(Autoregression):
         inside = self.means(p, row).inside
         if not self._uses_basis():
             W = self.matrix(p, row)
-            G = W @ logdet.inverse(jnp.eye(self.units) - p["rho"] * W)
+            G = W @ linalg.inverse(jnp.eye(self.units) - p["rho"] * W)
             return regression.dense_spillover_information(p, G, inside)
         assert self.arrays.basis is not None
         values, vectors, inverse = self.arrays.basis
@@ -176,8 +176,8 @@ class SpatialSystem(Autoregression):
         means = self.fresh_means(guess, [name for name in self.declare() if name in guess], self.raw())
         errors = _errors(guess["rho"], means, self.raw())[0]
         cross = sum(errors[lag:].T @ errors[:-lag] for lag in range(1, _FACTOR_LAGS + 1))
-        direction = jnp.linalg.eigh(cross + jnp.transpose(cross))[1][:, -1]
-        loadings = jnp.linalg.solve(
+        direction = linalg.held_eigh(cross + jnp.transpose(cross))[1][:, -1]
+        loadings = linalg.solve(
             jnp.eye(self.units) - guess["rho"] * self.arrays.matrices.mean(axis=0), direction
         )
         return guess | {"factor": jnp.zeros(()), "loadings": loadings / jnp.sqrt(jnp.mean(loadings**2))}

@@ -1,0 +1,99 @@
+"""Dense linear algebra that never hands LAPACK a batch of matrices.
+
+On a CPU, jaxlib 0.10 spreads a batch over XLA's thread pool and blocks a thread of that same pool until it
+is done. When every thread does so at once, as two independent solves can on two cores, the program hangs
+for good. So under `vmap` these functions loop on a CPU, and their derivatives use matrix products only.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from spatialjax.core.arrays import Scalar
+
+Square = Float[Array, "N N"]
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of arrays, which `vmap` turns into a loop on a CPU. It is not to be differentiated."""
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        stacks = [
+            a if has else jnp.broadcast_to(a, (size, *a.shape))
+            for a, has in zip(arrays, batched, strict=True)
+        ]
+        result = lax.platform_dependent(
+            *stacks, cpu=lambda *rows: lax.map(lambda row: wrapped(*row), rows), default=jax.vmap(function)
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+@jax.custom_jvp
+def inverse(matrix: Square) -> Square:
+    return one_at_a_time(jnp.linalg.inv)(matrix)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = inverse(primals[0])
+    return result, -result @ tangents[0] @ result
+
+
+@jax.custom_jvp
+def solve(matrix: Square, right: Float[Array, "N ..."]) -> Float[Array, "N ..."]:
+    return one_at_a_time(jnp.linalg.solve)(matrix, right)
+
+
+@solve.defjvp
+def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    result = solve(*primals)
+    return result, inverse(primals[0]) @ (tangents[1] - tangents[0] @ result)
+
+
+@jax.custom_jvp
+def log_abs_determinant(matrix: Square) -> Scalar:
+    return one_at_a_time(lambda a: jnp.linalg.slogdet(a)[1])(matrix)
+
+
+@log_abs_determinant.defjvp
+def _log_abs_determinant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Scalar, Scalar]:
+    return log_abs_determinant(primals[0]), jnp.sum(inverse(primals[0]).T * tangents[0])
+
+
+@jax.custom_jvp
+def cholesky(matrix: Square) -> Square:
+    """The lower factor, or NaN if the matrix is not positive definite."""
+    return one_at_a_time(jnp.linalg.cholesky)(matrix)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor = cholesky(primals[0])
+    inner = inverse(factor) @ (tangents[0] + tangents[0].T) @ inverse(factor).T / 2
+    return factor, factor @ (inner * (jnp.tri(len(factor)) - jnp.eye(len(factor)) / 2))
+
+
+@jax.custom_jvp
+def held_eigh(matrix: Square) -> tuple[Float[Array, " N"], Square]:
+    """Ascending eigenvalues and eigenvectors of a symmetric matrix, as constants with no derivative."""
+    return one_at_a_time(lambda a: tuple(jnp.linalg.eigh(a)))(matrix)
+
+
+@held_eigh.defjvp
+def _held_eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    result = held_eigh(primals[0])
+    return result, jax.tree.map(lambda a: jax.custom_derivatives.zero_from_primal(a), result)
+
+
+@one_at_a_time
+def solve_definite(matrix: Square, right: Float[Array, " N"]) -> Float[Array, " N"]:
+    """A solve by Cholesky, which the scales of the coordinates do not affect."""
+    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), right)

@@ -1,0 +1,66 @@
+"""The factorisations, and the rule that none reaches LAPACK as a batch."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import spatialjax as sj
+from spatialjax.core import linalg
+from tests.cases import directed
+
+ROOTS = np.random.default_rng(0).normal(size=(2, 3, 3, 3))
+
+
+def batch_ranks(function, *arguments):
+    """The numbers of batch axes among the program's LAPACK calls."""
+    return set(re.findall(r'num_batch_dims = "(\d+)"', jax.jit(function).lower(*arguments).as_text()))
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (linalg.inverse, jnp.linalg.inv),
+        (linalg.cholesky, jnp.linalg.cholesky),
+        (linalg.log_abs_determinant, lambda a: jnp.linalg.slogdet(a)[1]),
+        (lambda a: linalg.solve(a, a[0] ** 2), lambda a: jnp.linalg.solve(a, a[0] ** 2)),
+    ],
+)
+def test_second_derivatives_under_nested_vmap_match_jax(ours, theirs):
+    def through(function):
+        return jax.vmap(jax.vmap(jax.hessian(lambda r: jnp.sin(function(r @ r.T + jnp.eye(3))).sum())))
+
+    assert_allclose(jax.jit(through(ours))(ROOTS), jax.jit(through(theirs))(ROOTS), rtol=1e-9, atol=1e-12)
+    assert batch_ranks(through(ours), ROOTS) == {"0"} != batch_ranks(through(theirs), ROOTS)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: sj.DistanceDecay(sj.Distances.from_coordinates(ROOTS[0].reshape(9, 3)[:4]), variance="unit"),
+        lambda: sj.DistanceDecay(
+            sj.Distances.from_coordinates(ROOTS[0].reshape(9, 3)[:4]), missing="marginalize"
+        ),
+        lambda: sj.SpatialScore(
+            sj.Weights([directed(4, t % 2) for t in range(12)]), "lag", ("rho", "factor"), scaling="sqrt"
+        ),
+    ],
+)
+def test_a_batch_of_fits_holds_no_batched_factorisation(build):
+    model = build()
+    assert batch_ranks(jax.vmap(lambda y: model.estimate(sj.Panel.from_arrays(y))), np.ones((2, 12, 4))) == {
+        "0"
+    }
+
+
+def test_a_users_own_factorisation_is_not_batched_over_dates():
+    def density(p, y, x):
+        A = jnp.eye(4) - p["rho"] * directed(4)
+        return jnp.linalg.slogdet(A)[1] - jnp.sum((A @ y) ** 2) / 2
+
+    model = sj.ScoreModel(density, {"rho": sj.Interval(0.0)}, "rho")
+    params = {"rho_level": 0.1, "rho_gain": 0.01, "rho_persistence": 0.9}
+    assert batch_ranks(jax.grad(model.loglik), params, sj.Panel.from_arrays(np.ones((12, 4)))) == {"0"}
