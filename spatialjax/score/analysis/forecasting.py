@@ -55,16 +55,17 @@ def _future_regressors(past: Panel, X: Any, times: pd.Index, lags: Mapping[str, 
             continue
         first = len(past.y) - lags[name]
         known = past.y[first:][: len(times)]
-        if np.isnan(known).any() and name not in given:
-            date, unit = np.argwhere(np.isnan(known))[0]
+        gaps = np.isnan(known)
+        if gaps.any() and name not in given:
+            date, unit = np.argwhere(gaps)[0]
             raise InputError(
                 f"Regressor {name!r} is a lag of y, which is missing for "
-                f"{past.axes.cell(first + date, unit)}. "
-                "Give the regressor in X, filled as in the sample; only those gaps are read from it."
+                f"{past.axes.cell(first + date, unit)}. Give the regressor in X, filled as in the sample; "
+                "only those gaps are read from it."
             )
-        future[: len(known), :, k] = (
-            np.where(np.isnan(known), supplied(name)[: len(known)], known) if np.isnan(known).any() else known
-        )
+        future[: len(known), :, k] = known
+        if gaps.any():
+            future[: len(known), :, k][gaps] = supplied(name)[: len(known)][gaps]
     return future
 
 
