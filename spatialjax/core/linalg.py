@@ -24,6 +24,10 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wrapped.def_vmap
     def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        if not any(batched):
+            # JAX also calls the rule for arrays that an enclosing `vmap` does not touch.
+            plain = function(*arrays)
+            return plain, jax.tree.map(lambda _: False, plain)
         stacks = [
             a if has else jnp.broadcast_to(a, (size, *a.shape))
             for a, has in zip(arrays, batched, strict=True)
