@@ -179,7 +179,7 @@ class DistanceDecay(ScoreDriven):
         )
 
     def _law(self, panel: Panel, arrays: DecayArrays) -> DecaySystem:
-        distances, first, *tabulated = arrays
+        distances, first, table, products, lags = arrays
         natural = tuple(np.float64(end) for end in self.natural_range)
         common = (
             panel.y,
@@ -192,7 +192,7 @@ class DistanceDecay(ScoreDriven):
             first,
             self.kernel,
         )
-        return DecaySystem(*common) if tabulated[0] is None else TabulatedSystem(*common, *tabulated)
+        return DecaySystem(*common) if table is None else TabulatedSystem(*common, table, products, lags)
 
     def _labels(self, axes: Axes) -> dict[str, pd.Index]:
         return {"intercept": axes.units, "sigma2": axes.units, "beta": pd.Index(axes.names)}
