@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from spatialjax.core.errors import InputError, PrecisionError
 
@@ -27,7 +27,7 @@ def require_float64() -> None:
         raise PrecisionError(
             "This function needs float64, and JAX is set to float32. Call "
             '`jax.config.update("jax_enable_x64", True)` at the start of your program, or work inside '
-            "`with jax.enable_x64(True):`. `fit` needs neither."
+            "`with jax.enable_x64(True):`. `fit` and `sample` need neither."
         )
 
 
@@ -71,3 +71,13 @@ def call_traced(function: Callable[..., Any], *arguments: Any) -> Any:
             "Your function applies NumPy, SciPy, math or a Python `if` to its arguments, which JAX cannot "
             "differentiate. Use jax.numpy, jax.scipy and jnp.where in their place."
         ) from error
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """A typed JAX key, or a batch of them, from typed keys or those of `jax.random.PRNGKey`."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        return key
+    if dtype == np.uint32 and key.shape[-1:] == (2,):
+        return jax.random.wrap_key_data(key)
+    raise InputError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")

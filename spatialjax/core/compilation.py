@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from spatialjax.core.arrays import Scalar, is_traced
 
@@ -71,3 +72,32 @@ def univariate(function: Callable[[Scalar, Any], Scalar]) -> Callable[[Scalar, A
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+def single_kernel(function: Callable[..., R]) -> Callable[..., R]:
+    """Compile a loop of scalar operations as one native function on a CPU.
+
+    XLA otherwise dispatches each operation in the loop separately, which costs twenty times the arithmetic.
+    `function` takes all its arrays as arguments, and must hold no scatter, sort, LAPACK call, product of
+    two matrices or large sum of floats.
+    """
+
+    def marked(*arguments: Any) -> R:
+        leaves, tree = jax.tree.flatten(arguments)
+        empty = {k: np.zeros(leaf.shape, leaf.dtype) for k, leaf in enumerate(leaves) if leaf.size == 0}
+
+        def kernel(filled: dict[int, Any]) -> tuple[Any, R]:
+            # XLA aborts on a kernel with an input that nothing reads, so one result reads them all.
+            witness = sum(leaf[(0,) * leaf.ndim].astype(float) for leaf in filled.values())
+            return witness, function(
+                *jax.tree.unflatten(tree, [(filled | empty)[k] for k in range(len(leaves))])
+            )
+
+        # Without the barrier, XLA would copy constants into the kernel and leave their inputs unread.
+        filled = jax.lax.optimization_barrier({k: leaf for k, leaf in enumerate(leaves) if k not in empty})
+        witness, result = jax.jit(kernel)(filled)
+        # Marking a result marks the call that made it.
+        witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier((witness, result))[1]
+
+    return lambda *arguments: jax.lax.platform_dependent(*arguments, cpu=marked, default=function)

@@ -32,7 +32,7 @@ class DateOrderWarning(SpatialJaxWarning):
 
 
 class ConvergenceWarning(SpatialJaxWarning):
-    """The estimates are not a certified maximum, or perhaps not the highest one."""
+    """The estimates are not a certified maximum, or perhaps not the highest one, or chains disagree."""
 
 
 class BoundWarning(SpatialJaxWarning):
@@ -49,6 +49,10 @@ class IdentificationWarning(SpatialJaxWarning):
 
 class PointMassWarning(SpatialJaxWarning):
     """y repeats one exact value so often that a continuous law degenerates."""
+
+
+class PriorWarning(SpatialJaxWarning):
+    """A default prior is far from diffuse at the scale of these data."""
 
 
 class InferenceWarning(SpatialJaxWarning):

@@ -40,6 +40,16 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
+def looped(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`one_at_a_time` for a function of pytrees."""
+
+    def call(*arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arguments)
+        return one_at_a_time(lambda *arrays: function(*jax.tree.unflatten(tree, arrays)))(*leaves)
+
+    return call
+
+
 @jax.custom_jvp
 def inverse(matrix: Square) -> Square:
     return one_at_a_time(jnp.linalg.inv)(matrix)

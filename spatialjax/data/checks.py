@@ -12,6 +12,13 @@ from spatialjax.data.panel import Panel
 _COLLINEAR = 1e-6
 # A value that a unit takes at this share of the dates is a point mass.
 _POINT_MASS = 0.25
+_EFFECTS = {
+    "common": "the intercept",
+    "unit": "the unit intercepts",
+    "time": "the time effects",
+    "both": "the unit and time effects",
+    "none": "",
+}
 
 
 def refuse_constant_series(panel: Panel) -> None:
@@ -37,17 +44,20 @@ def refuse_collinear(columns: Mapping[str, Any], intercept: str, y: Any = None) 
     arrays = [np.asarray(column) for column in (*columns.values(), *[y] * complete)]
     if not arrays:
         return
-    axis = {"common": (0, 1), "unit": (0,), "none": None}[intercept]
-    means = [0.0 if axis is None else array.mean(axis=axis) for array in arrays]
+    means = [array.mean(axis=0) if intercept in ("unit", "both") else 0.0 for array in arrays]
+    if intercept == "common":
+        means = [array.mean() for array in arrays]
     # A QR factor built up over blocks of dates never holds a second copy of the regressors.
     factor: Any = np.zeros((len(arrays), len(arrays)))
     for first in range(0, len(arrays[0]), 64):
-        block = [
-            (array[first : first + 64] - mean).ravel() for array, mean in zip(arrays, means, strict=True)
-        ]
-        factor = np.linalg.qr(np.vstack([factor, np.column_stack(block)]), mode="r")
+        block = [array[first : first + 64] - mean for array, mean in zip(arrays, means, strict=True)]
+        if intercept in ("time", "both"):
+            block = [part - part.mean(axis=1, keepdims=True) for part in block]
+        factor = np.linalg.qr(
+            np.vstack([factor, np.column_stack([part.ravel() for part in block])]), mode="r"
+        )
     lengths = np.linalg.norm(factor, axis=0)
-    effects = {"common": "the intercept", "unit": "the unit intercepts", "none": ""}[intercept]
+    effects = _EFFECTS[intercept]
 
     for k, array in enumerate(arrays):
         if k == len(names):
