@@ -1,5 +1,8 @@
 """Panels whose spatial or network dependence moves over time, in JAX."""
 
+from spatialjax.bayes.link_step import LinkStep
+from spatialjax.bayes.links.priors import Bernoulli, BetaBinomial, NeighbourCount
+from spatialjax.bayes.model import BayesianWeights
 from spatialjax.core.errors import (
     BoundWarning,
     ConvergenceWarning,
@@ -11,6 +14,7 @@ from spatialjax.core.errors import (
     IslandWarning,
     PointMassWarning,
     PrecisionError,
+    PriorWarning,
     SpatialJaxWarning,
 )
 from spatialjax.core.parameters import Interval, Positive, Real
@@ -30,6 +34,9 @@ from spatialjax.score.spatial.model import SpatialScore
 __version__ = "0.1.0"
 
 __all__ = [
+    "BayesianWeights",
+    "Bernoulli",
+    "BetaBinomial",
     "BoundWarning",
     "Code",
     "ConvergenceWarning",
@@ -43,12 +50,15 @@ __all__ = [
     "InvertibilityWarning",
     "IslandWarning",
     "LatentSpatial",
+    "LinkStep",
     "LogDecay",
+    "NeighbourCount",
     "Normal",
     "Panel",
     "PointMassWarning",
     "Positive",
     "PrecisionError",
+    "PriorWarning",
     "Real",
     "ScoreModel",
     "SpatialJaxWarning",

@@ -1,0 +1,176 @@
+"""From a model's options and a panel to a `Sampler`: labels, checks, and the defaults that depend on size."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spatialjax.bayes import options
+from spatialjax.bayes.effects import Effects
+from spatialjax.bayes.links.space import Space, build_space, identified
+from spatialjax.bayes.regression import Regression
+from spatialjax.bayes.rho import RhoStep
+from spatialjax.bayes.sampler import Chain, Sampler
+from spatialjax.core.arrays import is_traced
+from spatialjax.core.errors import InputError
+from spatialjax.data.checks import refuse_collinear
+from spatialjax.data.panel import Panel, require_complete
+from spatialjax.data.weights import Weights
+
+if TYPE_CHECKING:
+    from spatialjax.bayes.model import BayesianWeights
+
+FORMS = {
+    "lag": "spatial lag",
+    "durbin": "spatial Durbin",
+    "error": "spatial error",
+    "durbin_error": "spatial Durbin error",
+    "slx": "spatially lagged regressors",
+}
+VARIANCE = 100.0
+SIGMA2_PRIOR = (0.01, 0.01)
+_TEMPERATURES = 12
+# With more units, neighbouring rungs of so short a ladder no longer swap.
+_MOST_TEMPERED = 100
+# The hottest replica learns as much as it would from this many dates.
+_HOTTEST_DATES = 5
+# The work of an automatic run, in links scored per iteration times the spacing of its draws.
+_MOST_WORK = 1.5e6
+
+
+def _lagged_columns(model: "BayesianWeights", panel: Panel) -> tuple[int, ...]:
+    if model.form in ("lag", "error"):
+        return ()
+    if model.lagged is None:
+        columns = tuple(k for k, common in enumerate(panel.axes.common) if not common)
+    else:
+        columns = tuple(sorted(map(panel.names.index, options.names("regressor", model.lagged, panel.names))))
+    if not columns:
+        raise InputError(
+            f'The form "{model.form}" needs a regressor to lag, one that differs between units. Add one, or '
+            'use the form "lag" or "error".'
+        )
+    return columns
+
+
+def slope_names(panel: Panel, lagged_columns: tuple[int, ...]) -> list[str]:
+    return [*panel.names, *(f"W {panel.names[k]}" for k in lagged_columns)]
+
+
+def _regression(model: "BayesianWeights", panel: Panel) -> Regression:
+    require_complete(
+        panel, "BayesianWeights needs a complete panel: fill the gap, or drop that date or unit."
+    )
+    if (lag := model.time_lag) >= len(panel.times):
+        raise InputError(f"time_lag={lag} leaves none of the {len(panel.times)} dates. Use a shorter lag.")
+    used, columns = panel[lag:], _lagged_columns(model, panel)
+    slopes, effects = slope_names(panel, columns), Effects(np.float64(model.effect_variance), model.intercept)
+    if (count := len(slopes) + effects.rank(*used.y.shape)) >= used.y.size:
+        raise InputError(
+            f"{used.y.size} observations are too few for {count} slopes and effects. Change `intercept`, or "
+            "add dates."
+        )
+    if not is_traced(used.X):
+        refuse_collinear(used.regressors(), model.intercept, None if is_traced(used.y) else used.y)
+    return Regression(
+        y=used.y,
+        source=panel.y[: len(used.y)] if model.form in ("lag", "durbin") else None,
+        X=used.X.transpose(2, 0, 1),
+        slope_mean=options.by_slope("slope_mean", model.slope_mean, 0.0, slopes),
+        slope_variance=options.by_slope("slope_variance", model.slope_variance, VARIANCE, slopes),
+        sigma2_prior=np.array(model.sigma2_prior),
+        effects=effects,
+        lagged_columns=columns,
+        error="error" in model.form,
+        simultaneous=model.form != "slx" and not lag,
+        standardised=model.normalize == "row" and not isinstance(model.prior, Weights),
+    )
+
+
+def _graphs(model: "BayesianWeights", panel: Panel) -> tuple[Space | None, Any]:
+    """The space to sample, or else the known W."""
+    if isinstance(model.prior, Weights):
+        if len(model.prior.matrices) > 1:
+            raise InputError(
+                "BayesianWeights needs one W for all dates. For a W that changes, use SpatialScore."
+            )
+        return None, model.prior.aligned(panel.units).matrix
+    standardise = model.normalize == "row"
+    space = build_space(
+        model.prior, panel.units, symmetric=model.symmetric, standardise=standardise, identify=model.identify
+    )
+    if space.free.any():
+        return space, None
+    links = space.starts[0]
+    return None, links / (np.maximum(links.sum(axis=1, keepdims=True), 1) if standardise else 1.0)
+
+
+def _rho_step(model: "BayesianWeights", regression: Regression, space: Space | None, known: Any) -> RhoStep:
+    low, high = model.rho_range
+    watch = space is not None and not space.standardise and regression.has_rho
+    if regression.has_rho and (watch or space is None):
+        matrix = known if space is None else space.starts[0]
+        size = (
+            np.abs(matrix).sum(axis=1).max()
+            if watch or model.identify
+            else np.abs(np.linalg.eigvals(matrix)).max()
+        )
+        if max(low, -high) * size >= 1:
+            raise InputError(
+                f"rho_range={model.rho_range} holds no value that is sure to be stable for these weights. "
+                f"Let it come nearer to zero than {1 / size:.3g}."
+            )
+        if not watch and size > 1e-12:
+            low, high = max(low, -1 / size), min(high, 1 / size)
+    shapes, span, support = map(np.array, (model.rho_prior, model.rho_range, (low, high)))
+    return RhoStep(
+        shapes, span, support, model.rho_step, regression.simultaneous, watch, watch and model.identify
+    )
+
+
+def bind(model: "BayesianWeights", panel: Panel) -> Sampler:
+    if not isinstance(panel, Panel):
+        raise InputError(
+            f"Expected a Panel, not {type(panel).__name__}. Build one with sj.Panel.from_wide(frame)."
+        )
+    space, known = _graphs(model, panel)
+    regression = _regression(model, panel)
+    dates, units = regression.y.shape
+    temperatures = model.temperatures or (
+        _TEMPERATURES if space is not None and units <= _MOST_TEMPERED else 1
+    )
+    return Sampler(
+        regression=regression,
+        space=space,
+        known=known,
+        rho=_rho_step(model, regression, space, known),
+        hottest=np.float64(model.hottest or min(_HOTTEST_DATES / dates, 0.5)),
+        sweeps=np.int64(model.sweeps or (2 if temperatures > 1 else 1)),
+        temperatures=temperatures,
+        moves=model.moves,
+        anneal=model.anneal and space is not None,
+    )
+
+
+def refuse_unidentified(chains: Sequence[Chain]) -> None:
+    """Refuse to sample if the warm-up has not brought every chain within the identification condition."""
+    with jax.enable_x64(True):
+        if not all(identified(jnp.asarray(chain.coldest.weights)) for chain in chains):
+            raise InputError(
+                "The warm-up found no graph whose W squared has an uneven diagonal, as identify=True "
+                "requires. That takes units that can be each other's neighbours. Relax the prior, or pass "
+                "identify=False."
+            )
+
+
+def most_spacing(sampler: Sampler) -> int:
+    """The widest spacing that a run of automatic length reaches. It depends on sizes, not on the clock."""
+    model, space = sampler.regression, sampler.space
+    slow = space is not None and (space.identify or (model.error and bool(model.lagged_columns)))
+    units = model.y.shape[1]
+    work = sampler.temperatures * (
+        sampler.sweeps * units**2 * (8 if slow else 1) + model.y.size * (1 + units / 100) / 2
+    )
+    return 2 ** int(np.clip(np.log2(_MOST_WORK / work), 0, 6))

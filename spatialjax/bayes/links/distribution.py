@@ -1,0 +1,49 @@
+"""A prior on links as a numpyro distribution."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+from numpyro.distributions import Distribution, constraints
+
+from spatialjax.bayes.links import stream
+from spatialjax.bayes.links.space import Space
+from spatialjax.bayes.links.update import wander
+from spatialjax.core.arrays import as_key
+from spatialjax.core.linalg import looped
+
+_PASSES = 200
+
+
+@jax.jit
+@looped
+def _draw(space: Space, key: Array) -> Array:
+    return wander(space, stream.seeds(key), _PASSES)[0] > 0
+
+
+class Links(Distribution):
+    """The density lacks its constant, and a draw is the end of a short Markov chain."""
+
+    support = constraints.independent(constraints.boolean, 2)
+    pytree_data_fields = ("space",)
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        super().__init__(event_shape=space.free.shape)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Bool[Array, "... N N"]:
+        keys = jax.random.split(as_key(key), math.prod(sample_shape))
+        return jax.lax.map(lambda one: _draw(self.space, one), keys).reshape(*sample_shape, *self.event_shape)
+
+    def log_prob(self, value: Any) -> Array:
+        def of_one(links: Array) -> Array:
+            space = self.space
+            allowed = jnp.all(space.free | (links == space.starts[0]))
+            allowed &= jnp.all(links == links.T) | (not space.symmetric)
+            return jnp.where(
+                allowed, jax.vmap(space.row_prior)(jnp.arange(len(links)), links).sum(), -jnp.inf
+            )
+
+        return jnp.vectorize(of_one, signature="(n,n)->()")(jnp.asarray(value) > 0)

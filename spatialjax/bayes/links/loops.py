@@ -1,0 +1,49 @@
+"""Array operations that are safe and cheap inside a `single_kernel`.
+
+XLA in jaxlib 0.10 hands matrix products, and sums of 4096 floats or more, to a library that a kernel cannot
+call. Code in a kernel therefore takes them from here.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from spatialjax.core.arrays import Scalar
+from spatialjax.core.linalg import Square
+
+_MOST_INLINE = 2**12
+
+
+def put(array: Array, index: Any, value: Any) -> Array:
+    """`array.at[index].set(value)` without a scatter."""
+    return lax.dynamic_update_index_in_dim(array, jnp.asarray(value, array.dtype), index, 0)
+
+
+def only_if(condition: Any, change: Callable[[Any], Any], state: Any) -> Any:
+    """Apply `change` to `state` if `condition` holds. Unlike `lax.cond`, this never copies the state."""
+    return lax.while_loop(lambda c: c[0], lambda c: (jnp.bool(False), change(c[1])), (condition, state))[1]
+
+
+def total(values: Any) -> Array:
+    """Sums along the last axis, written so that XLA does not see them as such."""
+    return lax.reduce(jnp.asarray(values, float), 0.0, lambda a, b: a - (-b), (jnp.ndim(values) - 1,))
+
+
+def combine(row: Float[Array, " N"], matrix: Float[Array, "N M"]) -> Float[Array, " M"]:
+    """`row @ matrix`. For a large matrix it skips the zeros, of which rows of W are mostly made."""
+    if matrix.size <= _MOST_INLINE and matrix.shape[1] > 1:
+        return row @ matrix
+
+    def add(j: Array, so_far: Array) -> Array:
+        return only_if(row[j] != 0, lambda part: part + row[j] * matrix[j], so_far)
+
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(row)), add, jnp.zeros(matrix.shape[1]))
+
+
+def add_outer(matrix: Square, lefts: Sequence[Array], rights: Sequence[Array], divisor: Scalar) -> Square:
+    """Add outer products over `divisor`. The loop makes XLA finish the vectors, then work in place."""
+    lefts = [left * (1 / divisor) for left in lefts]
+    return only_if(divisor != 0, lambda old: old + sum(map(jnp.outer, lefts, rights)), matrix)

@@ -1,0 +1,139 @@
+"""Proposals that change several links at once, and flips for the laws that `sweep` cannot score."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from spatialjax.bayes.links import stream
+from spatialjax.bayes.links.conditional import Conditional, Graph
+from spatialjax.bayes.links.loops import only_if
+from spatialjax.bayes.links.rewrite import Rewrite, admissible, apply, assess, attempt
+from spatialjax.bayes.links.space import Space
+from spatialjax.core.arrays import Flag, Scalar, select
+
+Proposal = Callable[[Space, Graph, stream.Seed], Rewrite]
+
+
+def _any_unit(graph: Graph, chance: Scalar) -> Array:
+    return (chance * len(graph.weights)).astype(jnp.uint32)
+
+
+def _any_of(mask: Bool[Array, " N"], chance: Scalar) -> tuple[Array, Array]:
+    """A uniform choice among the true entries, and their number."""
+    count = jnp.sum(mask)
+    rank = (chance * count).astype(int)
+    place, _ = lax.while_loop(
+        lambda c: (c[1] <= rank) & (c[0] < len(mask) - 1),
+        lambda c: (c[0] + 1, c[1] + mask[c[0] + 1]),
+        (jnp.uint32(0), mask[0].astype(int)),
+    )
+    return place, count
+
+
+def _any_link(space: Space, graph: Graph, row: Array, chance: Scalar) -> tuple[Array, Array]:
+    return _any_of((graph.weights[row] > 0) & space.free[row], chance)
+
+
+def _vacant(space: Space, graph: Graph, row: Array, column: Array) -> Flag:
+    return space.free[row, column] & (graph.weights[row, column] == 0)
+
+
+def _toggle(graph: Graph, changes: list[tuple[Array, list[Array]]], valid: Any, bias: Any = 0.0) -> Rewrite:
+    """Flip the listed columns of each row."""
+    at, links = jnp.arange(len(graph.weights), dtype=jnp.uint32), []
+    for row, columns in changes:
+        links.append(graph.weights[row] > 0)
+        for column in columns:
+            links[-1] ^= at == column
+    return Rewrite([row for row, _ in changes], links, jnp.where(valid, bias, -jnp.inf))
+
+
+def swap(space: Space, graph: Graph, seed: stream.Seed) -> Rewrite:
+    """A unit trades one neighbour for another."""
+    i = _any_unit(graph, stream.uniform(seed, 1))
+    old, held = _any_link(space, graph, i, stream.uniform(seed, 2))
+    new, vacant = _any_of((graph.weights[i] == 0) & space.free[i], stream.uniform(seed, 3))
+    changes = [(i, [old, new])] + [(old, [i]), (new, [i])] * space.symmetric
+    return _toggle(graph, changes, (held > 0) & (vacant > 0))
+
+
+def reverse(space: Space, graph: Graph, seed: stream.Seed) -> Rewrite:
+    """A directed link turns round."""
+    i = _any_unit(graph, stream.uniform(seed, 1))
+    j, forth = _any_link(space, graph, i, stream.uniform(seed, 2))
+    back = jnp.sum((graph.weights[j] > 0) & space.free[j]) + 1
+    valid = (forth > 0) & _vacant(space, graph, j, i)
+    return _toggle(graph, [(i, [j]), (j, [i])], valid, jnp.log(forth / back))
+
+
+def switch(space: Space, graph: Graph, seed: stream.Seed) -> Rewrite:
+    """Undirected links a-b and c-d become a-d and c-b, so every unit keeps its number of neighbours."""
+    a, c = (_any_unit(graph, stream.uniform(seed, k)) for k in (1, 2))
+    (b, first), (d, second) = (
+        _any_link(space, graph, u, stream.uniform(seed, k)) for u, k in ((a, 3), (c, 4))
+    )
+    valid = (first > 0) & (second > 0) & _vacant(space, graph, a, d) & _vacant(space, graph, c, b)
+    return _toggle(graph, [(a, [b, d]), (b, [a, c]), (c, [b, d]), (d, [a, c])], valid)
+
+
+def leap(space: Space, graph: Graph, seed: stream.Seed) -> Rewrite:
+    """A unit flips enough links at once to pass the numbers of neighbours that the prior rules out."""
+    i = _any_unit(graph, stream.uniform(seed, 1))
+    size = 2 + (stream.uniform(seed, 2) * space.gap).astype(int)
+    at = jnp.arange(len(graph.weights), dtype=jnp.uint32)
+
+    def pick(k: Array, left: Array) -> Array:
+        return left & (at != _any_of(left, stream.uniform(seed, 3 + k))[0])
+
+    chosen = space.free[i] & ~lax.fori_loop(0, size, pick, space.free[i])
+    return Rewrite([i], [(graph.weights[i] > 0) ^ chosen])
+
+
+def metropolis(propose: Proposal, space: Space, law: Conditional, graph: Graph, seed: stream.Seed) -> Graph:
+    """As many attempts as there are units."""
+
+    def once(turn: Array, graph: Graph) -> Graph:
+        own = stream.bits(seed, turn)
+        move, threshold = propose(space, graph, own), jnp.log(stream.uniform(own, 0))
+        return only_if(jnp.isfinite(move.bias), lambda g: attempt(space, law, g, move, threshold), graph)
+
+    return lax.fori_loop(0, len(graph.weights), once, graph)
+
+
+def flips(space: Space, law: Conditional, graph: Graph, order: Int[Array, " N"], seed: stream.Seed) -> Graph:
+    """A Gibbs sweep that scores each link from the errors themselves."""
+
+    def visit(i: Array, j: Array, graph: Graph) -> Graph:
+        chance = stream.uniform(seed, i * len(order) + j)
+        move = _toggle(graph, [(i, [j])] + [(j, [i])] * space.symmetric, True)
+        return attempt(space, law, graph, move, jnp.log(chance / (1 - chance)))
+
+    return space.visit_links(order, visit, graph)
+
+
+def exchange(
+    space: Space, laws: tuple[Conditional, ...], graphs: tuple[Graph, ...], seed: stream.Seed
+) -> tuple[Graph, ...]:
+    """Two replicas offer each other their links, one directed row at a time."""
+
+    def visit(i: Array, graphs: tuple[Graph, ...]) -> tuple[Graph, ...]:
+        offers = [Rewrite([i], [other.weights[i] > 0]) for other in graphs[::-1]]
+
+        def trade(graphs: tuple[Graph, ...]) -> tuple[Graph, ...]:
+            scored = [assess(space, *side) for side in zip(laws, graphs, offers, strict=True)]
+
+            def accept(old: tuple[Graph, ...]) -> tuple[Graph, ...]:
+                new = tuple(apply(space, laws[k], old[k], offers[k], scored[k][1]) for k in (0, 1))
+                verdict = admissible(space, laws[0], old[0], new[0]) & admissible(
+                    space, laws[1], old[1], new[1]
+                )
+                return new if verdict is True else select(jnp.asarray(verdict), new, old)
+
+            return only_if(scored[0][0] + scored[1][0] > jnp.log(stream.uniform(seed, i)), accept, graphs)
+
+        return only_if(jnp.any(offers[0].links[0] != offers[1].links[0]), trade, graphs)
+
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(space.free)), visit, graphs)

@@ -1,0 +1,110 @@
+"""Passes over the graph: a Gibbs sweep, and then the chosen moves. All of it fits in a `single_kernel`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, UInt32
+
+from spatialjax.bayes.links import moves, stream
+from spatialjax.bayes.links.conditional import Conditional, Graph
+from spatialjax.bayes.links.loops import put
+from spatialjax.bayes.links.space import Space
+from spatialjax.bayes.links.sweep import Products, products, sweep
+from spatialjax.core.compilation import single_kernel
+
+
+def _proposals(space: Space, chosen: tuple[str, ...]) -> list[moves.Proposal]:
+    """The chosen moves, and those without which limits on neighbours would trap the chain."""
+    wanted = {
+        moves.swap: "swap" in chosen or space.limited,
+        moves.reverse: "reverse" in chosen and not space.symmetric,
+        moves.switch: space.limited and space.symmetric,
+        moves.leap: space.gap > 0,
+    }
+    return [proposal for proposal, used in wanted.items() if used]
+
+
+def _shuffled(order: UInt32[Array, " N"], seed: stream.Seed) -> UInt32[Array, " N"]:
+    def exchange(last: Array, order: Array) -> Array:
+        other = (stream.uniform(seed, last) * (last + 1)).astype(int)
+        return put(put(order, last, order[other]), other, order[last])
+
+    return lax.fori_loop(1, len(order), exchange, order)
+
+
+def one_pass(
+    space: Space, chosen: tuple[str, ...], law: Conditional, inner: Products, graph: Graph, seed: stream.Seed
+) -> Graph:
+    """A transition that leaves `law` times the prior invariant."""
+    if space.candidates.shape[1] == 0:
+        return graph
+    order = jnp.arange(len(graph.weights), dtype=jnp.uint32)
+    if "shuffle" in chosen:
+        order = _shuffled(order, stream.bits(seed, 0))
+    if law.filtered or space.identify:
+        graph = moves.flips(space, law, graph, order, stream.bits(seed, 1))
+    else:
+        graph = sweep(space, law, inner, graph, order, stream.bits(seed, 1))
+    for k, proposal in enumerate(_proposals(space, chosen)):
+        graph = moves.metropolis(proposal, space, law, graph, stream.bits(seed, 2 + k))
+    return graph
+
+
+def _exchange_rows(space: Space, laws: Conditional, graphs: Graph, parity: Array, seed: stream.Seed) -> Graph:
+    """Exchange rows between replicas k and k + 1, for every k of this parity."""
+
+    def pair(turn: Array, graphs: Graph) -> Graph:
+        rungs = (2 * turn + parity, 2 * turn + parity + 1)
+
+        def both(tree: Any) -> Any:
+            return tuple(jax.tree.map(lambda stack, k=k: stack[k], tree) for k in rungs)
+
+        def write(stack: Array, *two: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(stack, jnp.stack(two), rungs[0], 0)
+
+        return jax.tree.map(
+            write, graphs, *moves.exchange(space, both(laws), both(graphs), stream.bits(seed, turn))
+        )
+
+    return lax.fori_loop(0, (len(graphs.weights) - parity) // 2, pair, graphs)
+
+
+def replica_passes(
+    space: Space, chosen: tuple[str, ...], laws: Conditional, graphs: Graph, turns: Any, seed: stream.Seed
+) -> Float[Array, "R N N"]:
+    """The W of each replica, after the passes numbered from `turns[0]` up to `turns[1]`."""
+    count = len(graphs.weights)
+
+    def run(space: Space, laws: Conditional, inner: Products, graphs: Graph, turns: Any, seed: Any) -> Array:
+        def once(turn: Array, graphs: Graph) -> Graph:
+            seeds = stream.bits(stream.bits(seed, turn), jnp.arange(count + 1))
+            graphs = lax.map(lambda one: one_pass(space, chosen, *one), (laws, inner, graphs, seeds[1:]))
+            if "exchange" in chosen and count > 1 and not space.symmetric:
+                graphs = _exchange_rows(space, laws, graphs, turn % 2, seeds[0])
+            return graphs
+
+        return lax.fori_loop(turns[0], turns[1], once, graphs).weights
+
+    return single_kernel(run)(space, laws, jax.vmap(products)(laws), graphs, turns, seed)
+
+
+def wander(
+    space: Space, seed: stream.Seed, passes: int
+) -> tuple[Float[Array, "N N"], Float[Array, " passes"]]:
+    """Sample the prior. Returns the last W, and the mean number of neighbours by pass."""
+
+    def run(space: Space, seed: stream.Seed) -> Any:
+        zero = jnp.zeros(space.free.shape)
+        law = Conditional(zero[:, :2], zero[:, :2], zero[:, 0], None, jnp.zeros(()))
+        first = space.starts[(stream.uniform(seed, 0) * len(space.starts)).astype(int)]
+
+        def once(graph: Graph, turn: Array) -> tuple[Graph, Array]:
+            graph = one_pass(space, (), law, Products(zero, zero), graph, stream.bits(seed, 1 + turn))
+            return graph, jnp.sum(graph.weights > 0) / len(first)
+
+        last, counts = lax.scan(once, Graph(space.weights(first)), jnp.arange(passes))
+        return last.weights, counts
+
+    return single_kernel(run)(space, seed)

@@ -1,0 +1,49 @@
+"""Checks of the numeric options of `BayesianWeights`, and their binding to regressors."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from spatialjax.core.arrays import as_float
+from spatialjax.core.errors import InputError, choose, listing
+
+
+def numbers(what: str, value: Any, shape: tuple[int, ...], positive: bool = True) -> Any:
+    """One finite number or a pair of them, as Python floats."""
+    array = as_float(value, what)
+    if array.shape != shape or not np.isfinite(array).all() or (positive and (array <= 0).any()):
+        kind = "positive" if positive else "finite"
+        wanted = f"a pair of {kind} numbers" if shape else f"a {kind} number"
+        raise InputError(f"{what} must be {wanted}, not {value!r}.")
+    return tuple(array.tolist()) if shape else float(array)
+
+
+def names(what: str, value: Any, choices: Sequence[str] | None = None) -> tuple[str, ...]:
+    """One name or several, each once."""
+    if not (isinstance(value, str) or np.iterable(value)):
+        raise InputError(f"Give each {what} by name, in a list, not as {value!r}.")
+    given = dict.fromkeys([value] if isinstance(value, str) else value)
+    return tuple(one if choices is None else choose(what, one, choices) for one in given)
+
+
+def slope_prior(what: str, value: Any, positive: bool) -> Any:
+    """One number for all slopes, a list with one for each, or a mapping by name."""
+    if hasattr(value, "items"):
+        return {name: numbers(f"{what}[{name!r}]", one, (), positive) for name, one in value.items()}
+    if np.ndim(value):
+        return tuple(numbers(f"Each {what}", one, (), positive) for one in value)
+    return numbers(what, value, (), positive)
+
+
+def by_slope(what: str, value: Any, default: float, slopes: Sequence[str]) -> Float[np.ndarray, " P"]:
+    """The result of `slope_prior` for these slopes. Those that a mapping leaves out get `default`."""
+    if isinstance(value, Mapping):
+        names(f"slope in {what}", value, slopes)
+        return np.array([value.get(name, default) for name in slopes], dtype=float)
+    if isinstance(value, tuple) and len(value) != len(slopes):
+        raise InputError(
+            f"{what} has {len(value)} entries for the slopes {listing(slopes)}. Give one for each."
+        )
+    return np.broadcast_to(np.asarray(value, dtype=float), (len(slopes),)).copy()

@@ -1,0 +1,153 @@
+"""`Regression`: the data in one of the forms, and the conditional laws of its parameters.
+
+At inverse temperature b, the likelihood and the normal priors are raised to the power b. Integrating over
+p coefficients would then leave a factor sigma^p that is not tempered, and that would drive hot replicas to
+a huge variance. The tempered law has a term that cancels it, and so it tempers the marginal likelihood.
+In the error forms the effects leave such a factor in rho too. All these terms vanish at b = 1.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from spatialjax.bayes.effects import Effects, colour, whiten
+from spatialjax.bayes.links.conditional import Conditional
+from spatialjax.core.arrays import AnyArray, Scalar
+from spatialjax.core.linalg import Square
+
+
+class Replica(NamedTuple):
+    """One value of every unknown. `slopes` holds beta and then theta."""
+
+    weights: Square
+    rho: Scalar
+    sigma2: Scalar
+    slopes: Float[Array, " P"]
+    mu: Float[Array, " N"]
+    tau: Float[Array, " T"]
+
+
+class Collapsed(NamedTuple):
+    """The regression of y and its spatial lag on the regressors, with the effects integrated out.
+
+    `factor` is the Cholesky factor of the slopes' precision, and `squares` holds the residual sums.
+    """
+
+    factor: Float[Array, "P P"]
+    projected: Float[Array, "P 2"]
+    squares: Float[Array, "2 2"]
+
+
+class Regression(eqx.Module):
+    """`source` is the series whose spatial lag has the coefficient rho: y, or y at earlier dates."""
+
+    y: Float[AnyArray, "T N"]
+    source: Float[AnyArray, "T N"] | None
+    X: Float[AnyArray, "K T N"]
+    slope_mean: Float[AnyArray, " P"]
+    slope_variance: Float[AnyArray, " P"]
+    sigma2_prior: Float[AnyArray, " 2"]
+    effects: Effects
+    lagged_columns: tuple[int, ...] = eqx.field(static=True)
+    error: bool = eqx.field(static=True)
+    simultaneous: bool = eqx.field(static=True)
+    standardised: bool = eqx.field(static=True)
+
+    @property
+    def lagged(self) -> Float[AnyArray, "L T N"]:
+        """The regressors whose spatial lags have the coefficients theta."""
+        return jnp.stack([self.X[k] for k in self.lagged_columns]) if self.lagged_columns else self.X[:0]
+
+    @property
+    def has_rho(self) -> bool:
+        return self.error or self.source is not None
+
+    @property
+    def coefficients(self) -> int:
+        return len(self.slope_mean) + self.effects.rank(*self.y.shape)
+
+    def power(self, heat: Any) -> Any:
+        """The exponent of |I - rho W| at inverse temperature `heat`."""
+        return heat * len(self.y) * self.simultaneous + (1 - heat) * (self.error and self.effects.by_unit)
+
+    def tilt(self, heat: Any) -> Any:
+        """The exponent of 1 - rho."""
+        if not (self.error and self.standardised):
+            return 0.0 * heat
+        return (1 - heat) * (self.effects.rank(*self.y.shape) - self.y.shape[1] * self.effects.by_unit)
+
+    def _spread(self, at: Replica) -> Square | None:
+        return jnp.eye(len(at.weights)) - at.rho * at.weights if self.error else None
+
+    def _mean(self, slopes: Array) -> tuple[Array, Array]:
+        """X beta, and the series X theta whose spatial lag completes the mean."""
+        beta, theta = slopes[: len(self.X)], slopes[len(self.X) :]
+        return jnp.tensordot(beta, self.X, 1), jnp.tensordot(theta, self.lagged, 1)
+
+    def _less_slopes(self, slopes: Array, weights: Square) -> Float[Array, "T N"]:
+        own, spilled = self._mean(slopes)
+        return self.y - own - spilled @ weights.T if self.lagged_columns else self.y - own
+
+    def collapse(self, at: Replica) -> Collapsed:
+        """What the slopes, rho and the tempering need, given W, sigma2 and, in the error forms, rho."""
+        size, spread = len(self.slope_mean), self._spread(at)
+        lag = jnp.zeros_like(self.y) if self.source is None else self.source @ at.weights.T
+        responses = jnp.stack([self._less_slopes(self.slope_mean, at.weights), lag])
+        columns = jnp.concatenate([self.X, self.lagged @ at.weights.T, responses])
+        gram = self.effects.gram(columns if spread is None else columns @ spread.T, at.sigma2, spread)
+        if size == 0:
+            return Collapsed(gram[:0, :0], gram[:0], gram)
+        factor, projected = whiten(gram[:size, :size] + jnp.diag(1 / self.slope_variance), gram[:size, size:])
+        return Collapsed(factor, projected, gram[size:, size:] - projected.T @ projected)
+
+    def energy(self, at: Replica, collapsed: Collapsed, log_determinant: Scalar) -> Scalar:
+        """The slope in b of the log density of W, rho and sigma2."""
+        mix = jnp.stack([1.0, -at.rho])
+        fit = (self.y.size - self.coefficients) * jnp.log(at.sigma2) + mix @ collapsed.squares @ mix
+        jacobian = (self.power(1.0) - self.power(0.0)) * log_determinant
+        return jacobian - (self.tilt(0.0) * jnp.log1p(-at.rho) if self.tilt(0.0) else 0.0) - fit / 2
+
+    def draw_coefficients(self, at: Replica, collapsed: Collapsed, heat: Scalar, noise: Array) -> Replica:
+        """Slopes and effects jointly. `noise` holds P + T + N + 1 standard normal numbers."""
+        size, spread, noise = len(self.slope_mean), self._spread(at), noise / jnp.sqrt(heat)
+        slopes = jnp.asarray(self.slope_mean)
+        if size:
+            slopes += colour(collapsed.factor, collapsed.projected @ jnp.stack([1.0, -at.rho]) + noise[:size])
+        errors = self._less_slopes(slopes, at.weights)
+        if self.source is not None:
+            errors -= at.rho * self.source @ at.weights.T
+        errors = errors if spread is None else errors @ spread.T
+        mu, tau = self.effects.draw(errors, at.sigma2, spread, noise[size:])
+        return at._replace(slopes=slopes, mu=mu, tau=tau)
+
+    def squares(self, at: Replica) -> Float[Array, "2 2"]:
+        """S such that the errors' sum of squares is (1, -rho) S (1, -rho)', given the coefficients."""
+        first = self._less_slopes(at.slopes, at.weights) - at.mu[None, :] - at.tau[:, None]
+        source = first if self.error else jnp.zeros_like(first) if self.source is None else self.source
+        pair = jnp.stack([first, source @ at.weights.T]).reshape(2, -1)
+        return pair @ pair.T
+
+    def sigma2_law(self, squares: Array, rho: Scalar, heat: Scalar) -> tuple[Scalar, Scalar]:
+        """Shape and rate of the inverse gamma law of sigma2."""
+        mix, count = jnp.stack([1.0, -rho]), heat * self.y.size + (1 - heat) * self.coefficients
+        return self.sigma2_prior[0] + count / 2, self.sigma2_prior[1] + heat * mix @ squares @ mix / 2
+
+    def link_law(self, at: Replica, heat: Scalar, collapse: bool) -> Conditional:
+        """The law of W. With `collapse`, unit effects are integrated out, except in the error forms."""
+        own, source = self._mean(at.slopes)
+        target, filtered = self.y - own - at.tau[:, None], self.error and bool(self.lagged_columns)
+        if self.source is not None:
+            source += at.rho * self.source
+        if collapse and self.effects.by_unit and not self.error:
+            target, source = (self.effects.free_of_units(series, at.sigma2) for series in (target, source))
+        else:
+            target -= at.mu[None, :]
+        if self.error and not filtered:
+            source = at.rho * target
+        matters = self.simultaneous or (self.has_rho and not self.standardised)
+        precision = jnp.full(len(at.mu), heat / at.sigma2)
+        return Conditional(
+            target.T, source.T, precision, at.rho if matters else None, self.power(heat), filtered
+        )

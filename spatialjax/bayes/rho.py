@@ -1,0 +1,108 @@
+"""Steps for rho. Both are exact: every accepted value has been scored with its own determinant."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
+from jax.scipy.special import xlog1py, xlogy
+from jaxtyping import Array, Float
+
+from spatialjax.bayes.links import stream
+from spatialjax.core.arrays import AnyArray, Scalar
+from spatialjax.core.linalg import Square
+
+STEPS = ("slice", "griddy")
+_NODES = 60
+_CELLS_PER_NODE = 32
+# The slice's window, in standard deviations of the normal part, and how often it is the whole range.
+_WINDOW = 8.0
+_WHOLE_RANGE = 0.1
+
+
+class RhoLaw(NamedTuple):
+    """The prior times |I - rho W|^power (1 - rho)^tilt exp(-(1, -rho) squares (1, -rho)' / 2)."""
+
+    weights: Square
+    squares: Float[Array, "2 2"]
+    power: Scalar
+    tilt: Scalar
+
+
+class RhoStep(eqx.Module):
+    """A beta prior with `shapes` on `span`, cut to `support`, and the way to draw from the posterior.
+
+    With `watch`, stability depends on W and is checked at each value. `row_bound` adds the paper's
+    condition that the rows of rho W sum to less than one.
+    """
+
+    shapes: Float[AnyArray, " 2"]
+    span: Float[AnyArray, " 2"]
+    support: Float[AnyArray, " 2"]
+    method: str = eqx.field(static=True)
+    determinant: bool = eqx.field(static=True)
+    watch: bool = eqx.field(static=True)
+    row_bound: bool = eqx.field(static=True)
+
+    def log_determinant(self, weights: Square, rho: Scalar) -> Scalar:
+        """log |I - rho W| where the model has one, and minus infinity where it is not stable."""
+        if not (self.determinant or self.watch):
+            return jnp.zeros(())
+        factors = lu_factor(jnp.eye(len(weights)) - rho * weights)
+        value = jnp.sum(jnp.log(jnp.abs(jnp.diag(factors[0])))) if self.determinant else 0.0
+        stable = jnp.all(lu_solve(factors, jnp.ones(len(weights))) > 0) if self.watch else True
+        if self.row_bound:
+            stable &= rho * jnp.max(weights.sum(axis=1)) < 1
+        return jnp.where(stable, value, -jnp.inf)
+
+    def _log_density(self, law: RhoLaw, rho: Any, log_determinant: Any) -> Any:
+        value = rho * (law.squares[0, 1] - rho * law.squares[1, 1] / 2) + law.power * log_determinant
+        value += xlogy(self.shapes[0] - 1, rho - self.span[0]) + xlogy(self.shapes[1] - 1, self.span[1] - rho)
+        inside = (rho > self.support[0]) & (rho < self.support[1]) & (log_determinant > -jnp.inf)
+        return jnp.where(inside, value + xlog1py(law.tilt, -rho), -jnp.inf)
+
+    def _slice(self, law: RhoLaw, rho: Scalar, current: Scalar, seed: stream.Seed) -> Scalar:
+        """Shrinkage from a window placed at random, as in Neal (2003)."""
+        low, high = self.support
+        level = current + jnp.log(stream.uniform(seed, 0))
+        width = _WINDOW / jnp.sqrt(jnp.maximum(law.squares[1, 1], (high - low) ** -2))
+        width = jnp.where(stream.uniform(seed, 1) < _WHOLE_RANGE, _WINDOW * (high - low), width)
+        left = rho - width * stream.uniform(seed, 2)
+
+        def shrink(carry: Any) -> Any:
+            turn, left, right, _, _ = carry
+            tried = left + (right - left) * stream.uniform(seed, turn)
+            found = self._log_density(law, tried, self.log_determinant(law.weights, tried)) >= level
+            left, right = jnp.where(tried < rho, tried, left), jnp.where(tried < rho, right, tried)
+            return turn + 1, left, right, jnp.where(found, tried, rho), found
+
+        start = (3, jnp.maximum(left, low), jnp.minimum(left + width, high), rho, False)
+        return lax.while_loop(lambda carry: ~carry[4] & (carry[0] < 200), shrink, start)[3]
+
+    def _griddy(self, law: RhoLaw, rho: Scalar, current: Scalar, seed: stream.Seed) -> Scalar:
+        """Invert the distribution function on a grid, and correct for the grid by a Metropolis test."""
+        (low, high), cells = self.support, _NODES * _CELLS_PER_NODE
+        nodes = low + (high - low) * (jnp.arange(_NODES) + 0.5) / _NODES
+        exact = lax.map(lambda node: self.log_determinant(law.weights, node), nodes)
+        # Stable values end somewhere before the first unstable node, so the proposal must reach that far.
+        stable = jnp.isfinite(exact)
+        filled = jnp.where(stable, exact, jnp.min(jnp.where(stable, exact, 0.0)))
+        centres = low + (high - low) * (jnp.arange(cells) + 0.5) / cells
+        between = jnp.interp(centres, nodes, filled, left="extrapolate", right="extrapolate")
+        reach = jnp.min(jnp.where(stable, high, nodes))
+        masses = jax.nn.log_softmax(
+            self._log_density(law, centres, jnp.where(centres < reach, between, -jnp.inf))
+        )
+        total = jnp.cumsum(jnp.exp(masses))
+        cell = jnp.sum(total < stream.uniform(seed, 0) * total[-1])
+        tried = low + (high - low) * (cell + stream.uniform(seed, 1)) / cells
+        here = jnp.minimum(((rho - low) / (high - low) * cells).astype(int), cells - 1)
+        value = self._log_density(law, tried, self.log_determinant(law.weights, tried))
+        gain = value - current + masses[here] - masses[cell]
+        return jnp.where(gain > jnp.log(stream.uniform(seed, 2)), tried, rho)
+
+    def draw(self, law: RhoLaw, rho: Scalar, log_determinant: Scalar, seed: stream.Seed) -> Scalar:
+        step = self._slice if self.method == "slice" else self._griddy
+        return step(law, rho, self._log_density(law, rho, log_determinant), seed)

@@ -1,0 +1,134 @@
+"""Run chains side by side in threads, in short compiled blocks between which progress is shown."""
+
+import os
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+from tqdm.auto import tqdm
+
+from spatialjax.bayes.records import record
+from spatialjax.bayes.sampler import Chain, Sampler
+from spatialjax.core.compilation import tuned_jit
+
+_MOST_PER_BLOCK = 128
+_BLOCK_SECONDS = 0.3
+
+
+def _block(sampler: Sampler, chain: Chain, count: int, thin: int, graphs: bool) -> tuple[Chain, Any]:
+    """`count` draws, `thin` iterations apart. Both are traced, so one compilation serves a whole run."""
+
+    def note(chain: Chain) -> Any:
+        return record(sampler.regression, chain.coldest, graphs)
+
+    def draw(turn: Array, carry: Any) -> Any:
+        chain = lax.fori_loop(0, thin, lambda _, chain: sampler.step(chain), carry[0])
+        return chain, jax.tree.map(lambda kept, one: kept.at[turn].set(one), carry[1], note(chain))
+
+    blank = jax.tree.map(
+        lambda one: jnp.zeros((_MOST_PER_BLOCK, *one.shape), one.dtype), jax.eval_shape(note, chain)
+    )
+    return lax.fori_loop(0, count, draw, (chain, blank))
+
+
+_compiled_block = tuned_jit(_block, static_argnums=(4,))
+_compiled_start = tuned_jit(Sampler.start)
+
+
+class Run(NamedTuple):
+    """Chains, and their draws so far as arrays (chain, draw, ...)."""
+
+    sampler: Sampler
+    chains: tuple[Chain, ...]
+    draws: dict[str, np.ndarray]
+    thin: int
+    graphs: bool
+
+    @property
+    def length(self) -> int:
+        return self.draws["sigma2"].shape[1]
+
+    def total(self, name: str) -> np.ndarray:
+        """A field of each chain's tally, over its number of iterations."""
+        return np.stack([getattr(chain.tally, name) / chain.tally.iterations for chain in self.chains])
+
+    def halved(self) -> "Run":
+        """The same run with every second draw, to be continued at twice the spacing."""
+        return self._replace(
+            draws={name: kept[:, 1::2] for name, kept in self.draws.items()}, thin=2 * self.thin
+        )
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _advance(run: Run, draws: int, warmup: bool, label: str, progress: bool | None) -> Run:
+    stopped, thin = threading.Event(), 1 if warmup else run.thin
+    hidden = None if progress is None else not progress
+
+    def work(chain: Chain) -> tuple[Chain, Any]:
+        parts, left, count = [], draws, 1
+        with jax.enable_x64(True):
+            while left and not stopped.is_set():
+                count, begin = min(count, left), time.perf_counter()
+                chain, kept = jax.block_until_ready(_compiled_block(sampler, chain, count, thin, run.graphs))
+                if not warmup:
+                    parts.append({name: np.asarray(values)[:count].copy() for name, values in kept.items()})
+                left -= count
+                bar.update(count * thin)
+                count = int(
+                    np.clip(count * _BLOCK_SECONDS / (time.perf_counter() - begin), 1, _MOST_PER_BLOCK)
+                )
+            return _on_host(chain), parts
+
+    with (
+        jax.enable_x64(True),
+        tqdm(total=len(run.chains) * draws * thin, desc=label, disable=hidden, leave=False) as bar,
+        ThreadPoolExecutor(min(len(run.chains), _cores())) as pool,
+    ):
+        sampler = jax.device_put(run.sampler)
+        # An empty block compiles once, where the threads would each do it.
+        _compiled_block(sampler, run.chains[0], 0, thin, run.graphs)
+        try:
+            chains, parts = zip(*pool.map(work, run.chains), strict=True)
+        finally:
+            stopped.set()
+    if warmup:
+        return run._replace(chains=chains)
+    new = {name: np.stack([np.concatenate([p[name] for p in own]) for own in parts]) for name in parts[0][0]}
+    joined = {name: np.concatenate([kept, new[name]], axis=1) for name, kept in run.draws.items()}
+    return run._replace(chains=chains, draws=joined or new)
+
+
+def _on_host(chain: Chain) -> Chain:
+    """NumPy arrays keep their precision whatever JAX's setting is later."""
+    return jax.device_get(chain._replace(key=None))._replace(key=chain.key)  # type: ignore[arg-type]
+
+
+def warm_up(
+    sampler: Sampler,
+    key: PRNGKeyArray,
+    chains: int,
+    warmup: int,
+    thin: int,
+    graphs: bool,
+    progress: bool | None,
+) -> Run:
+    """Start the chains and take them through the warm-up. Chain k depends only on the key and on k."""
+    with jax.enable_x64(True):
+        starts = tuple(
+            _on_host(_compiled_start(sampler, jax.random.fold_in(key, k), warmup)) for k in range(chains)
+        )
+    return _advance(Run(sampler, starts, {}, thin, graphs), warmup, True, "Warm-up", progress)
+
+
+def extend(run: Run, draws: int, progress: bool | None, label: str = "Sampling") -> Run:
+    """Add `draws` to each chain."""
+    return _advance(run, draws, False, label, progress)
