@@ -94,7 +94,7 @@ class BayesianWeights(eqx.Module):
         hottest: float | None = None,
         anneal: bool = True,
         sweeps: int | None = None,
-        moves: Sequence[str] | str = ("collapse", "exchange"),
+        moves: Sequence[str] | str = ("collapse", "exchange", "swap"),
         rho_step: str = "slice",
     ) -> None:
         self.prior = BetaBinomial() if prior is None else prior

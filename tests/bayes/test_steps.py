@@ -14,10 +14,10 @@ from scipy.special import expit
 import spatialjax as sj
 from spatialjax.bayes import tempering
 from spatialjax.bayes.effects import Effects
-from spatialjax.bayes.links import moves, stream
+from spatialjax.bayes.links import directed, moves, stream, undirected
 from spatialjax.bayes.links.conditional import Conditional, open_graph
 from spatialjax.bayes.links.space import build_space
-from spatialjax.bayes.links.sweep import products, sweep
+from spatialjax.bayes.links.sums import products
 from spatialjax.bayes.sampler import MOVES
 from spatialjax.core.compilation import single_kernel
 from tests.enumeration import dummies, standardised
@@ -79,6 +79,7 @@ def test_sweeps_make_the_draws_of_a_dense_gibbs_sampler(symmetric, kind):
         )
 
     def fast(*arguments):
+        sweep = undirected.sweep if symmetric else directed.sweep
         return single_kernel(sweep)(*arguments[:2], products(law), *arguments[2:])
 
     steps = [jax.jit(single_kernel(moves.flips))] + [jax.jit(fast)] * (kind != "filtered")
@@ -129,7 +130,7 @@ def test_effects_match_a_matrix_of_dummies(kind, filtered):
 @pytest.mark.parametrize(
     ("size", "dates", "options"),
     [
-        (70, 4100, {"symmetric": True, "temperatures": 1}),
+        pytest.param(70, 4100, {"symmetric": True, "temperatures": 1}, marks=pytest.mark.slow),
         pytest.param(1100, 3, {"temperatures": 2}, marks=pytest.mark.slow),
         pytest.param(300, 4100, {"form": "durbin_error", "identify": True}, marks=pytest.mark.slow),
         pytest.param(70, 4100, {"normalize": "none", "identify": True}, marks=pytest.mark.slow),

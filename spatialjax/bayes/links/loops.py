@@ -9,7 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from spatialjax.core.arrays import Scalar
 from spatialjax.core.linalg import Square
@@ -25,6 +25,18 @@ def put(array: Array, index: Any, value: Any) -> Array:
 def only_if(condition: Any, change: Callable[[Any], Any], state: Any) -> Any:
     """Apply `change` to `state` if `condition` holds. Unlike `lax.cond`, this never copies the state."""
     return lax.while_loop(lambda c: c[0], lambda c: (jnp.bool(False), change(c[1])), (condition, state))[1]
+
+
+def any_of(mask: Bool[Array, " N"], chance: Scalar) -> tuple[Array, Array]:
+    """A uniform choice among the true entries, and their number."""
+    count = jnp.sum(mask)
+    rank = (chance * count).astype(int)
+    place, _ = lax.while_loop(
+        lambda c: (c[1] <= rank) & (c[0] < len(mask) - 1),
+        lambda c: (c[0] + 1, c[1] + mask[c[0] + 1]),
+        (jnp.uint32(0), mask[0].astype(int)),
+    )
+    return place, count
 
 
 def total(values: Any) -> Array:

@@ -1,15 +1,15 @@
-"""Proposals that change several links at once, and flips for the laws that `sweep` cannot score."""
+"""Proposals that change several links at once, and flips for the laws that the fast sweeps cannot score."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from spatialjax.bayes.links import stream
 from spatialjax.bayes.links.conditional import Conditional, Graph
-from spatialjax.bayes.links.loops import only_if
+from spatialjax.bayes.links.loops import any_of, only_if
 from spatialjax.bayes.links.rewrite import Rewrite, admissible, apply, assess, attempt
 from spatialjax.bayes.links.space import Space
 from spatialjax.core.arrays import Flag, Scalar, select
@@ -21,20 +21,8 @@ def _any_unit(graph: Graph, chance: Scalar) -> Array:
     return (chance * len(graph.weights)).astype(jnp.uint32)
 
 
-def _any_of(mask: Bool[Array, " N"], chance: Scalar) -> tuple[Array, Array]:
-    """A uniform choice among the true entries, and their number."""
-    count = jnp.sum(mask)
-    rank = (chance * count).astype(int)
-    place, _ = lax.while_loop(
-        lambda c: (c[1] <= rank) & (c[0] < len(mask) - 1),
-        lambda c: (c[0] + 1, c[1] + mask[c[0] + 1]),
-        (jnp.uint32(0), mask[0].astype(int)),
-    )
-    return place, count
-
-
 def _any_link(space: Space, graph: Graph, row: Array, chance: Scalar) -> tuple[Array, Array]:
-    return _any_of((graph.weights[row] > 0) & space.free[row], chance)
+    return any_of((graph.weights[row] > 0) & space.free[row], chance)
 
 
 def _vacant(space: Space, graph: Graph, row: Array, column: Array) -> Flag:
@@ -55,7 +43,7 @@ def swap(space: Space, graph: Graph, seed: stream.Seed) -> Rewrite:
     """A unit trades one neighbour for another."""
     i = _any_unit(graph, stream.uniform(seed, 1))
     old, held = _any_link(space, graph, i, stream.uniform(seed, 2))
-    new, vacant = _any_of((graph.weights[i] == 0) & space.free[i], stream.uniform(seed, 3))
+    new, vacant = any_of((graph.weights[i] == 0) & space.free[i], stream.uniform(seed, 3))
     changes = [(i, [old, new])] + [(old, [i]), (new, [i])] * space.symmetric
     return _toggle(graph, changes, (held > 0) & (vacant > 0))
 
@@ -86,7 +74,7 @@ def leap(space: Space, graph: Graph, seed: stream.Seed) -> Rewrite:
     at = jnp.arange(len(graph.weights), dtype=jnp.uint32)
 
     def pick(k: Array, left: Array) -> Array:
-        return left & (at != _any_of(left, stream.uniform(seed, 3 + k))[0])
+        return left & (at != any_of(left, stream.uniform(seed, 3 + k))[0])
 
     chosen = space.free[i] & ~lax.fori_loop(0, size, pick, space.free[i])
     return Rewrite([i], [(graph.weights[i] > 0) ^ chosen])

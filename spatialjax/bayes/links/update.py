@@ -7,23 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
-from spatialjax.bayes.links import moves, stream
+from spatialjax.bayes.links import directed, moves, stream, undirected
 from spatialjax.bayes.links.conditional import Conditional, Graph
 from spatialjax.bayes.links.loops import put
 from spatialjax.bayes.links.space import Space
-from spatialjax.bayes.links.sweep import Products, products, sweep
+from spatialjax.bayes.links.sums import Products, products
 from spatialjax.core.compilation import single_kernel
-
-
-def _proposals(space: Space, chosen: tuple[str, ...]) -> list[moves.Proposal]:
-    """The chosen moves, and those without which limits on neighbours would trap the chain."""
-    wanted = {
-        moves.swap: "swap" in chosen or space.limited,
-        moves.reverse: "reverse" in chosen and not space.symmetric,
-        moves.switch: space.limited and space.symmetric,
-        moves.leap: space.gap > 0,
-    }
-    return [proposal for proposal, used in wanted.items() if used]
 
 
 def _shuffled(order: UInt32[Array, " N"], seed: stream.Seed) -> UInt32[Array, " N"]:
@@ -43,11 +32,25 @@ def one_pass(
     order = jnp.arange(len(graph.weights), dtype=jnp.uint32)
     if "shuffle" in chosen:
         order = _shuffled(order, stream.bits(seed, 0))
-    if law.filtered or space.identify:
-        graph = moves.flips(space, law, graph, order, stream.bits(seed, 1))
+    # Limits on neighbours would trap the chain without swaps, switches and leaps.
+    swapping, slow, own = (
+        "swap" in chosen or space.limited,
+        law.filtered or space.identify,
+        stream.bits(seed, 1),
+    )
+    if slow:
+        graph = moves.flips(space, law, graph, order, own)
+    elif space.symmetric:
+        graph = undirected.sweep(space, law, inner, graph, order, own)
     else:
-        graph = sweep(space, law, inner, graph, order, stream.bits(seed, 1))
-    for k, proposal in enumerate(_proposals(space, chosen)):
+        graph = directed.sweep(space, law, inner, graph, order, own, swapping)
+    wanted = {
+        moves.swap: swapping and (slow or space.symmetric),
+        moves.reverse: "reverse" in chosen and not space.symmetric,
+        moves.switch: space.limited and space.symmetric,
+        moves.leap: space.gap > 0,
+    }
+    for k, proposal in enumerate(proposal for proposal, used in wanted.items() if used):
         graph = moves.metropolis(proposal, space, law, graph, stream.bits(seed, 2 + k))
     return graph
 

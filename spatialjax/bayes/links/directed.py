@@ -1,0 +1,135 @@
+"""The fast sweep over the links of a directed graph, one row at a time."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from spatialjax.bayes.links import stream
+from spatialjax.bayes.links.conditional import Conditional, Graph, shift_row
+from spatialjax.bayes.links.loops import any_of, combine, only_if, put
+from spatialjax.bayes.links.space import Space
+from spatialjax.bayes.links.sums import Products, Sums, happens
+from spatialjax.core.arrays import Flag, Scalar
+
+
+class _Row(NamedTuple):
+    """A row's links and its sums. `reach` sums rho times the inverse's column over the links."""
+
+    links: Float[Array, " N"]
+    pull: Float[Array, " N"]
+    sums: Sums
+    reach: Scalar
+
+
+class _RowLaw:
+    """The law of row i, given the inverse as it was when the row held `links`."""
+
+    def __init__(
+        self, space: Space, law: Conditional, inner: Products, i: Array, links: Array, inverse: Any
+    ) -> None:
+        self.space, self.gram, self.power, self.size = space, inner.gram, law.power, len(links)
+        self.own, self.cross, self.precision = jnp.diagonal(inner.gram), inner.cross[i], law.precision[i]
+        self.free, self.log_odds = space.free[i], space.log_odds[i]
+        self.column = jnp.zeros(self.size) if inverse is None else law.rho * inverse[:, i]
+        self.at = jnp.arange(self.size, dtype=jnp.uint32)
+        pull = combine(links, inner.gram)
+        self.first = _Row(
+            links, pull, Sums(links.sum(), links @ pull, links @ self.cross), links @ self.column
+        )
+        self.base = 1 + space.scale(self.first.sums.number) * self.first.reach
+
+    def _determinant(self, scale: Array, reach: Array) -> Array:
+        return self.base - scale * reach
+
+    def _flip(self, row: _Row, j: Array, sign: Scalar) -> _Row:
+        """Add link j (sign 1), remove it (-1) or do nothing (0)."""
+        sums = row.sums.flipped(sign, row.pull[j], self.own[j], self.cross[j])
+        links = row.links + sign * (self.at == j)
+        return _Row(links, row.pull + sign * self.gram[j], sums, row.reach + sign * self.column[j])
+
+    def _next(self, hopeful: Array, j: Array) -> Array:
+        return lax.while_loop(lambda j: (j < self.size) & ~hopeful[j], lambda j: j + 1, j)
+
+    def flips(self, row: _Row, words: Array) -> _Row:
+        """Score all flips at once, jump to the first that happens, and go on from there."""
+        space, floors = self.space, jnp.where(self.free, stream.log_floor(words), jnp.inf)
+
+        def next_flip(carry: tuple[Array, _Row]) -> tuple[Array, _Row]:
+            place, row = carry
+            sign, numbers = 1 - 2 * row.links, (row.sums.number + 1, jnp.maximum(row.sums.number - 1, 0))
+            scale = jnp.where(sign > 0, *map(space.scale, numbers))
+            prior = jnp.where(sign > 0, *(space.log_count[k.astype(jnp.uint32)] for k in numbers))
+            gains = row.sums.flipped(sign, row.pull, self.own, self.cross).fit(scale, self.precision)
+            gains += prior + sign * self.log_odds - row.sums.value(space, self.precision)
+            now = self._determinant(space.scale(row.sums.number), row.reach)
+            ratios = self._determinant(scale, row.reach + sign * self.column) * (1 / now)
+            hopeful = gains + self.power * (ratios - 1) > floors
+
+            def stays(j: Array) -> Flag:
+                return (j < self.size) & ~happens(words[j], gains[j], self.power, ratios[j])
+
+            j = lax.while_loop(stays, lambda j: self._next(hopeful, j + 1), self._next(hopeful, place))
+            return j + 1, self._flip(row, j, jnp.where(j < self.size, sign[j], 0.0))
+
+        return lax.while_loop(lambda carry: carry[0] < self.size, next_flip, (jnp.uint32(0), row))[1]
+
+    def swap(self, row: _Row, seed: stream.Seed) -> _Row:
+        """Drop a random link, and draw its successor from all vacant places by the largest Gumbel score."""
+        old, held = any_of((row.links > 0) & self.free, stream.uniform(seed, self.size))
+        step, scale, words = (held > 0) * 1.0, self.space.scale(row.sums.number), stream.bits(seed, self.at)
+        rest = self._flip(row, old, -step)
+        gains = (
+            rest.sums.flipped(step, rest.pull, self.own, self.cross).fit(scale, self.precision)
+            + self.log_odds
+        )
+        ratios = self._determinant(scale, rest.reach + self.column) * (
+            1 / self._determinant(scale, row.reach)
+        )
+
+        def score(j: Array) -> Scalar:
+            return (
+                gains[j] + self.power * jnp.log(ratios[j]) - jnp.log(-jnp.log1p(-stream.to_uniform(words[j])))
+            )
+
+        def challenge(carry: Any) -> Any:
+            j, winner, best = carry
+            value = score(j)
+            return self._next(hopeful, j + 1), jnp.where(value > best, j, winner), jnp.maximum(value, best)
+
+        best = score(old)
+        hopeful = self.free & (row.links == 0) & (held > 0) & (ratios > 0)
+        hopeful &= gains + self.power * (ratios - 1) - stream.log_floor(words) > best
+        start = (self._next(hopeful, jnp.uint32(0)), old, best)
+        return self._flip(rest, lax.while_loop(lambda carry: carry[0] < self.size, challenge, start)[1], step)
+
+
+def sweep(
+    space: Space,
+    law: Conditional,
+    inner: Products,
+    graph: Graph,
+    order: Array,
+    seed: stream.Seed,
+    swapping: bool = False,
+) -> Graph:
+    """Only one row changes at a time, so the inverse is updated once a row at most."""
+    size = len(order)
+
+    def visit(turn: Array, new: Graph) -> Graph:
+        i, inverse = order[turn], new.inverse
+        before = graph.weights[i]
+        own = _RowLaw(space, law, inner, i, (before > 0).astype(float), inverse)
+        row = own.flips(own.first, stream.bits(seed, i * size + own.at))
+        if swapping:
+            row = own.swap(row, stream.bits(seed, size * size + i))
+        after = space.weights(row.links)
+        if inverse is not None:
+            change = law.rho * (after - before)
+            inverse = only_if(
+                jnp.any(row.links != own.first.links), lambda m: shift_row(m, i, change), inverse
+            )
+        return Graph(put(new.weights, i, after), inverse)
+
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(size), visit, graph)
