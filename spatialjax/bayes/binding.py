@@ -11,7 +11,7 @@ from spatialjax.bayes import options
 from spatialjax.bayes.effects import Effects
 from spatialjax.bayes.links.space import Space, build_space, identified
 from spatialjax.bayes.regression import Regression
-from spatialjax.bayes.rho import RhoStep
+from spatialjax.bayes.rho import RhoStep, nodes
 from spatialjax.bayes.sampler import Chain, Sampler
 from spatialjax.core.arrays import is_traced
 from spatialjax.core.errors import InputError
@@ -125,8 +125,11 @@ def _rho_step(model: "BayesianWeights", regression: Regression, space: Space | N
         if not watch and size > 1e-12:
             low, high = max(low, -1 / size), min(high, 1 / size)
     shapes, span, support = map(np.array, (model.rho_prior, model.rho_range, (low, high)))
+    method, grid = model.rho_step or ("griddy" if space is None else "slice"), None
+    if space is None and method == "griddy" and regression.simultaneous:
+        grid = np.log(np.abs(1 - np.outer(nodes(low, high), np.linalg.eigvals(known)))).sum(axis=1)
     return RhoStep(
-        shapes, span, support, model.rho_step, regression.simultaneous, watch, watch and model.identify
+        shapes, span, support, grid, method, regression.simultaneous, watch, watch and model.identify
     )
 
 

@@ -41,7 +41,8 @@ def _scores(draws: Draws) -> Draws:
 def _effective_size(draws: Draws) -> float:
     from numpyro.diagnostics import effective_sample_size
 
-    size = float(effective_sample_size(draws))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        size = float(effective_sample_size(draws))
     # Antithetic noise can make the estimated autocorrelation time tiny or negative.
     most = draws.size * max(np.log10(draws.size), 1)
     return size if 0 < size < most else most

@@ -49,7 +49,7 @@ class BayesianWeights(eqx.Module):
         anneal: Whether the warm-up begins at the hottest temperature.
         sweeps: Passes over the links in one iteration. By default 2 with tempering and 1 without.
         moves: Any of "collapse", "exchange", "swap", "reverse" and "shuffle".
-        rho_step: "slice" or "griddy".
+        rho_step: "slice" or "griddy". By default the faster one: "griddy" if W is known, and else "slice".
     """
 
     prior: Any = eqx.field(static=True)
@@ -71,7 +71,7 @@ class BayesianWeights(eqx.Module):
     anneal: bool
     sweeps: int | None
     moves: tuple[str, ...]
-    rho_step: str
+    rho_step: str | None
 
     def __init__(
         self,
@@ -95,7 +95,7 @@ class BayesianWeights(eqx.Module):
         anneal: bool = True,
         sweeps: int | None = None,
         moves: Sequence[str] | str = ("collapse", "exchange", "swap"),
-        rho_step: str = "slice",
+        rho_step: str | None = None,
     ) -> None:
         self.prior = BetaBinomial() if prior is None else prior
         self.form = choose("form", form, binding.FORMS)
@@ -116,7 +116,7 @@ class BayesianWeights(eqx.Module):
         self.anneal = bool(choose("anneal", anneal, (False, True)))
         self.sweeps = None if sweeps is None else whole_number("sweeps", sweeps, 1)
         self.moves = options.names("move", moves, MOVES)
-        self.rho_step = choose("rho_step", rho_step, STEPS)
+        self.rho_step = None if rho_step is None else choose("rho_step", rho_step, STEPS)
 
     def __check_init__(self) -> None:
         if not isinstance(self.prior, LinkPrior | Weights):

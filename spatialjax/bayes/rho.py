@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jax.scipy.special import xlog1py, xlogy
@@ -17,9 +18,16 @@ from spatialjax.core.linalg import Square
 STEPS = ("slice", "griddy")
 _NODES = 60
 _CELLS_PER_NODE = 32
+# A uniform share of the griddy proposal lets a chain leave the far tail, where the grid is inaccurate.
+_UNIFORM_SHARE = 1e-3
 # The slice's window, in standard deviations of the normal part, and how often it is the whole range.
 _WINDOW = 8.0
 _WHOLE_RANGE = 0.1
+
+
+def nodes(low: Any, high: Any) -> Any:
+    """The values of rho at which griddy Gibbs takes the determinant."""
+    return low + (high - low) * (np.arange(_NODES) + 0.5) / _NODES
 
 
 class RhoLaw(NamedTuple):
@@ -35,12 +43,14 @@ class RhoStep(eqx.Module):
     """A beta prior with `shapes` on `span`, cut to `support`, and the way to draw from the posterior.
 
     With `watch`, stability depends on W and is checked at each value. `row_bound` adds the paper's
-    condition that the rows of rho W sum to less than one.
+    condition that the rows of rho W sum to less than one. `grid` holds the log determinants at the
+    `nodes` if W is known.
     """
 
     shapes: Float[AnyArray, " 2"]
     span: Float[AnyArray, " 2"]
     support: Float[AnyArray, " 2"]
+    grid: Float[AnyArray, " nodes"] | None
     method: str = eqx.field(static=True)
     determinant: bool = eqx.field(static=True)
     watch: bool = eqx.field(static=True)
@@ -84,23 +94,28 @@ class RhoStep(eqx.Module):
     def _griddy(self, law: RhoLaw, rho: Scalar, current: Scalar, seed: stream.Seed) -> Scalar:
         """Invert the distribution function on a grid, and correct for the grid by a Metropolis test."""
         (low, high), cells = self.support, _NODES * _CELLS_PER_NODE
-        nodes = low + (high - low) * (jnp.arange(_NODES) + 0.5) / _NODES
-        exact = lax.map(lambda node: self.log_determinant(law.weights, node), nodes)
+        points = nodes(low, high)
+        exact = (
+            lax.map(lambda at: self.log_determinant(law.weights, at), points)
+            if self.grid is None
+            else self.grid
+        )
         # Stable values end somewhere before the first unstable node, so the proposal must reach that far.
         stable = jnp.isfinite(exact)
         filled = jnp.where(stable, exact, jnp.min(jnp.where(stable, exact, 0.0)))
         centres = low + (high - low) * (jnp.arange(cells) + 0.5) / cells
-        between = jnp.interp(centres, nodes, filled, left="extrapolate", right="extrapolate")
-        reach = jnp.min(jnp.where(stable, high, nodes))
-        masses = jax.nn.log_softmax(
+        between = jnp.interp(centres, points, filled, left="extrapolate", right="extrapolate")
+        reach = jnp.min(jnp.where(stable, high, points))
+        masses = jax.nn.softmax(
             self._log_density(law, centres, jnp.where(centres < reach, between, -jnp.inf))
         )
-        total = jnp.cumsum(jnp.exp(masses))
+        masses += _UNIFORM_SHARE / cells
+        total = jnp.cumsum(masses)
         cell = jnp.sum(total < stream.uniform(seed, 0) * total[-1])
         tried = low + (high - low) * (cell + stream.uniform(seed, 1)) / cells
         here = jnp.minimum(((rho - low) / (high - low) * cells).astype(int), cells - 1)
         value = self._log_density(law, tried, self.log_determinant(law.weights, tried))
-        gain = value - current + masses[here] - masses[cell]
+        gain = value - current + jnp.log(masses[here] / masses[cell])
         return jnp.where(gain > jnp.log(stream.uniform(seed, 2)), tried, rho)
 
     def draw(self, law: RhoLaw, rho: Scalar, log_determinant: Scalar, seed: stream.Seed) -> Scalar:

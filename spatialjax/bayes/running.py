@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
+from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from spatialjax.bayes.records import record
@@ -90,6 +91,8 @@ def _advance(run: Run, draws: int, warmup: bool, label: str, progress: bool | No
 
     with (
         jax.enable_x64(True),
+        # BLAS threads would compete with the chains for the cores.
+        threadpool_limits(1, user_api="blas"),
         tqdm(total=len(run.chains) * draws * thin, desc=label, disable=hidden, leave=False) as bar,
         ThreadPoolExecutor(min(len(run.chains), _cores())) as pool,
     ):

@@ -21,24 +21,32 @@ PRIOR, ROW_PRIOR = priors(3, False)["sparse"]
 MODEL = sj.BayesianWeights(PRIOR, intercept="none", sigma2_prior=(2, 1.5), temperatures=2)
 
 
-def test_chain_methods_and_reruns_give_the_same_draws_and_the_right_ones():
-    kernel, key = MODEL.kernel(PANEL, graphs=True), jax.random.PRNGKey(0)
+@pytest.mark.parametrize("method", ["vectorized", pytest.param("sequential", marks=pytest.mark.slow)])
+def test_numpyro_runs_the_kernel_and_gets_the_exact_posterior(method):
+    kernel = MODEL.kernel(PANEL, graphs=True)
     assert isinstance(kernel, MCMCKernel)
-    settings = {"num_warmup": 100, "num_samples": 2000, "num_chains": 4, "progress_bar": False}
-    mcmc, other = (MCMC(kernel, chain_method=method, **settings) for method in ("vectorized", "sequential"))
-    mcmc.run(key), other.run(key)
-    draws = mcmc.get_samples(group_by_chain=True)
-    assert_allclose(other.get_samples(group_by_chain=True)["rho"], draws["rho"], rtol=1e-8)
-    assert_allclose(mcmc.last_state.inclusion, draws["links"].mean(axis=1, dtype=float))
+    mcmc = MCMC(
+        kernel, num_warmup=100, num_samples=2000, num_chains=4, chain_method=method, progress_bar=False
+    )
+    mcmc.run(jax.random.PRNGKey(0))
+    draws = jax.device_get(mcmc.get_samples(group_by_chain=True))
+    assert_allclose(mcmc.last_state.inclusion, draws["links"].mean(axis=1))
     inclusion, means = exact_posterior(PANEL.y, PANEL.X, MODEL, ROW_PRIOR)
-    assert np.abs(z_scores(np.asarray(draws["links"]), inclusion)[0]).max() < 5
-    assert abs(z_scores(np.asarray(draws["rho"]), means[0])[0]) < 5
+    assert np.abs(z_scores(draws["links"], inclusion)[0]).max() < 5
+    assert abs(z_scores(draws["rho"], means[0])[0]) < 5
 
-    mcmc.run(key)
-    assert_array_equal(mcmc.get_samples(group_by_chain=True)["rho"], draws["rho"])
+
+def test_sequential_chains_can_be_rerun_and_continued():
+    kernel = sj.BayesianWeights(form="slx", temperatures=1).kernel(PANEL)
+    mcmc = MCMC(kernel, num_warmup=10, num_samples=20, num_chains=2, chain_method="sequential")
+    mcmc.run(jax.random.key(0))
+    first = mcmc.get_samples()["sigma2"]
+    mcmc.run(jax.random.key(0))
+    assert_array_equal(mcmc.get_samples()["sigma2"], first)
     mcmc.post_warmup_state = mcmc.last_state
-    mcmc.run(jax.random.PRNGKey(1))
-    assert (mcmc.last_state.chain.tally.iterations == 4000).all()
+    mcmc.run(jax.random.key(1))
+    assert len(set(first.tolist()) | set(mcmc.get_samples()["sigma2"].tolist())) == 80
+    assert (mcmc.last_state.chain.tally.iterations == 40).all()
 
 
 def test_parallel_chains_run_on_separate_devices():

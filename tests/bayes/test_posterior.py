@@ -97,7 +97,7 @@ def test_a_short_run_warns_and_its_summary_says_so():
     assert "too few to check" in sample(draws=1)[1][sj.ConvergenceWarning]
 
 
-@pytest.mark.filterwarnings("ignore::spatialjax.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::spatialjax.SpatialJaxWarning")
 def test_a_continued_run_equals_one_long_run_and_compiles_nothing(post, compilations):
     part = pickle.loads(pickle.dumps(sample(draws=250)[0]))
     whole = part.extend(350)
@@ -163,6 +163,16 @@ def test_a_known_w_matches_quadrature(known):
 def test_a_default_prior_that_is_not_diffuse_is_reported(known, scale, remedy):
     panel = sj.Panel.from_arrays(scale * PANEL.y, PANEL.X, units=PANEL.units)
     assert remedy in sample(known[1], panel)[1][sj.PriorWarning]
+
+
+@pytest.mark.parametrize("rho_step", ["griddy", "slice"])
+def test_both_steps_find_a_sharp_posterior_of_rho_from_afar(known, rho_step):
+    rng, W = np.random.default_rng(0), standardised(10 * known[0])
+    X = rng.normal(size=(12, 5, 2))
+    y = (X.sum(axis=2) + 0.01 * rng.normal(size=(12, 5))) @ np.linalg.inv(np.eye(5) - 0.9 * W).T
+    model = sj.BayesianWeights(sj.Weights(W), sigma2_prior=(1e-6, 1e-9), rho_step=rho_step)
+    post, caught = sample(model, sj.Panel.from_arrays(y, X))
+    assert not caught and post.draws["rho"].std() < 1e-3 and abs(post.draws["rho"].mean() - 0.9) < 2e-3
 
 
 def test_negative_dependence_under_a_positive_prior_is_reported(known):

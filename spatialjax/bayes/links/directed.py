@@ -59,7 +59,7 @@ class _RowLaw:
         def next_flip(carry: tuple[Array, _Row]) -> tuple[Array, _Row]:
             place, row = carry
             sign, numbers = 1 - 2 * row.links, (row.sums.number + 1, jnp.maximum(row.sums.number - 1, 0))
-            scale = jnp.where(sign > 0, *map(space.scale, numbers))
+            scale = jnp.where(sign > 0, space.scale(numbers[0]), space.scale(numbers[1]))
             prior = jnp.where(sign > 0, *(space.log_count[k.astype(jnp.uint32)] for k in numbers))
             gains = row.sums.flipped(sign, row.pull, self.own, self.cross).fit(scale, self.precision)
             gains += prior + sign * self.log_odds - row.sums.value(space, self.precision)
