@@ -32,7 +32,7 @@ def heat_map(inclusion: pd.DataFrame, order: Any, classes: bool, ax: "Axes | Non
     shown, size = _ordered(inclusion, order), len(inclusion)
     if ax is None:
         side = float(np.clip(2.5 + 0.14 * size, 4, 9))
-        ax = pyplot.subplots(figsize=(side + 1, side), layout="constrained")[1]
+        ax = pyplot.subplots(figsize=(side + 1, side), layout="compressed")[1]
     figure: Any = ax.figure
     # The classes agree with the median graph, which leaves out a probability of exactly one half.
     edges = [0, np.nextafter(0.5, 1), np.nextafter(0.75, 1), 1]

@@ -29,10 +29,11 @@ _ENOUGH_CHAINS, _ENOUGH_TRIPS = 4, 100
 
 
 def _describe(series: Mapping[Any, np.ndarray], level: float) -> pd.DataFrame:
-    rows = [
-        [x.mean(), x.std(ddof=min(1, x.size - 1)), *np.quantile(x, tails(level))] for x in series.values()
-    ]
-    return pd.DataFrame(rows, index=pd.Index(list(series)), columns=["mean", "sd", "lower", "upper"])
+    chances = np.insert(tails(level), 1, 0.5)
+    rows = [[x.mean(), x.std(ddof=min(1, x.size - 1)), *np.quantile(x, chances)] for x in series.values()]
+    return pd.DataFrame(
+        rows, index=pd.Index(list(series)), columns=["mean", "sd", "lower", "median", "upper"]
+    )
 
 
 class Posterior:

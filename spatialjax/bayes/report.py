@@ -122,7 +122,7 @@ def summarize(posterior: "Posterior", level: float) -> Summary:
     rows = [
         [
             str(name),
-            *map(number, row.iloc[:4]),
+            *map(number, row[["mean", "sd", "lower", "upper"]]),
             _cell(row["r_hat"], 3),
             _cell(row["ess"], 0),
             _cell(row["geweke"], 2),

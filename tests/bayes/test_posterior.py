@@ -54,7 +54,7 @@ def test_impacts_use_each_draws_own_inverse(post):
         assert_allclose(draws["direct"][:, k], np.trace(effects, axis1=1, axis2=2) / 5)
         assert_allclose(draws["direct"][:, k] + draws["indirect"][:, k], effects.sum(axis=(1, 2)) / 5)
     total = post.draws["total"][..., 1]
-    expected = [total.mean(), total.std(ddof=1), *np.quantile(total, [0.1, 0.9])]
+    expected = [total.mean(), total.std(ddof=1), *np.quantile(total, [0.1, 0.5, 0.9])]
     assert_allclose(post.impacts(0.8).loc["x2", "total"], expected)
 
 
