@@ -1,7 +1,7 @@
 PYTHON ?= python3
 # Small LAPACK calls inside a scan slow down badly when several processes each start BLAS threads.
 ONE_THREAD = OPENBLAS_NUM_THREADS=1
-PYTEST = $(ONE_THREAD) .venv-test/bin/python -m pytest -n 2 --dist loadfile
+PYTEST = $(ONE_THREAD) .venv-test/bin/python -m pytest -n 2
 
 .PHONY: demo test test-slow lint bench clean
 
@@ -9,7 +9,7 @@ demo: .venv-demo/ready
 	.venv-demo/bin/spatialjax demo
 
 test: .venv-test/ready
-	$(PYTEST) --timeout 600 --timeout-method thread
+	$(PYTEST) --dist loadfile --timeout 600 --timeout-method thread
 
 test-slow: .venv-test/ready
 	$(PYTEST) -m slow -rP

@@ -11,7 +11,7 @@ from spatialjax.bayes import options
 from spatialjax.bayes.effects import Effects
 from spatialjax.bayes.links.space import Space, build_space, identified
 from spatialjax.bayes.regression import Regression
-from spatialjax.bayes.rho import RhoStep, nodes
+from spatialjax.bayes.rho import RhoStep
 from spatialjax.bayes.sampler import Chain, Sampler
 from spatialjax.core.arrays import is_traced
 from spatialjax.core.errors import InputError
@@ -108,28 +108,25 @@ def _graphs(model: "BayesianWeights", panel: Panel) -> tuple[Space | None, Any]:
 
 
 def _rho_step(model: "BayesianWeights", regression: Regression, space: Space | None, known: Any) -> RhoStep:
-    low, high = model.rho_range
+    """`size` bounds the spectral radius of a known W, or of the first binary graph, and is else zero."""
+    (low, high), size, eigenvalues = model.rho_range, 0.0, None
     watch = space is not None and not space.standardise and regression.has_rho
-    if regression.has_rho and (watch or space is None):
-        matrix = known if space is None else space.starts[0]
-        size = (
-            np.abs(matrix).sum(axis=1).max()
-            if watch or model.identify
-            else np.abs(np.linalg.eigvals(matrix)).max()
+    if space is not None and watch:
+        size = space.starts[0].sum(axis=1).max()
+    elif space is None and regression.has_rho:
+        eigenvalues = np.linalg.eigvals(known).astype(complex)
+        size = known.sum(axis=1).max() if model.identify else np.abs(eigenvalues).max()
+    if max(low, -high) * size >= 1:
+        raise InputError(
+            f"rho_range={model.rho_range} holds no value that is sure to be stable for these weights. Let it "
+            f"come nearer to zero than {1 / size:.3g}."
         )
-        if max(low, -high) * size >= 1:
-            raise InputError(
-                f"rho_range={model.rho_range} holds no value that is sure to be stable for these weights. "
-                f"Let it come nearer to zero than {1 / size:.3g}."
-            )
-        if not watch and size > 1e-12:
-            low, high = max(low, -1 / size), min(high, 1 / size)
+    if not watch and size > 1e-12:
+        low, high = max(low, -1 / size), min(high, 1 / size)
     shapes, span, support = map(np.array, (model.rho_prior, model.rho_range, (low, high)))
-    method, grid = model.rho_step or ("griddy" if space is None else "slice"), None
-    if space is None and method == "griddy" and regression.simultaneous:
-        grid = np.log(np.abs(1 - np.outer(nodes(low, high), np.linalg.eigvals(known)))).sum(axis=1)
+    bounded = watch and model.identify
     return RhoStep(
-        shapes, span, support, grid, method, regression.simultaneous, watch, watch and model.identify
+        shapes, span, support, eigenvalues, model.rho_step, regression.simultaneous, watch, bounded
     )
 
 
@@ -160,7 +157,9 @@ def bind(model: "BayesianWeights", panel: Panel) -> Sampler:
 def refuse_unidentified(chains: Sequence[Chain]) -> None:
     """Refuse to sample if the warm-up has not brought every chain within the identification condition."""
     with jax.enable_x64(True):
-        if not all(identified(jnp.asarray(chain.coldest.weights)) for chain in chains):
+        if not all(
+            identified(jnp.asarray(weights)) for chain in chains for weights in chain.replicas.weights
+        ):
             raise InputError(
                 "The warm-up found no graph whose W squared has an uneven diagonal, as identify=True "
                 "requires. That takes units that can be each other's neighbours. Relax the prior, or pass "

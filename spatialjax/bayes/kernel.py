@@ -54,6 +54,9 @@ class WeightsKernel(MCMCKernel):
     It keeps no state between runs, and takes one chain or a batch of them.
     """
 
+    # ArviZ looks for a numpyro model here.
+    model = None
+
     def __init__(self, sampler: Sampler, graphs: bool) -> None:
         self._sampler, self._graphs = jax.tree.map(jnp.asarray, sampler), graphs
 

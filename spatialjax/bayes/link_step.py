@@ -89,7 +89,12 @@ class LinkStep:
                 f"and one rho, but the first four have shapes {target.shape}, {source.shape}, {links.shape} "
                 f"and {sigma2.shape}."
             )
-        if not is_traced(target, source, sigma2, rho):
+        allowed = jnp.all((links == 0) | (links == 1)) & (self._space.log_prior(links > 0) > -jnp.inf)
+        if not is_traced(allowed) and not allowed:
+            raise InputError(
+                "links must be a graph of zeros and ones that the prior allows, and not W itself."
+            )
+        if not is_traced(allowed, target, source, sigma2, rho):
             finite = jnp.isfinite(target).all() and jnp.isfinite(source).all()
             if not (finite and (sigma2 > 0).all() and (rho is None or abs(rho) < 1)):
                 raise InputError(

@@ -49,7 +49,7 @@ class BayesianWeights(eqx.Module):
         anneal: Whether the warm-up begins at the hottest temperature.
         sweeps: Passes over the links in one iteration. By default 2 with tempering and 1 without.
         moves: Any of "collapse", "exchange", "swap", "reverse" and "shuffle".
-        rho_step: "slice" or "griddy". By default the faster one: "griddy" if W is known, and else "slice".
+        rho_step: "slice" or "griddy".
     """
 
     prior: Any = eqx.field(static=True)
@@ -71,7 +71,7 @@ class BayesianWeights(eqx.Module):
     anneal: bool
     sweeps: int | None
     moves: tuple[str, ...]
-    rho_step: str | None
+    rho_step: str
 
     def __init__(
         self,
@@ -95,8 +95,18 @@ class BayesianWeights(eqx.Module):
         anneal: bool = True,
         sweeps: int | None = None,
         moves: Sequence[str] | str = ("collapse", "exchange", "swap"),
-        rho_step: str | None = None,
+        rho_step: str = "slice",
     ) -> None:
+        if not isinstance(prior, LinkPrior | Weights | None):
+            given = (
+                f"the class {prior.__name__} without (...)"
+                if isinstance(prior, type)
+                else f"of type {type(prior).__name__}"
+            )
+            raise InputError(
+                f"The prior cannot be {given}. Wrap probabilities in sj.Bernoulli(...) and a known W in "
+                "sj.Weights(...), or use sj.BetaBinomial(expected=...)."
+            )
         self.prior = BetaBinomial() if prior is None else prior
         self.form = choose("form", form, binding.FORMS)
         self.symmetric = bool(choose("symmetric", symmetric, (False, True)))
@@ -116,17 +126,14 @@ class BayesianWeights(eqx.Module):
         self.anneal = bool(choose("anneal", anneal, (False, True)))
         self.sweeps = None if sweeps is None else whole_number("sweeps", sweeps, 1)
         self.moves = options.names("move", moves, MOVES)
-        self.rho_step = None if rho_step is None else choose("rho_step", rho_step, STEPS)
+        self.rho_step = choose("rho_step", rho_step, STEPS)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.prior, LinkPrior | Weights):
-            raise InputError(
-                f"The prior cannot be a {type(self.prior).__name__}. Wrap probabilities in sj.Bernoulli(...) "
-                "and a known W in sj.Weights(...), or use sj.BetaBinomial(expected=...)."
-            )
         known = isinstance(self.prior, Weights)
-        if known and (self.symmetric or self.normalize != "row"):
-            raise InputError("Known Weights are used as they are. Drop `symmetric` and `normalize` here.")
+        if known and (self.symmetric or self.identify or self.normalize != "row"):
+            raise InputError(
+                "Known Weights are used as they are. Drop `symmetric`, `identify` and `normalize`."
+            )
         if self.symmetric and isinstance(self.prior, LinkPrior):
             self.prior.refuse_asymmetry()
         low, high = self.rho_range

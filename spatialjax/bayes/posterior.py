@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,9 +9,10 @@ import pandas as pd
 
 from spatialjax.bayes import convergence, exports, plots, report, running
 from spatialjax.bayes.binding import slope_names
-from spatialjax.bayes.links.implied import prior_neighbours
+from spatialjax.bayes.doubts import doubts
+from spatialjax.bayes.links.prior_draws import prior_neighbours
 from spatialjax.core.arrays import frozen
-from spatialjax.core.errors import InputError, warn, whole_number
+from spatialjax.core.errors import InputError, listing, warn, whole_number
 from spatialjax.data.panel import Panel
 from spatialjax.results.bands import tails
 from spatialjax.results.summary import Summary
@@ -36,6 +36,14 @@ def _describe(series: Mapping[Any, np.ndarray], level: float) -> pd.DataFrame:
     )
 
 
+class _Draws(dict[str, np.ndarray]):
+    def __missing__(self, name: str) -> np.ndarray:
+        remedy = (
+            "Sample with graphs=True to keep them." if name == "links" else f"It has {listing(self, 12)}."
+        )
+        raise KeyError(f"This posterior has no draws of {name!r}. {remedy}")
+
+
 class Posterior:
     """The result of `BayesianWeights.sample`. In every matrix, entry (i, j) is about j as a neighbour of i.
 
@@ -55,7 +63,7 @@ class Posterior:
 
     @property
     def draws(self) -> Mapping[str, np.ndarray]:
-        return MappingProxyType({name: frozen(values) for name, values in self.run.draws.items()})
+        return _Draws({name: frozen(values) for name, values in self.run.draws.items()})
 
     @property
     def slope_names(self) -> list[str]:
@@ -112,10 +120,10 @@ class Posterior:
         return pd.DataFrame(self.run.total("counts").mean(axis=0), index=self.panel.units, columns=columns)
 
     @cached_property
-    def prior_neighbours(self) -> float:
-        """The mean number of neighbours under the prior, before stability and identification."""
+    def prior_neighbours(self) -> tuple[float, float]:
+        """The prior mean number of neighbours, and its Monte Carlo error if the graph is symmetric."""
         space = self.run.sampler.space
-        return float(self.neighbours.mean()) if space is None else prior_neighbours(space)
+        return (float(self.neighbours.mean()), 0.0) if space is None else prior_neighbours(space)
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Mean, standard deviation and equal-tailed interval of each parameter, and its `diagnostics`."""
@@ -176,7 +184,7 @@ class Posterior:
 
     def announce(self) -> "Posterior":
         """Issue the warnings that the summary repeats."""
-        for message, category in report.doubts(self):
+        for message, category in doubts(self):
             warn(message, category)
         return self
 

@@ -1,15 +1,12 @@
-"""The summary of a posterior, and the doubts that go with it."""
+"""The summary of a posterior."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spatialjax.bayes import binding
+from spatialjax.bayes.doubts import doubts
 from spatialjax.core.errors import (
-    BoundWarning,
-    ConvergenceWarning,
-    PriorWarning,
-    listing,
     quote,
 )
 from spatialjax.results.bands import tails
@@ -17,64 +14,6 @@ from spatialjax.results.summary import Summary, number
 
 if TYPE_CHECKING:
     from spatialjax.bayes.posterior import Posterior
-
-Doubt = tuple[str, type[Warning]]
-# A prior is not diffuse if it supplies this share of the precision, or the posterior lies this many
-# prior standard deviations out.
-_PRIOR_SHARE, _PRIOR_DISTANCE = 0.25, 3.0
-# rho presses on an end of its range if its mean is within this many standard deviations of it. An
-# exponential law has 1, half a normal law 1.32, and a uniform law 1.73.
-_EDGE = 1.25
-
-
-def _felt(draws: np.ndarray) -> np.ndarray:
-    """For which coefficients the default normal prior matters."""
-    flat = draws.reshape(draws.shape[0] * draws.shape[1], -1) / np.sqrt(binding.VARIANCE)
-    return (flat.var(axis=0) > _PRIOR_SHARE) | (np.abs(flat.mean(axis=0)) > _PRIOR_DISTANCE)
-
-
-def _prior_doubts(posterior: "Posterior") -> list[Doubt]:
-    model, draws, felt = posterior.model, posterior.draws, {}
-    if "beta" in draws and model.slope_variance == binding.VARIANCE and model.slope_mean == 0:
-        slopes = np.concatenate([draws[name] for name in ("beta", "theta") if name in draws], axis=2)
-        if names := [name for name, hit in zip(posterior.slope_names, _felt(slopes), strict=True) if hit]:
-            felt["slope_variance"] = f"the slope of {listing(names)}"
-    effects = [draws[name] for name in ("intercept", "time_effects") if name in draws]
-    if model.effect_variance == binding.VARIANCE and any(_felt(one).any() for one in effects):
-        felt["effect_variance"] = "the intercept or effects"
-    squares = posterior.run.sampler.regression.y.size * np.median(draws["sigma2"])
-    if model.sigma2_prior == binding.SIGMA2_PRIOR and 2 * model.sigma2_prior[1] > _PRIOR_SHARE / 5 * squares:
-        felt["sigma2_prior"] = "sigma2"
-    message = (
-        f"At the scale of these data the default prior is not diffuse for {' and for '.join(felt.values())}, "
-        f"and it shapes the result. Rescale the data to a size near one, or set {' and '.join(felt)}."
-    )
-    return [(message, PriorWarning)] * bool(felt)
-
-
-def _rho_doubts(posterior: "Posterior") -> list[Doubt]:
-    if "rho" not in posterior.draws or not posterior.converged:
-        return []
-    rho, estimated = posterior.draws["rho"], posterior.run.sampler.space is not None
-    for end in posterior.model.rho_range:
-        if abs(end) != 1 and abs(rho.mean() - end) < _EDGE * rho.std():
-            message = f"rho presses on the end of its range at {end:g}. Consider a wider rho_range."
-            unknown = " Without spatial dependence the data say little about W." * (end == 0 and estimated)
-            return [(message + unknown, BoundWarning)]
-    return []
-
-
-def doubts(posterior: "Posterior") -> list[Doubt]:
-    """Everything that a user is warned of."""
-    found: list[Doubt] = []
-    if faults := posterior.faults():
-        message = (
-            f"The chains disagree or are too short, so do not rely on this posterior: {'; '.join(faults)}. "
-            "Run on with `post = post.extend()`, or sample again with more `temperatures` and a longer "
-            "`warmup`."
-        )
-        found.append((message, ConvergenceWarning))
-    return found + _prior_doubts(posterior) + _rho_doubts(posterior)
 
 
 def _cell(value: float, digits: int) -> str:
@@ -104,9 +43,22 @@ def summarize(posterior: "Posterior", level: float) -> Summary:
             + ", identified" * model.identify
         )
         details["Prior"] = repr(model.prior)
-        details["Prior neighbours"] = f"{posterior.prior_neighbours:.{1 if model.symmetric else 2}f} a unit"
+        mean, error = posterior.prior_neighbours
+        details["Prior neighbours"] = f"{mean:.2f} a unit" + f" (s.e. {error:.2f})" * model.symmetric
         notes.append("neighbours is the mean number of neighbours of a unit.")
+    if (
+        estimated
+        and "rho" in run.draws
+        and model.rho_range[0] >= 0
+        and model.normalize == "row"
+        and not model.identify
+    ):
+        notes.append("rho is assumed positive. To allow for negative dependence, use rho_range=(-1, 1).")
     if run.sampler.temperatures > 1:
+        if posterior.round_trips < len(run.chains):
+            notes.append(
+                "Few replicas crossed the ladder, so tempering adds little evidence against other modes."
+            )
         statistics |= {
             "Temperatures": str(run.sampler.temperatures),
             "Round trips": str(posterior.round_trips),

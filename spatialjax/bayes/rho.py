@@ -9,25 +9,22 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jax.scipy.special import xlog1py, xlogy
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from spatialjax.bayes.links import stream
 from spatialjax.core.arrays import AnyArray, Scalar
 from spatialjax.core.linalg import Square
 
 STEPS = ("slice", "griddy")
-_NODES = 60
-_CELLS_PER_NODE = 32
+# Griddy Gibbs takes three grids. Each covers the part of the last within _DEPTH of the highest log density.
+_NODES, _DEPTH, _CELLS = 20, 15.0, 600
 # A uniform share of the griddy proposal lets a chain leave the far tail, where the grid is inaccurate.
 _UNIFORM_SHARE = 1e-3
 # The slice's window, in standard deviations of the normal part, and how often it is the whole range.
 _WINDOW = 8.0
 _WHOLE_RANGE = 0.1
-
-
-def nodes(low: Any, high: Any) -> Any:
-    """The values of rho at which griddy Gibbs takes the determinant."""
-    return low + (high - low) * (np.arange(_NODES) + 0.5) / _NODES
+# With eigenvalues at hand, further slices cost next to nothing.
+_CHEAP_SLICES = 4
 
 
 class RhoLaw(NamedTuple):
@@ -43,14 +40,13 @@ class RhoStep(eqx.Module):
     """A beta prior with `shapes` on `span`, cut to `support`, and the way to draw from the posterior.
 
     With `watch`, stability depends on W and is checked at each value. `row_bound` adds the paper's
-    condition that the rows of rho W sum to less than one. `grid` holds the log determinants at the
-    `nodes` if W is known.
+    condition that the rows of rho W sum to less than one. `eigenvalues` are those of a known W.
     """
 
     shapes: Float[AnyArray, " 2"]
     span: Float[AnyArray, " 2"]
     support: Float[AnyArray, " 2"]
-    grid: Float[AnyArray, " nodes"] | None
+    eigenvalues: Inexact[AnyArray, " N"] | None
     method: str = eqx.field(static=True)
     determinant: bool = eqx.field(static=True)
     watch: bool = eqx.field(static=True)
@@ -60,6 +56,8 @@ class RhoStep(eqx.Module):
         """log |I - rho W| where the model has one, and minus infinity where it is not stable."""
         if not (self.determinant or self.watch):
             return jnp.zeros(())
+        if self.eigenvalues is not None:
+            return jnp.sum(jnp.log(jnp.abs(1 - rho * self.eigenvalues)))
         factors = lu_factor(jnp.eye(len(weights)) - rho * weights)
         value = jnp.sum(jnp.log(jnp.abs(jnp.diag(factors[0])))) if self.determinant else 0.0
         stable = jnp.all(lu_solve(factors, jnp.ones(len(weights))) > 0) if self.watch else True
@@ -91,33 +89,47 @@ class RhoStep(eqx.Module):
         start = (3, jnp.maximum(left, low), jnp.minimum(left + width, high), rho, False)
         return lax.while_loop(lambda carry: ~carry[4] & (carry[0] < 200), shrink, start)[3]
 
+    def _on_grid(self, law: RhoLaw, points: Array) -> Array:
+        return lax.map(lambda at: self.log_determinant(law.weights, at), points)
+
+    def _bulk(self, law: RhoLaw, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
+        """The part of an interval that holds nearly all the mass. The nodes crowd at its ends."""
+        points = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, _NODES + 2))) / 2
+        values = self._log_density(law, points[1:-1], self._on_grid(law, points[1:-1]))
+        near = (values >= values.max() - _DEPTH) & (jnp.isfinite(values) | (jnp.arange(_NODES) == 0))
+        return points[jnp.argmax(near)], points[_NODES + 1 - jnp.argmax(near[::-1])]
+
     def _griddy(self, law: RhoLaw, rho: Scalar, current: Scalar, seed: stream.Seed) -> Scalar:
         """Invert the distribution function on a grid, and correct for the grid by a Metropolis test."""
-        (low, high), cells = self.support, _NODES * _CELLS_PER_NODE
-        points = nodes(low, high)
-        exact = (
-            lax.map(lambda at: self.log_determinant(law.weights, at), points)
-            if self.grid is None
-            else self.grid
-        )
+        low, high = self.support
+        left, right = lax.fori_loop(0, 2, lambda _, ends: self._bulk(law, *ends), (low, high))
+        points, centres = (left + (right - left) * (np.arange(n) + 0.5) / n for n in (_NODES, _CELLS))
+        exact = self._on_grid(law, points)
         # Stable values end somewhere before the first unstable node, so the proposal must reach that far.
         stable = jnp.isfinite(exact)
         filled = jnp.where(stable, exact, jnp.min(jnp.where(stable, exact, 0.0)))
-        centres = low + (high - low) * (jnp.arange(cells) + 0.5) / cells
         between = jnp.interp(centres, points, filled, left="extrapolate", right="extrapolate")
-        reach = jnp.min(jnp.where(stable, high, points))
-        masses = jax.nn.softmax(
-            self._log_density(law, centres, jnp.where(centres < reach, between, -jnp.inf))
-        )
-        masses += _UNIFORM_SHARE / cells
-        total = jnp.cumsum(masses)
-        cell = jnp.sum(total < stream.uniform(seed, 0) * total[-1])
-        tried = low + (high - low) * (cell + stream.uniform(seed, 1)) / cells
-        here = jnp.minimum(((rho - low) / (high - low) * cells).astype(int), cells - 1)
+        between = jnp.where(centres < jnp.min(jnp.where(stable, right, points)), between, -jnp.inf)
+        masses, width = jax.nn.softmax(self._log_density(law, centres, between)), (right - left) / _CELLS
+
+        def log_proposal(at: Scalar) -> Scalar:
+            own = jnp.where((at >= left) & (at < right), masses[((at - left) / width).astype(int)], 0.0)
+            return jnp.log((1 - _UNIFORM_SHARE) * own / width + _UNIFORM_SHARE / (high - low))
+
+        cell, within = jnp.sum(jnp.cumsum(masses)[:-1] < stream.uniform(seed, 0)), stream.uniform(seed, 1)
+        anywhere = stream.uniform(seed, 2) < _UNIFORM_SHARE
+        tried = jnp.where(anywhere, low + (high - low) * within, left + width * (cell + within))
         value = self._log_density(law, tried, self.log_determinant(law.weights, tried))
-        gain = value - current + jnp.log(masses[here] / masses[cell])
-        return jnp.where(gain > jnp.log(stream.uniform(seed, 2)), tried, rho)
+        gain = value - current + log_proposal(rho) - log_proposal(tried)
+        return jnp.where(gain > jnp.log(stream.uniform(seed, 3)), tried, rho)
 
     def draw(self, law: RhoLaw, rho: Scalar, log_determinant: Scalar, seed: stream.Seed) -> Scalar:
-        step = self._slice if self.method == "slice" else self._griddy
-        return step(law, rho, self._log_density(law, rho, log_determinant), seed)
+        if self.method == "griddy" or self.eigenvalues is None:
+            step = self._slice if self.method == "slice" else self._griddy
+            return step(law, rho, self._log_density(law, rho, log_determinant), seed)
+
+        def once(turn: Array, rho: Scalar) -> Scalar:
+            current = self._log_density(law, rho, self.log_determinant(law.weights, rho))
+            return self._slice(law, rho, current, stream.bits(seed, turn))
+
+        return lax.fori_loop(0, _CHEAP_SLICES, once, rho)

@@ -10,17 +10,17 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from spatialjax.bayes import tempering
-from spatialjax.bayes.links import stream
+from spatialjax.bayes.links import prior_draws, stream
 from spatialjax.bayes.links.conditional import open_graph
 from spatialjax.bayes.links.space import Space
-from spatialjax.bayes.links.update import replica_passes, wander
+from spatialjax.bayes.links.update import replica_passes
 from spatialjax.bayes.records import Tally
 from spatialjax.bayes.regression import Regression, Replica
 from spatialjax.bayes.rho import RhoLaw, RhoStep
 from spatialjax.core.arrays import AnyArray
 
 MOVES = ("collapse", "exchange", "swap", "reverse", "shuffle")
-_PRIOR_PASSES = 10
+_PRIOR_PASSES = 3
 
 
 class Chain(NamedTuple):
@@ -57,7 +57,7 @@ class Sampler(eqx.Module):
         if self.space is None:
             weights = jnp.asarray(self.known)
         else:
-            weights = wander(self.space, stream.bits(seed, 0), _PRIOR_PASSES)[0]
+            weights = prior_draws.draw(self.space, stream.bits(seed, 0), _PRIOR_PASSES)
             if self.rho.watch:
                 # A dense graph may leave no stable rho in range. The first start always leaves some.
                 weights = jnp.where(low * weights.sum(axis=1).max() < 1, weights, self.space.starts[0])

@@ -36,6 +36,7 @@ def test_numpyro_runs_the_kernel_and_gets_the_exact_posterior(method):
     assert abs(z_scores(draws["rho"], means[0])[0]) < 5
 
 
+@pytest.mark.slow
 def test_sequential_chains_can_be_rerun_and_continued():
     kernel = sj.BayesianWeights(form="slx", temperatures=1).kernel(PANEL)
     mcmc = MCMC(kernel, num_warmup=10, num_samples=20, num_chains=2, chain_method="sequential")
@@ -53,14 +54,25 @@ def test_parallel_chains_run_on_separate_devices():
     code = (
         "import jax; jax.config.update('jax_enable_x64', True); import spatialjax as sj;"
         "from numpyro.infer import MCMC; from tests.bayes.cases import small_panel;"
-        "kernel = sj.BayesianWeights(temperatures=1).kernel(small_panel(3));"
+        "kernel = sj.BayesianWeights(sj.Bernoulli(0.5), form='slx', temperatures=1).kernel(small_panel(3));"
         "mcmc = MCMC(kernel, num_warmup=20, num_samples=30, num_chains=2, chain_method='parallel');"
-        "mcmc.run(jax.random.key(0)); rho = mcmc.get_samples(group_by_chain=True)['rho'];"
-        "assert mcmc.chain_method == 'parallel' and rho.shape == (2, 30) and (rho[0] != rho[1]).all()"
+        "mcmc.run(jax.random.key(0)); x = mcmc.get_samples(group_by_chain=True)['sigma2'];"
+        "assert mcmc.chain_method == 'parallel' and x.shape == (2, 30) and (x[0] != x[1]).all()"
     )
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
     root = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | flags, cwd=root)
+
+
+def test_a_kernel_keeps_nothing_from_one_run_to_the_next():
+    kernel = sj.BayesianWeights(form="slx", temperatures=1).kernel(PANEL)
+
+    def run(seed, warmup):
+        return kernel.sample(kernel.sample(kernel.init(jax.random.key(seed), warmup)))
+
+    first, other, again = run(0, 1), run(1, 50), run(0, 1)
+    assert first.z["sigma2"] == again.z["sigma2"] != other.z["sigma2"]
+    assert (again.chain.tally.iterations, other.chain.tally.iterations) == (1, 0)
 
 
 def test_the_kernel_takes_traced_data_and_lowers_for_cuda():
@@ -80,6 +92,7 @@ def test_the_kernel_refuses_float32_and_arguments_that_it_would_ignore():
         MODEL.kernel(PANEL).init(jax.random.key(0), 10, {"rho": 0.5})
 
 
+@pytest.mark.slow
 def test_the_link_step_with_nuts_matches_enumeration():
     step, y, x = sj.LinkStep(PRIOR, PANEL.units), PANEL.y, PANEL.X[..., 0]
 

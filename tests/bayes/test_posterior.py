@@ -165,14 +165,45 @@ def test_a_default_prior_that_is_not_diffuse_is_reported(known, scale, remedy):
     assert remedy in sample(known[1], panel)[1][sj.PriorWarning]
 
 
+def simulated(W, rho, dates=12, noise=1.0):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(dates, 5, 2))
+    y = (X.sum(axis=2) + noise * rng.normal(size=(dates, 5))) @ np.linalg.inv(np.eye(5) - rho * W).T
+    return sj.Panel.from_arrays(y, X)
+
+
 @pytest.mark.parametrize("rho_step", ["griddy", "slice"])
-def test_both_steps_find_a_sharp_posterior_of_rho_from_afar(known, rho_step):
-    rng, W = np.random.default_rng(0), standardised(10 * known[0])
-    X = rng.normal(size=(12, 5, 2))
-    y = (X.sum(axis=2) + 0.01 * rng.normal(size=(12, 5))) @ np.linalg.inv(np.eye(5) - 0.9 * W).T
+@pytest.mark.parametrize(("rho", "noise"), [(0.5, 0.01), (0.98, 5), (0.997, 5)])
+def test_both_steps_mix_in_a_sharp_posterior_of_rho(known, rho_step, rho, noise):
+    W = standardised(10 * known[0])
     model = sj.BayesianWeights(sj.Weights(W), sigma2_prior=(1e-6, 1e-9), rho_step=rho_step)
-    post, caught = sample(model, sj.Panel.from_arrays(y, X))
-    assert not caught and post.draws["rho"].std() < 1e-3 and abs(post.draws["rho"].mean() - 0.9) < 2e-3
+    post, caught = sample(model, simulated(W, rho, 1000, noise))
+    row = post.table().loc["rho"]
+    assert not caught and row["ess"] > 1200 and abs(row["mean"] - rho) < 4 * row["sd"] < 4e-3
+
+
+def test_rho_on_an_upper_limit_is_reported_with_its_cause(known):
+    W = standardised(10 * known[0])
+    small = sj.BayesianWeights(sj.Weights(W / 10, normalize="none"))
+    assert "wider rho_range" in sample(small, simulated(W, 0.7))[1][sj.BoundWarning]
+    explosive = sj.Panel.from_arrays(1.1 ** np.arange(30)[:, None] + 0.3 * simulated(W, 0, 30).y)
+    delayed = sj.BayesianWeights(sj.Weights(W), time_lag=1, intercept="none")
+    assert "limit of stability" in sample(delayed, explosive)[1][sj.BoundWarning]
+
+
+@pytest.mark.parametrize("level", [100, 1000])
+def test_a_level_of_y_that_the_prior_of_the_effects_resists_is_reported(level):
+    assert sj.PriorWarning not in sample()[1]
+    panel = sj.Panel.from_arrays(PANEL.y + level, PANEL.X, units=PANEL.units)
+    assert "effect_variance" in sample(panel=panel)[1][sj.PriorWarning]
+
+
+def test_each_slope_with_the_default_variance_is_checked(known):
+    model = sj.BayesianWeights(known[1].prior, slope_mean=0.1, slope_variance={"x2": 4})
+    message = sample(model, sj.Panel.from_arrays(PANEL.y, 1e-3 * PANEL.X, units=PANEL.units))[1][
+        sj.PriorWarning
+    ]
+    assert "'x1'" in message and "'x2'" not in message
 
 
 def test_negative_dependence_under_a_positive_prior_is_reported(known):

@@ -1,10 +1,11 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import spatialjax as sj
-from spatialjax.bayes.links.implied import prior_neighbours
+from spatialjax.bayes.links.prior_draws import prior_neighbours
 from tests.bayes.cases import priors, small_panel
 from tests.enumeration import all_graphs
 
@@ -41,14 +42,40 @@ def test_the_implied_mean_matches_enumeration(name, symmetric):
     ]
     exact = np.average(graphs.sum(axis=(1, 2)) / 4, weights=weights)
     assert_allclose(
-        prior_neighbours(bound(prior, symmetric=symmetric).space), exact, atol=0.03 if symmetric else 1e-12
+        prior_neighbours(bound(prior, symmetric=symmetric).space)[0], exact, atol=0.03 if symmetric else 1e-12
     )
 
 
 def test_expected_is_the_prior_mean_unless_the_graph_is_symmetric():
     panel = sj.Panel.from_arrays(np.random.default_rng(0).normal(size=(3, 27)))
-    assert_allclose(prior_neighbours(bound(sj.BetaBinomial(7), panel).space), 7)
-    assert_allclose(prior_neighbours(bound(sj.BetaBinomial(7), panel, symmetric=True).space), 5.5, atol=0.1)
+    assert_allclose(prior_neighbours(bound(sj.BetaBinomial(7), panel).space)[0], 7)
+    assert_allclose(
+        prior_neighbours(bound(sj.BetaBinomial(7), panel, symmetric=True).space)[0], 5.5, atol=0.1
+    )
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_chains_start_far_apart_and_keep_fixed_links(symmetric):
+    chances = 0.5 * (1 - np.eye(60))
+    chances[0, 1] = chances[1, 0] = 1
+    chances[0, 2] = chances[2, 0] = 0
+    panel = sj.Panel.from_arrays(np.random.default_rng(0).normal(size=(3, 60)))
+    sampler = bound(sj.BetaBinomial() * sj.Bernoulli(chances), panel, symmetric=symmetric, temperatures=100)
+    links = np.asarray(jax.jit(type(sampler).start)(sampler, jax.random.key(0), 0).replicas.weights) > 0
+    assert links[:, 0, 1].all() and not links[:, 0, 2].any() and not links[:, range(60), range(60)].any()
+    counts = links[:, 5].sum(axis=1)
+    assert abs(counts.mean() - 29.5) < 6 and counts.min() < 8 and counts.max() > 52
+    assert (links == links.transpose(0, 2, 1)).all() == symmetric
+
+
+def test_one_chain_crosses_a_wide_gap_in_the_number_of_neighbours():
+    panel = sj.Panel.from_arrays(np.random.default_rng(0).normal(size=(3, 30)))
+    flat = {"form": "slx", "slope_variance": 1e-12, "temperatures": 1}
+    model = sj.BayesianWeights(sj.NeighbourCount([1, 0, 0, 0, 0, 0, 0, 0, 3]), **flat)
+    post = model.sample(
+        sj.Panel.from_arrays(panel.y, panel.y[::-1, ::-1, None]), chains=1, warmup=50, draws=3000
+    )
+    assert_allclose(post.neighbour_counts[8], 0.75, atol=0.08)
 
 
 def test_matrices_are_matched_by_label():
@@ -120,6 +147,11 @@ REFUSALS = {
     "needs a positive rho": lambda: bound(normalize="none", rho_range=(-1, 1)),
     "increasing pair": lambda: bound(rho_range=(0, 2)),
     "sure to be stable": lambda: bound(sj.Bernoulli(1), normalize="none", rho_range=(0.5, 1)),
+    "the class BetaBinomial without": lambda: bound(sj.BetaBinomial),
+    "Known Weights are used as they are": lambda: bound(sj.Weights(OFF), identify=True),
+    "not W itself": lambda: sj.LinkStep(sj.BetaBinomial(), 4).update(
+        jax.random.key(0), OFF / 3, target=PANEL.y, source=PANEL.y, sigma2=1, rho=0.5
+    ),
     "Wrap probabilities": lambda: bound(0.5),
     "For a known W pass prior=weights": lambda: sj.Bernoulli(sj.Weights(OFF)),
     "one W for all dates": lambda: bound(sj.Weights(np.stack([OFF, matrix(ab=0)] * 3))),

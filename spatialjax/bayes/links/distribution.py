@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool
 from numpyro.distributions import Distribution, constraints
 
 from spatialjax.bayes.links import stream
+from spatialjax.bayes.links.prior_draws import draw
 from spatialjax.bayes.links.space import Space
-from spatialjax.bayes.links.update import wander
 from spatialjax.core.arrays import as_key
 from spatialjax.core.linalg import looped
 
@@ -20,7 +20,7 @@ _PASSES = 200
 @jax.jit
 @looped
 def _draw(space: Space, key: Array) -> Array:
-    return wander(space, stream.seeds(key), _PASSES)[0] > 0
+    return draw(space, stream.seeds(key), _PASSES) > 0
 
 
 class Links(Distribution):
@@ -38,12 +38,4 @@ class Links(Distribution):
         return jax.lax.map(lambda one: _draw(self.space, one), keys).reshape(*sample_shape, *self.event_shape)
 
     def log_prob(self, value: Any) -> Array:
-        def of_one(links: Array) -> Array:
-            space = self.space
-            allowed = jnp.all(space.free | (links == space.starts[0]))
-            allowed &= jnp.all(links == links.T) | (not space.symmetric)
-            return jnp.where(
-                allowed, jax.vmap(space.row_prior)(jnp.arange(len(links)), links).sum(), -jnp.inf
-            )
-
-        return jnp.vectorize(of_one, signature="(n,n)->()")(jnp.asarray(value) > 0)
+        return jnp.vectorize(self.space.log_prior, signature="(n,n)->()")(jnp.asarray(value) > 0)

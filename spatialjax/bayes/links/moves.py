@@ -68,16 +68,20 @@ def switch(space: Space, graph: Graph, seed: stream.Seed) -> Rewrite:
 
 
 def leap(space: Space, graph: Graph, seed: stream.Seed) -> Rewrite:
-    """A unit flips enough links at once to pass the numbers of neighbours that the prior rules out."""
-    i = _any_unit(graph, stream.uniform(seed, 1))
-    size = 2 + (stream.uniform(seed, 2) * space.gap).astype(int)
-    at = jnp.arange(len(graph.weights), dtype=jnp.uint32)
+    """A unit adds or drops just enough random links to reach the next number that the prior allows."""
+    i, adding = _any_unit(graph, stream.uniform(seed, 1)), stream.uniform(seed, 2) < 0.5
+    links, at = graph.weights[i] > 0, jnp.arange(len(graph.weights))
+    steps = jnp.where(adding, 1, -1) * (at - links.sum())
+    size = jnp.min(jnp.where((steps > 0) & jnp.isfinite(space.log_count), steps, len(at)))
+    pool = space.free[i] & (links != adding)
+    others, valid = space.free[i].sum() - pool.sum(), size <= pool.sum()
 
-    def pick(k: Array, left: Array) -> Array:
-        return left & (at != any_of(left, stream.uniform(seed, 3 + k))[0])
+    def pick(k: Array, carry: Any) -> Any:
+        chosen, left = any_of(carry[0], stream.uniform(seed, 3 + k))
+        return carry[0] & (at != chosen), carry[1] + jnp.log(left / (others + k + 1))
 
-    chosen = space.free[i] & ~lax.fori_loop(0, size, pick, space.free[i])
-    return Rewrite([i], [(graph.weights[i] > 0) ^ chosen])
+    left, bias = lax.fori_loop(0, jnp.where(valid, size, 0), pick, (pool, jnp.zeros(())))
+    return Rewrite([i], [links ^ (pool & ~left)], jnp.where(valid, bias, -jnp.inf))
 
 
 def metropolis(propose: Proposal, space: Space, law: Conditional, graph: Graph, seed: stream.Seed) -> Graph:

@@ -1,15 +1,17 @@
 """`Space`: the graphs that a prior allows for given units, as arrays for compiled code."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
-from scipy import optimize, sparse
+from scipy import optimize, sparse, special
 
 from spatialjax.bayes.links.loops import total
 from spatialjax.bayes.links.priors import LinkPrior
@@ -26,11 +28,13 @@ class Space(eqx.Module):
 
     Row i of `candidates` lists, in its first `sizes[i]` places, the links that a sweep visits. In a
     symmetric space these lie above the diagonal, and each row carries half of its log prior.
-    `gap` is the longest run of impossible neighbour counts between two possible ones.
+    `count_law[i, k]` is the prior probability of k links in row i, were the graph directed. `gap` says
+    whether an impossible number of links lies between two possible ones.
     """
 
     log_odds: Float[AnyArray, "N N"]
     log_count: Float[AnyArray, " N"]
+    count_law: Float[AnyArray, "N N"]
     free: Bool[AnyArray, "N N"]
     candidates: Int[AnyArray, "N F"]
     sizes: Int[AnyArray, " N"]
@@ -39,7 +43,7 @@ class Space(eqx.Module):
     standardise: bool = eqx.field(static=True)
     identify: bool = eqx.field(static=True)
     limited: bool = eqx.field(static=True)
-    gap: int = eqx.field(static=True)
+    gap: bool = eqx.field(static=True)
 
     def scale(self, count: Any) -> Any:
         """The weight of each link in a row with `count` of them."""
@@ -52,6 +56,13 @@ class Space(eqx.Module):
     def row_prior(self, row: Any, links: Bool[Array, " N"]) -> Scalar:
         """A row's share of the log prior, up to a constant."""
         return jnp.sum(jnp.where(links, self.log_odds[row], 0.0)) + self.log_count[jnp.sum(links)]
+
+    def log_prior(self, links: Bool[Array, "N N"]) -> Scalar:
+        """The log prior up to a constant. It is minus infinity for a graph that is not allowed."""
+        allowed = jnp.all(self.free | (links == self.starts[0])) & (
+            jnp.all(links == links.T) | (not self.symmetric)
+        )
+        return jnp.where(allowed, jax.vmap(self.row_prior)(jnp.arange(len(links)), links).sum(), -jnp.inf)
 
     def visit_links(
         self, order: Int[Array, " N"], visit: Callable[[Array, Array, Any], Any], state: Any
@@ -92,6 +103,22 @@ def _possible_counts(required: Any, free: Any, log_count: Any, units: pd.Index) 
             "limit or free some links."
         )
     return possible
+
+
+def _count_law(log_odds: Any, required: Any, free: Any, log_count: Any) -> Float[np.ndarray, "N N"]:
+    """Sum over each row's graphs by their number of links, taking in one free link at a time."""
+
+    @functools.cache
+    def of_row(all_odds: tuple[float, ...], held: int) -> Any:
+        totals = np.full(len(free), -np.inf)
+        totals[held] = 0.0
+        for odds in all_odds:
+            totals[1:] = np.logaddexp(totals[1:], totals[:-1] + odds)
+        return special.softmax(totals + log_count)
+
+    return np.stack(
+        [of_row(tuple(np.sort(log_odds[i, row])), required[i].sum()) for i, row in enumerate(free)]
+    )
 
 
 def _symmetric_start(required: Any, free: Any, possible: Any, rng: np.random.Generator) -> Any:
@@ -144,7 +171,7 @@ def build_space(
     )
     free = ~(required | forbidden)
     possible = _possible_counts(required, free, log_count, units)
-    gap = max(int(np.diff(np.flatnonzero(row)).max(initial=1)) - 1 for row in possible)
+    gap = any((np.diff(np.flatnonzero(row)) > 1).any() for row in possible)
     if symmetric and gap:
         raise InputError(
             "The sampler for symmetric graphs cannot cross a number of neighbours that has weight zero. "
@@ -155,6 +182,7 @@ def build_space(
     return Space(
         log_odds=share * np.where(free, log_odds, 0.0),
         log_count=share * (log_count - log_count.max()),
+        count_law=_count_law(log_odds, required, free, log_count),
         free=free,
         candidates=np.argsort(~visited, axis=1, kind="stable")[:, : sizes.max()].astype(np.uint32),
         sizes=sizes.astype(np.uint32),

@@ -48,7 +48,7 @@ def one_pass(
         moves.swap: swapping and (slow or space.symmetric),
         moves.reverse: "reverse" in chosen and not space.symmetric,
         moves.switch: space.limited and space.symmetric,
-        moves.leap: space.gap > 0,
+        moves.leap: space.gap,
     }
     for k, proposal in enumerate(proposal for proposal, used in wanted.items() if used):
         graph = moves.metropolis(proposal, space, law, graph, stream.bits(seed, 2 + k))
@@ -91,23 +91,3 @@ def replica_passes(
         return lax.fori_loop(turns[0], turns[1], once, graphs).weights
 
     return single_kernel(run)(space, laws, jax.vmap(products)(laws), graphs, turns, seed)
-
-
-def wander(
-    space: Space, seed: stream.Seed, passes: int
-) -> tuple[Float[Array, "N N"], Float[Array, " passes"]]:
-    """Sample the prior. Returns the last W, and the mean number of neighbours by pass."""
-
-    def run(space: Space, seed: stream.Seed) -> Any:
-        zero = jnp.zeros(space.free.shape)
-        law = Conditional(zero[:, :2], zero[:, :2], zero[:, 0], None, jnp.zeros(()))
-        first = space.starts[(stream.uniform(seed, 0) * len(space.starts)).astype(int)]
-
-        def once(graph: Graph, turn: Array) -> tuple[Graph, Array]:
-            graph = one_pass(space, (), law, Products(zero, zero), graph, stream.bits(seed, 1 + turn))
-            return graph, jnp.sum(graph.weights > 0) / len(first)
-
-        last, counts = lax.scan(once, Graph(space.weights(first)), jnp.arange(passes))
-        return last.weights, counts
-
-    return single_kernel(run)(space, seed)

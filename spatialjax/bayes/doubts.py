@@ -1,0 +1,100 @@
+"""What a user is warned of after a run: chains that disagree, and priors that shape the result."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spatialjax.bayes.binding import SIGMA2_PRIOR, VARIANCE
+from spatialjax.core.errors import BoundWarning, ConvergenceWarning, PriorWarning, listing
+
+if TYPE_CHECKING:
+    from spatialjax.bayes.posterior import Posterior
+
+Doubt = tuple[str, type[Warning]]
+# A normal prior is not diffuse if it supplies this share of a coefficient's precision, or if dropping it
+# would move some parameter by this many posterior standard deviations.
+_SHARE, _SHIFT = 0.25, 0.3
+# The prior of sigma2 is not diffuse if it adds this share to the sum of squares.
+_ADDED = 0.05
+# rho presses on an end of its range if its mean is within this many standard deviations of it. An
+# exponential law has 1, half a normal law 1.32, and a uniform law 1.73.
+_EDGE = 1.25
+
+
+def _felt(scaled: np.ndarray, watched: np.ndarray) -> bool:
+    """Whether the prior of some coefficients matters, from their draws in prior standard deviations.
+
+    The slope of a posterior mean in the power of the prior is its covariance with the log prior.
+    """
+    scaled = scaled.reshape(watched.shape[1], -1)
+    penalty = np.sum(scaled**2, axis=1) / 2
+    shifts = watched @ (penalty - penalty.mean()) / len(penalty)
+    return bool((scaled.var(axis=0) > _SHARE).any() or (np.abs(shifts) > _SHIFT).any())
+
+
+def _effects(posterior: "Posterior") -> np.ndarray | None:
+    """The effects, with a common level shared between units and dates as their prior would share it."""
+    mu, tau = (posterior.draws.get(name) for name in ("intercept", "time_effects"))
+    if mu is None or tau is None:
+        return tau if mu is None else mu
+    moved = mu.mean(axis=2, keepdims=True) * mu.shape[2] / (mu.shape[2] + tau.shape[2])
+    return np.concatenate([mu - moved, tau + moved], axis=2)
+
+
+def _prior_doubts(posterior: "Posterior") -> list[Doubt]:
+    model, regression, felt = posterior.model, posterior.run.sampler.regression, {}
+    rows = np.stack([draws.ravel() for draws in posterior.series().values()])
+    watched = (rows - rows.mean(axis=1, keepdims=True)) / np.maximum(rows.std(axis=1, keepdims=True), 1e-300)
+    slopes = zip(posterior.slope_names, rows, regression.slope_mean, regression.slope_variance, strict=False)
+    if names := [name for name, x, m, v in slopes if v == VARIANCE and _felt((x - m) / np.sqrt(v), watched)]:
+        felt["slope_variance"] = f"the slope of {listing(names)}"
+    effects = _effects(posterior)
+    if (
+        model.effect_variance == VARIANCE
+        and effects is not None
+        and _felt(effects / np.sqrt(VARIANCE), watched)
+    ):
+        felt["effect_variance"] = "the intercept or effects"
+    squares = regression.y.size * np.median(posterior.draws["sigma2"])
+    if model.sigma2_prior == SIGMA2_PRIOR and 2 * SIGMA2_PRIOR[1] > _ADDED * squares:
+        felt["sigma2_prior"] = "sigma2"
+    message = (
+        f"At the scale of these data the default prior is not diffuse for {' and for '.join(felt.values())}, "
+        "and it shapes the result. Centre and rescale the data to a size near one, or set "
+        f"{' and '.join(felt)}."
+    )
+    return [(message, PriorWarning)] * bool(felt)
+
+
+def _rho_doubts(posterior: "Posterior") -> list[Doubt]:
+    if "rho" not in posterior.draws or not posterior.converged:
+        return []
+    rho, sampler = posterior.draws["rho"], posterior.run.sampler
+    radius = 1.0 if sampler.rho.eigenvalues is None else np.abs(sampler.rho.eigenvalues).max()
+    for end in sampler.rho.support:
+        if abs(rho.mean() - end) >= _EDGE * rho.std():
+            continue
+        if abs(end) * radius > 1 - 1e-9:
+            message = (
+                f"rho presses on the limit of stability at {end:.4g}, so its impacts are unreliable. Look "
+                "for a trend or a common shock that the model lacks."
+            )
+        else:
+            message = f"rho presses on the end of its range at {end:.4g}. Consider a wider rho_range."
+            if end == 0 and sampler.space is not None:
+                message += " Without spatial dependence the data say little about W."
+        return [(message, BoundWarning)]
+    return []
+
+
+def doubts(posterior: "Posterior") -> list[Doubt]:
+    """Each warning with its category."""
+    found: list[Doubt] = []
+    if faults := posterior.faults():
+        message = (
+            f"The chains disagree or are too short, so do not rely on this posterior: {'; '.join(faults)}. "
+            "Run on with `post = post.extend()`, or sample again with more `temperatures` and a longer "
+            "`warmup`."
+        )
+        found.append((message, ConvergenceWarning))
+    return found + _prior_doubts(posterior) + _rho_doubts(posterior)
