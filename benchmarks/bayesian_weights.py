@@ -9,7 +9,7 @@ import numpy as np
 import spatialjax as sj
 from benchmarks.harness import in_new_process, medians, report, timed
 from benchmarks.literal_gibbs import LiteralGibbs
-from spatialjax.bayes import running
+from spatialjax.bayes import convergence, running
 
 _BLOCK = 100
 
@@ -31,8 +31,8 @@ def untempered(prior: Any, panel: sj.Panel, **options: Any) -> Any:
 
 def effective_rate(post: Any, draws: int) -> float:
     """Effective draws of rho per second, on one core."""
-    longer, seconds = timed(lambda: post.extend(draws, progress=False))
-    return longer.diagnostics().loc["rho", "ess"] / seconds
+    run, seconds = timed(lambda: running.extend(post.run, draws, False))
+    return convergence.table({"rho": run.draws["rho"]})["ess"].item() / seconds
 
 
 def against_numpy(panel: sj.Panel, expected: float | None, symmetric: bool) -> None:

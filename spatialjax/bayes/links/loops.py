@@ -55,6 +55,11 @@ def combine(row: Float[Array, " N"], matrix: Float[Array, "N M"]) -> Float[Array
     return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(row)), add, jnp.zeros(matrix.shape[1]))
 
 
+def add_to_row(matrix: Square, row: Array, factor: Scalar, values: Float[Array, " N"]) -> Square:
+    """Add a multiple of `values` to one row. The loop keeps two such steps from copying the matrix."""
+    return only_if(factor != 0, lambda old: put(old, row, old[row] + factor * values), matrix)
+
+
 def add_outer(matrix: Square, lefts: Sequence[Array], rights: Sequence[Array], divisor: Scalar) -> Square:
     """Add outer products over `divisor`. The loop makes XLA finish the vectors, then work in place."""
     lefts = [left * (1 / divisor) for left in lefts]

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from spatialjax.bayes.links import stream
 from spatialjax.bayes.links.conditional import Conditional, Graph
-from spatialjax.bayes.links.loops import add_outer, combine, only_if, put, total
+from spatialjax.bayes.links.loops import add_outer, add_to_row, combine, only_if, put, total
 from spatialjax.bayes.links.space import Space
 from spatialjax.bayes.links.sums import Products, Sums, happens
 from spatialjax.core.arrays import Scalar
@@ -61,7 +61,7 @@ def sweep(
                 inverse = add_outer(inverse, lefts, rights, ratio)
             for end in ends:
                 links = lax.dynamic_update_slice(links, ((1 + sign) / 2)[None, None], (end.row, end.other))
-                pulls = put(pulls, end.row, pulls[end.row] + sign * inner.gram[end.other])
+                pulls = add_to_row(pulls, end.row, sign, inner.gram[end.other])
                 all_sums = Sums(*(put(part, end.row, x) for part, x in zip(all_sums, end.sums, strict=True)))
             return links, inverse, pulls, all_sums
 
