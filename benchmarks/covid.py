@@ -1,14 +1,16 @@
-"""The application of Krisztin and Piribauer (2022): `python -m benchmarks.covid FOLDER [moves] [KEY]`."""
+"""The application of Krisztin and Piribauer (2022): `python -m benchmarks.covid FOLDER [moves | runs]`."""
 
 import sys
 import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import spatialjax as sj
 from benchmarks.harness import timed
+from spatialjax.bayes import convergence
 
 PRIORS = {"fixed": sj.Bernoulli(0.5), "sparse": sj.BetaBinomial(7)}
 REGRESSORS = ["infections_pc_lag", "stringency_2weekly", "precipProbability", "temperatureMax"]
@@ -20,7 +22,7 @@ SAMPLERS: dict[str, tuple[dict[str, Any], int]] = {
     "without collapse": ({"moves": ("exchange", "swap")}, 16),
     "with reverse": ({"moves": ("collapse", "exchange", "swap", "reverse")}, 13),
     "annealed, not tempered": ({"temperatures": 1, "sweeps": 2}, 180),
-    "plain": ({"temperatures": 1, "anneal": False, "moves": "shuffle", "rho_step": "griddy"}, 50),
+    "plain": ({"temperatures": 1, "anneal": False, "moves": "shuffle", "rho_step": "griddy"}, 90),
 }
 
 
@@ -35,29 +37,54 @@ def default_run(folder: Path, prior: str, key: int = 0) -> tuple[Any, float]:
     return timed(lambda: sj.BayesianWeights(PRIORS[prior], intercept="both").sample(load(folder), key))
 
 
-def compare_samplers(folder: Path, key: int) -> None:
+def compare_samplers(folder: Path) -> None:
     warnings.simplefilter("ignore", sj.SpatialJaxWarning)
-    print(
-        "| Sampler | Seconds | Largest R-hat | ESS of rho | Least correlation | Round trips |\n"
-        + "|---" * 6
-        + "|"
-    )
+    header = [
+        "Sampler",
+        "Seconds",
+        "Largest R-hat",
+        "Least ESS",
+        "Least correlation",
+        "rho by chain",
+        "sigma2",
+    ]
+    print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for name, (options, thin) in SAMPLERS.items():
         model = sj.BayesianWeights(PRIORS["sparse"], intercept="both", **options)
-        post, seconds = timed(lambda m=model, t=thin: m.sample(load(folder), key, draws=1000, thin=t))
+        post, seconds = timed(lambda m=model, t=thin: m.sample(load(folder), draws=1000, thin=t))
         table, least = post.diagnostics(), post.agreement()["correlation"].min()
-        figures = (
-            f"{table['r_hat'].max():.2f} | {table.loc['rho', 'ess']:.0f} | {least:.3f} | {post.round_trips}"
-        )
+        rho = ", ".join(f"{mean:.2f}" for mean in sorted(post.draws["rho"].mean(axis=1)))
+        figures = f"{table['r_hat'].max():.2f} | {table['ess'].min():.0f} | {least:.3f} | {rho}"
+        figures += f" | {post.draws['sigma2'].mean():.4f}"
         print(f"| {name} | {seconds:.0f} | {figures} |", flush=True)
 
 
-def main(folder: str, *words: str) -> None:
-    key = int(words[-1]) if words and words[-1].isdigit() else 0
-    if "moves" in words:
-        return compare_samplers(Path(folder), key)
+def compare_runs(folder: Path) -> None:
+    """Four separate default runs, whose agreement their rule for stopping cannot have seen."""
     for prior in PRIORS:
-        post, seconds = default_run(Path(folder), prior, key)
+        posts, seconds = zip(*(default_run(folder, prior, key) for key in range(4)), strict=True)
+        series = [post.series() for post in posts]
+        pooled = convergence.table(
+            {name: np.stack([one[name].ravel() for one in series]) for name in series[0]}
+        )
+        pairs = convergence.agreement(
+            np.stack([post.inclusion for post in posts]), posts[0].run.sampler.space.free
+        )
+        print(
+            f"{prior}: largest R-hat {pooled['r_hat'].max():.3f} between runs and "
+            f"{max(post.diagnostics()['r_hat'].max() for post in posts):.3f} within, least correlation "
+            f"{pairs['correlation'].min():.3f}, rho "
+            f"{[round(float(one['rho'].mean()), 3) for one in series]}, "
+            f"seconds {list(map(round, seconds))}",
+            flush=True,
+        )
+
+
+def main(folder: str, mode: str | None = None) -> None:
+    if mode is not None:
+        return {"moves": compare_samplers, "runs": compare_runs}[mode](Path(folder))
+    for prior in PRIORS:
+        post, seconds = default_run(Path(folder), prior)
         print(post.summary(), f"{seconds:.0f} s", sep="\n", flush=True)
 
 

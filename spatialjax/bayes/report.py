@@ -63,6 +63,8 @@ def summarize(posterior: "Posterior", level: float) -> Summary:
             "Temperatures": str(run.sampler.temperatures),
             "Round trips": str(posterior.round_trips),
         }
+    elif estimated:
+        notes.append("Without tempering, chains can agree with each other on a minor mode.")
     if len(pairs):
         statistics["Link correlation"] = _cell(pairs["correlation"].min(), 3)
         statistics["Link difference"] = _cell(pairs["largest_difference"].max(), 3)
