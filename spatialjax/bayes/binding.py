@@ -15,8 +15,9 @@ from spatialjax.bayes.rho import RhoStep
 from spatialjax.bayes.sampler import Chain, Sampler
 from spatialjax.core.arrays import is_traced
 from spatialjax.core.errors import InputError
+from spatialjax.core.logdet import split_eigenvalues
 from spatialjax.data.checks import refuse_collinear
-from spatialjax.data.panel import Panel, require_complete
+from spatialjax.data.panel import Panel, require_complete, require_panel
 from spatialjax.data.weights import Weights
 
 if TYPE_CHECKING:
@@ -109,12 +110,13 @@ def _graphs(model: "BayesianWeights", panel: Panel) -> tuple[Space | None, Any]:
 
 def _rho_step(model: "BayesianWeights", regression: Regression, space: Space | None, known: Any) -> RhoStep:
     """`size` bounds the spectral radius of a known W, or of the first binary graph, and is else zero."""
-    (low, high), size, eigenvalues = model.rho_range, 0.0, None
+    (low, high), size, spectrum = model.rho_range, 0.0, None
     watch = space is not None and not space.standardise and regression.has_rho
     if space is not None and watch:
         size = space.starts[0].sum(axis=1).max()
     elif space is None and regression.has_rho:
-        eigenvalues = np.linalg.eigvals(known).astype(complex)
+        eigenvalues = np.linalg.eigvals(known)
+        spectrum = split_eigenvalues(eigenvalues)
         size = known.sum(axis=1).max() if model.identify else np.abs(eigenvalues).max()
     if max(low, -high) * size >= 1:
         raise InputError(
@@ -125,16 +127,11 @@ def _rho_step(model: "BayesianWeights", regression: Regression, space: Space | N
         low, high = max(low, -1 / size), min(high, 1 / size)
     shapes, span, support = map(np.array, (model.rho_prior, model.rho_range, (low, high)))
     bounded = watch and model.identify
-    return RhoStep(
-        shapes, span, support, eigenvalues, model.rho_step, regression.simultaneous, watch, bounded
-    )
+    return RhoStep(shapes, span, support, spectrum, model.rho_step, regression.simultaneous, watch, bounded)
 
 
 def bind(model: "BayesianWeights", panel: Panel) -> Sampler:
-    if not isinstance(panel, Panel):
-        raise InputError(
-            f"Expected a Panel, not {type(panel).__name__}. Build one with sj.Panel.from_wide(frame)."
-        )
+    require_panel(panel)
     space, known = _graphs(model, panel)
     regression = _regression(model, panel)
     dates, units = regression.y.shape

@@ -70,7 +70,8 @@ def _rho_doubts(posterior: "Posterior") -> list[Doubt]:
     if "rho" not in posterior.draws or not posterior.converged:
         return []
     rho, sampler = posterior.draws["rho"], posterior.run.sampler
-    radius = 1.0 if sampler.rho.eigenvalues is None else np.abs(sampler.rho.eigenvalues).max()
+    spectrum = sampler.rho.spectrum
+    radius = 1.0 if spectrum is None else np.sqrt(np.max(spectrum[0] ** 2 + spectrum[1]))
     for end in sampler.rho.support:
         if abs(rho.mean() - end) >= _EDGE * rho.std():
             continue

@@ -9,9 +9,10 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jax.scipy.special import xlog1py, xlogy
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
 from spatialjax.bayes.links import stream
+from spatialjax.core import logdet
 from spatialjax.core.arrays import AnyArray, Scalar
 from spatialjax.core.linalg import Square
 
@@ -40,13 +41,13 @@ class RhoStep(eqx.Module):
     """A beta prior with `shapes` on `span`, cut to `support`, and the way to draw from the posterior.
 
     With `watch`, stability depends on W and is checked at each value. `row_bound` adds the paper's
-    condition that the rows of rho W sum to less than one. `eigenvalues` are those of a known W.
+    condition that the rows of rho W sum to less than one. `spectrum` is that of a known W.
     """
 
     shapes: Float[AnyArray, " 2"]
     span: Float[AnyArray, " 2"]
     support: Float[AnyArray, " 2"]
-    eigenvalues: Inexact[AnyArray, " N"] | None
+    spectrum: Float[AnyArray, "2 N"] | None
     method: str = eqx.field(static=True)
     determinant: bool = eqx.field(static=True)
     watch: bool = eqx.field(static=True)
@@ -56,8 +57,8 @@ class RhoStep(eqx.Module):
         """log |I - rho W| where the model has one, and minus infinity where it is not stable."""
         if not (self.determinant or self.watch):
             return jnp.zeros(())
-        if self.eigenvalues is not None:
-            return jnp.sum(jnp.log(jnp.abs(1 - rho * self.eigenvalues)))
+        if self.spectrum is not None:
+            return logdet.log_determinant(rho, self.spectrum)
         factors = lu_factor(jnp.eye(len(weights)) - rho * weights)
         value = jnp.sum(jnp.log(jnp.abs(jnp.diag(factors[0])))) if self.determinant else 0.0
         stable = jnp.all(lu_solve(factors, jnp.ones(len(weights))) > 0) if self.watch else True
@@ -124,7 +125,7 @@ class RhoStep(eqx.Module):
         return jnp.where(gain > jnp.log(stream.uniform(seed, 3)), tried, rho)
 
     def draw(self, law: RhoLaw, rho: Scalar, log_determinant: Scalar, seed: stream.Seed) -> Scalar:
-        if self.method == "griddy" or self.eigenvalues is None:
+        if self.method == "griddy" or self.spectrum is None:
             step = self._slice if self.method == "slice" else self._griddy
             return step(law, rho, self._log_density(law, rho, log_determinant), seed)
 

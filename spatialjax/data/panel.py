@@ -217,6 +217,15 @@ def _refuse_cells(bad: Any, axes: Axes, problem: str, remedy: str = "") -> None:
         raise InputError(f"{problem} for {axes.cell(*np.argwhere(bad)[0])}{others}. {remedy}")
 
 
+def require_panel(panel: Any) -> None:
+    """Refuse anything but a panel."""
+    if not isinstance(panel, Panel):
+        raise InputError(
+            f"Expected a Panel, not {type(panel).__name__}. Build one with Panel.from_arrays, "
+            "Panel.from_wide or Panel.from_long."
+        )
+
+
 def require_complete(panel: Panel, remedy: str = "") -> None:
     """Refuse missing observations by unit and date."""
     if not is_traced(panel.y):

@@ -19,7 +19,7 @@ from spatialjax.core.errors import InputError, choose, whole_number
 from spatialjax.core.status import Status
 from spatialjax.data.checks import refuse_constant_series
 from spatialjax.data.labels import Axes
-from spatialjax.data.panel import Panel, require_complete
+from spatialjax.data.panel import Panel, require_complete, require_panel
 from spatialjax.results.fit import Fit
 from spatialjax.results.forecast import Evaluation
 from spatialjax.score import arguments, estimation, filtering
@@ -334,11 +334,7 @@ def _fill(y: Any) -> Any:
 
 def _as_panel(data: Panel | Prepared) -> Panel:
     panel = data.panel if isinstance(data, Prepared) else data
-    if not isinstance(panel, Panel):
-        raise InputError(
-            f"Expected a Panel, not {type(panel).__name__}. Build one with Panel.from_arrays, "
-            "Panel.from_wide or Panel.from_long."
-        )
+    require_panel(panel)
     if panel.y.ndim != 2:
         raise InputError(f"This is a batch of panels, with y of shape {panel.y.shape}. Use jax.vmap.")
     return panel
