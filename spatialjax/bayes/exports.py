@@ -1,26 +1,18 @@
 """A posterior as objects of ArviZ and networkx, which are imported on first use."""
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spatialjax.bayes.options import numbers
-from spatialjax.core.errors import InputError
+from spatialjax.core.arrays import numbers
+from spatialjax.core.errors import InputError, optional
 
 if TYPE_CHECKING:
     from spatialjax.bayes.posterior import Posterior
 
 
-def _library(name: str, extra: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise ImportError(f'This export needs {name}: pip install {name}, or ".[{extra}]".') from None
-
-
 def to_arviz(posterior: "Posterior") -> Any:
-    arviz, panel = _library("arviz", "diagnostics"), posterior.panel
+    arviz, panel = optional("arviz", "diagnostics"), posterior.panel
     coords = {
         "regressor": list(panel.names),
         "lagged": [panel.names[k] for k in posterior.run.sampler.regression.lagged_columns],
@@ -41,7 +33,7 @@ def to_networkx(posterior: "Posterior", threshold: float) -> Any:
     """Edges carry their `probability`. Directed ones also carry the posterior mean of W as `weight`."""
     if not 0 <= numbers("threshold", threshold, (), positive=False) < 1:
         raise InputError(f"threshold is a probability, at least 0 and below 1, not {threshold}.")
-    networkx, symmetric = _library("networkx", "networks"), posterior.model.symmetric
+    networkx, symmetric = optional("networkx", "networks"), posterior.model.symmetric
     graph, units = networkx.Graph() if symmetric else networkx.DiGraph(), posterior.panel.units.tolist()
     graph.add_nodes_from(units)
     inclusion, weights = posterior.inclusion.to_numpy(), posterior.mean_weights.to_numpy()

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from spatialjax.bayes.links import stream
 from spatialjax.bayes.links.conditional import Conditional, open_graph
 from spatialjax.bayes.links.priors import LinkPrior
 from spatialjax.bayes.links.space import Space, build_space
 from spatialjax.bayes.links.update import replica_passes
+from spatialjax.core import stream
 from spatialjax.core.arrays import as_key, is_traced, require_float64
 from spatialjax.core.errors import InputError, whole_number
 from spatialjax.core.linalg import looped

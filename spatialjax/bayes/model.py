@@ -13,7 +13,7 @@ from spatialjax.bayes.links.priors import BetaBinomial, LinkPrior
 from spatialjax.bayes.posterior import Posterior
 from spatialjax.bayes.rho import STEPS
 from spatialjax.bayes.sampler import MOVES, Sampler
-from spatialjax.core.arrays import as_key, is_traced, require_float64
+from spatialjax.core.arrays import as_key, is_traced, numbers, require_float64
 from spatialjax.core.errors import InputError, choose, whole_number
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
@@ -117,12 +117,12 @@ class BayesianWeights(eqx.Module):
         self.identify = bool(choose("identify", identify, (False, True)))
         self.slope_mean = options.slope_prior("slope_mean", slope_mean, positive=False)
         self.slope_variance = options.slope_prior("slope_variance", slope_variance, positive=True)
-        self.effect_variance = options.numbers("effect_variance", effect_variance, ())
-        self.sigma2_prior = options.numbers("sigma2_prior", sigma2_prior, (2,))
-        self.rho_prior = options.numbers("rho_prior", rho_prior, (2,))
-        self.rho_range = options.numbers("rho_range", rho_range, (2,), positive=False)
+        self.effect_variance = numbers("effect_variance", effect_variance, ())
+        self.sigma2_prior = numbers("sigma2_prior", sigma2_prior, (2,))
+        self.rho_prior = numbers("rho_prior", rho_prior, (2,))
+        self.rho_range = numbers("rho_range", rho_range, (2,), positive=False)
         self.temperatures = None if temperatures is None else whole_number("temperatures", temperatures, 1)
-        self.hottest = None if hottest is None else options.numbers("hottest", hottest, ())
+        self.hottest = None if hottest is None else numbers("hottest", hottest, ())
         self.anneal = bool(choose("anneal", anneal, (False, True)))
         self.sweeps = None if sweeps is None else whole_number("sweeps", sweeps, 1)
         self.moves = options.names("move", moves, MOVES)

@@ -6,18 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from spatialjax.core.arrays import as_float
+from spatialjax.core.arrays import numbers
 from spatialjax.core.errors import InputError, choose, listing
-
-
-def numbers(what: str, value: Any, shape: tuple[int, ...], positive: bool = True) -> Any:
-    """One finite number or a pair of them, as Python floats."""
-    array = as_float(value, what)
-    if array.shape != shape or not np.isfinite(array).all() or (positive and (array <= 0).any()):
-        kind = "positive" if positive else "finite"
-        wanted = f"a pair of {kind} numbers" if shape else f"a {kind} number"
-        raise InputError(f"{what} must be {wanted}, not {value!r}.")
-    return tuple(array.tolist()) if shape else float(array)
 
 
 def names(what: str, value: Any, choices: Sequence[str] | None = None) -> tuple[str, ...]:

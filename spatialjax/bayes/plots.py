@@ -6,30 +6,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spatialjax.data.labels import as_index, positions
+from spatialjax.results.matrix_plots import label_matrix, reordered
 from spatialjax.results.plots import finish, plain, selection
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_LABELS = 60
 _SYMBOLS = {"rho": r"$\rho$", "sigma2": r"$\sigma^2$"}
-
-
-def _ordered(inclusion: pd.DataFrame, order: Any) -> pd.DataFrame:
-    if order is None:
-        return inclusion
-    labels = order.sort_values(kind="stable").index if isinstance(order, pd.Series) else order
-    labels = as_index(labels, len(inclusion), "units in `order`")
-    found = positions(labels, inclusion.index, ours="`order`", theirs="the panel")
-    return inclusion.iloc[found, found]
 
 
 def heat_map(inclusion: pd.DataFrame, order: Any, classes: bool, ax: "Axes | None") -> "Figure":
     from matplotlib import colors, pyplot
 
-    shown, size = _ordered(inclusion, order), len(inclusion)
+    shown, size = reordered(inclusion, order), len(inclusion)
     if ax is None:
         side = float(np.clip(2.5 + 0.14 * size, 4, 9))
         ax = pyplot.subplots(figsize=(side + 1, side), layout="compressed")[1]
@@ -39,13 +29,7 @@ def heat_map(inclusion: pd.DataFrame, order: Any, classes: bool, ax: "Axes | Non
     shades = colors.ListedColormap(["white", "0.6", "black"]) if classes else "Greys"
     norm = colors.BoundaryNorm(edges, 3) if classes else colors.Normalize(0, 1)
     image = ax.imshow(shown.to_numpy(), cmap=shades, norm=norm, interpolation="nearest")
-    ticks = np.arange(0, size, -(-size // _MOST_LABELS))
-    names = [plain(label) for label in shown.index[ticks]]
-    ax.set_xticks(ticks, names, rotation=90, fontsize="small")
-    ax.set_yticks(ticks, names, fontsize="small")
-    if size <= _MOST_LABELS:
-        for draw in (ax.hlines, ax.vlines):
-            draw(np.arange(size - 1) + 0.5, -0.5, size - 0.5, color="0.85", linewidth=0.5)
+    label_matrix(ax, shown.index)
     ax.set(xlabel="neighbour", ylabel="unit affected")
     figure.colorbar(image, ax=ax, shrink=0.6, spacing="proportional", label="posterior inclusion probability")
     return figure

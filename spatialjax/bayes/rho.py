@@ -11,8 +11,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array, Float
 
-from spatialjax.bayes.links import stream
-from spatialjax.core import logdet
+from spatialjax.core import logdet, stream
 from spatialjax.core.arrays import AnyArray, Scalar
 from spatialjax.core.linalg import Square
 

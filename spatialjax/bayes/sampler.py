@@ -10,13 +10,14 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from spatialjax.bayes import tempering
-from spatialjax.bayes.links import prior_draws, stream
+from spatialjax.bayes.links import prior_draws
 from spatialjax.bayes.links.conditional import open_graph
 from spatialjax.bayes.links.space import Space
 from spatialjax.bayes.links.update import replica_passes
 from spatialjax.bayes.records import Tally
 from spatialjax.bayes.regression import Regression, Replica
 from spatialjax.bayes.rho import RhoLaw, RhoStep
+from spatialjax.core import stream
 from spatialjax.core.arrays import AnyArray
 
 MOVES = ("collapse", "exchange", "swap", "reverse", "shuffle")

@@ -50,6 +50,16 @@ def as_float(value: Any, what: str) -> Any:
         raise InputError(f"{what} must hold real numbers in a regular shape ({error}).") from None
 
 
+def numbers(what: str, value: Any, shape: tuple[int, ...], positive: bool = True) -> Any:
+    """One finite number or a pair of them, as Python floats."""
+    array = as_float(value, what)
+    if array.shape != shape or not np.isfinite(array).all() or (positive and (array <= 0).any()):
+        kind = "positive" if positive else "finite"
+        wanted = f"a pair of {kind} numbers" if shape else f"a {kind} number"
+        raise InputError(f"{what} must be {wanted}, not {value!r}.")
+    return tuple(array.tolist()) if shape else float(array)
+
+
 def frozen(array: Any) -> Any:
     """Make an array that the caller owns read-only, so that cached results cannot go stale."""
     if isinstance(array, np.ndarray):

@@ -32,6 +32,12 @@ def _accepted_options() -> dict[str, Any]:
     return accepted
 
 
+def is_staged(*trees: Any) -> bool:
+    """Whether any value is abstract, or this call is being compiled."""
+    # Under an outer `jit`, even placing a constant gives a tracer.
+    return is_traced(trees) or is_traced(jax.device_put(0))
+
+
 def tuned_jit(function: Callable[P, R], static_argnums: tuple[int, ...] = ()) -> Callable[P, R]:
     """`jax.jit` with the options above. JAX allows them only outside any other transformation."""
     nested = jax.jit(function, static_argnums=static_argnums)
@@ -41,9 +47,7 @@ def tuned_jit(function: Callable[P, R], static_argnums: tuple[int, ...] = ()) ->
 
     @functools.wraps(function)
     def dispatch(*args: P.args, **kwargs: P.kwargs) -> R:
-        # Under an outer `jit`, even placing a constant gives a tracer.
-        inside = is_traced(args, kwargs) or is_traced(jax.device_put(0))
-        return (nested if inside else outermost())(*args, **kwargs)
+        return (nested if is_staged(args, kwargs) else outermost())(*args, **kwargs)
 
     return dispatch
 

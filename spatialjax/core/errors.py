@@ -1,12 +1,15 @@
 """Errors, warnings and the wording that their messages share."""
 
 import difflib
+import importlib
 import os
 import sys
 import warnings
 from collections.abc import Hashable, Iterable
 from types import FrameType
 from typing import Any
+
+import numpy as np
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -53,6 +56,14 @@ class PointMassWarning(SpatialJaxWarning):
 
 class PriorWarning(SpatialJaxWarning):
     """A default prior is far from diffuse at the scale of these data."""
+
+
+class CollapseWarning(SpatialJaxWarning):
+    """Nearly all of a particle filter's weight fell on a few particles."""
+
+
+class ScaleWarning(SpatialJaxWarning):
+    """The means or sizes of the series do not suit the model."""
 
 
 class InferenceWarning(SpatialJaxWarning):
@@ -107,3 +118,19 @@ def whole_number(what: str, value: Any, least: int, most: int | None = None) -> 
         span = f"of at least {least}" if most is None else f"from {least} to {most}"
         raise InputError(f"{what} must be a whole number {span}, not {value!r}.")
     return int(value)
+
+
+def flag(what: str, value: Any) -> bool:
+    """Return `value` if it is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{what} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def optional(module: str, extra: str) -> Any:
+    """Import a module that only one feature needs, or give the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        name = module.partition(".")[0]
+        raise ImportError(f'This needs {name}: pip install {name}, or pip install ".[{extra}]".') from None

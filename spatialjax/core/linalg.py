@@ -95,6 +95,36 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return factor, factor @ (inner * (jnp.tri(len(factor)) - jnp.eye(len(factor)) / 2))
 
 
+def _inverse_factor(matrix: Square) -> Square:
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lax.linalg.triangular_solve(factor, jnp.eye(len(matrix)), left_side=True, lower=True)
+
+
+@jax.custom_jvp
+def whitener(matrix: Square) -> Square:
+    """The lower triangular C with `C @ matrix @ C.T = I`, or NaN if the matrix is not positive definite."""
+    return lax.rsqrt(matrix) if len(matrix) == 1 else one_at_a_time(_inverse_factor)(matrix)
+
+
+@whitener.defjvp
+def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = whitener(primals[0])
+    inner = result @ (tangents[0] + tangents[0].T) @ result.T / 2
+    return result, -(inner * (jnp.tri(len(result)) - jnp.eye(len(result)) / 2)) @ result
+
+
+def pivots(matrices: Float[Array, "N N *batch"]) -> list[Float[Array, "*batch"]]:
+    """The diagonal of U in an LU factorisation without row exchanges, for matrices along the last axes.
+
+    Each step is one vector operation over the batch. It suits matrices that are definite or drawn at random.
+    """
+    found = [matrices[0, 0]]
+    for _ in range(len(matrices) - 1):
+        matrices = matrices[1:, 1:] - matrices[1:, :1] * (matrices[:1, 1:] / matrices[:1, :1])
+        found.append(matrices[0, 0])
+    return found
+
+
 @jax.custom_jvp
 def held_eigh(matrix: Square) -> tuple[Float[Array, " N"], Square]:
     """Ascending eigenvalues and eigenvectors of a symmetric matrix, as constants with no derivative."""

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from spatialjax.core.arrays import Flag, Scalar, select
-from spatialjax.core.climb import Box, Mask, Vector, climb
+from spatialjax.core.climb import Box, Mask, Matrix, Vector, climb
 from spatialjax.core.curvature import Certificate, Derivatives, Terms, certify, differentiate
 from spatialjax.core.status import Code
 
@@ -76,6 +76,7 @@ def maximize(
     dates: int,
     tolerance: float,
     budget: Int[Array, ""],
+    hessian: Matrix | None = None,
 ) -> Maximum:
     """Maximise the sum of `terms` from the starts `plan(k, anchor)`, for k below `stages`.
 
@@ -83,6 +84,7 @@ def maximize(
     climbs from it with at most `budget` evaluations. A climb that beats the best so far
     is followed by another round, to certify it or go on. If the winner had some coordinates held, a last
     stage frees them. All rounds share one loop, so gradient and Hessian are each compiled once.
+    A guess of the `hessian` stands in for the columns that the first stage does not mark as stale.
     """
     value_and_gradient = jax.value_and_grad(lambda point: -terms(point).sum())
 
@@ -139,7 +141,9 @@ def maximize(
 
     size, zero, no = anchor.size, jnp.zeros((), dtype=int), jnp.asarray(False)
     infinity = jnp.asarray(jnp.inf, dtype=float)
-    blank = Derivatives(infinity, anchor, jnp.eye(size), jnp.zeros((size, dates)))
+    blank = Derivatives(
+        infinity, anchor, jnp.eye(size) if hessian is None else hessian, jnp.zeros((size, dates))
+    )
     unknown = Certificate(zero, infinity, infinity, free, free, anchor, anchor, blank.hessian)
     nothing = _Candidate(anchor, infinity, no, no, blank, unknown)
     end = lax.while_loop(

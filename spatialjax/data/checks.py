@@ -21,7 +21,7 @@ _EFFECTS = {
 }
 
 
-def refuse_constant_series(panel: Panel) -> None:
+def refuse_constant_series(panel: Panel, remedy: str = "") -> None:
     """Refuse units whose y never changes."""
     y = np.asarray(panel.y)
     if (empty := np.isnan(y).all(axis=0)).any():
@@ -30,11 +30,13 @@ def refuse_constant_series(panel: Panel) -> None:
     if constant.any():
         raise InputError(
             f"y is constant over time for {listing(panel.units[constant])}, which leaves no variance to "
-            "estimate. Drop those units, or pass check=False if the model allows for them."
+            f"estimate. {remedy or 'Drop those units, or pass check=False if the model allows for them.'}"
         )
 
 
-def refuse_collinear(columns: Mapping[str, Any], intercept: str, y: Any = None) -> None:
+def refuse_collinear(
+    columns: Mapping[Any, Any], intercept: str, y: Any = None, what: str = "Regressor"
+) -> None:
     """Name the first of `columns`, each (T, N), that the intercept and earlier columns explain.
 
     If `y` is given, it must not be explained exactly either.
@@ -65,12 +67,12 @@ def refuse_collinear(columns: Mapping[str, Any], intercept: str, y: Any = None) 
                 raise InputError("The regressors explain y exactly. Check that y is not among them.")
         elif lengths[k] <= 1e-12 * np.linalg.norm(array):
             cause = f"is collinear with {effects}" if array.any() else "is zero everywhere"
-            raise InputError(f"Regressor {quote(names[k])} {cause}. Drop it, or change `intercept`.")
+            raise InputError(f"{what} {quote(names[k])} {cause}. Drop it, or change `intercept`.")
         elif abs(factor[k, k]) <= _COLLINEAR * lengths[k]:
             shares = np.abs(np.linalg.solve(factor[:k, :k], factor[:k, k])) * lengths[:k] / lengths[k]
             partners = listing(name for name, share in zip(names, shares, strict=False) if share > 1e-4)
             raise InputError(
-                f"Regressor {quote(names[k])} is collinear with {partners}"
+                f"{what} {quote(names[k])} is collinear with {partners}"
                 f"{f', given {effects}' if effects else ''}. Drop one of them."
             )
 

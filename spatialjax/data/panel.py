@@ -226,6 +226,14 @@ def require_panel(panel: Any) -> None:
         )
 
 
+def single_panel(panel: Any) -> Panel:
+    """Refuse anything but one panel."""
+    require_panel(panel)
+    if panel.y.ndim != 2:
+        raise InputError(f"This is a batch of panels, with y of shape {panel.y.shape}. Use jax.vmap.")
+    return panel
+
+
 def require_complete(panel: Panel, remedy: str = "") -> None:
     """Refuse missing observations by unit and date."""
     if not is_traced(panel.y):

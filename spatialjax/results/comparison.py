@@ -10,13 +10,13 @@ import pandas as pd
 from spatialjax.core.errors import InputError, quote
 from spatialjax.data.labels import match_units
 from spatialjax.results.fit import Fit
-from spatialjax.results.summary import Summary, number
+from spatialjax.results.summary import Report, Summary, number
 
 _CRITERIA = {"loglik": "Log-likelihood", "aic": "AIC", "aicc": "AICc", "bic": "BIC"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Report):
     """Print it, show it in a notebook, or take `.summary().as_latex()`."""
 
     fits: dict[str, Fit]
@@ -77,12 +77,6 @@ class Comparison:
             notes += [f"{name}: {'; '.join(facts)}.", *(f"Warning for {name}: {note}" for note in fit.notes)]
         return Summary("Comparison of models", {}, {}, ["", *self.fits], rows, tuple(notes))
 
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
 
 def _difference(first: Fit, other: Fit) -> str | None:
     """How the two estimation samples of y differ."""
@@ -119,5 +113,10 @@ def compare(*fits: Any, **named: Fit) -> Comparison:
             raise InputError(
                 f"{reference} and {name} were fitted to different data ({difference}), so their likelihoods "
                 "cannot be compared. Fit both to the same panel."
+            )
+        if fit.criterion != first.criterion:
+            raise InputError(
+                f"{reference} maximises {first.criterion}, and {name} {fit.criterion}, so the two cannot be "
+                "compared. Give them the same criterion, or compare their forecasts."
             )
     return Comparison(found)

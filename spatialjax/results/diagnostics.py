@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from spatialjax.core.errors import InferenceWarning, InputError, listing, quote, warn, whole_number
+from spatialjax.core.errors import InferenceWarning, InputError, listing, optional, quote, warn, whole_number
 from spatialjax.results import plots
 
 if TYPE_CHECKING:
@@ -17,13 +17,7 @@ if TYPE_CHECKING:
 
 def serial_tests(frame: pd.DataFrame, lags: int) -> pd.DataFrame:
     """Each unit's Ljung-Box and ARCH-LM, with its gaps closed up, and mean correlation with the others."""
-    try:
-        from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
-    except ImportError:
-        raise ImportError(
-            'Residual tests need statsmodels: pip install statsmodels, or ".[diagnostics]".'
-        ) from None
-
+    tests = optional("statsmodels.stats.diagnostic", "diagnostics")
     lags, rows = whole_number("lags", lags, 1), []
     for unit, column in frame.items():
         values = column.dropna().to_numpy()
@@ -34,8 +28,8 @@ def serial_tests(frame: pd.DataFrame, lags: int) -> pd.DataFrame:
         with warnings.catch_warnings():
             # statsmodels announces a named tuple in place of this plain one, and both index alike.
             warnings.filterwarnings("ignore", "acorr_lm currently returns", FutureWarning)
-            arch = het_arch(values - values.mean(), nlags=lags)
-        rows.append([*acorr_ljungbox(values, lags=[lags]).iloc[0], arch[0], arch[1]])
+            arch = tests.het_arch(values - values.mean(), nlags=lags)
+        rows.append([*tests.acorr_ljungbox(values, lags=[lags]).iloc[0], arch[0], arch[1]])
     table = pd.DataFrame(
         rows, index=frame.columns, columns=["ljung_box", "ljung_box_p", "arch_lm", "arch_lm_p"]
     )

@@ -99,6 +99,11 @@ class Fit:
         return self.inference.scores.shape[1]
 
     @property
+    def criterion(self) -> str:
+        """What `loglik` measures. Only fits that agree in this can be compared."""
+        return "the likelihood of all dates"
+
+    @property
     def aic(self) -> float:
         return 2 * self.nparams - 2 * self.loglik
 
@@ -153,7 +158,7 @@ class Fit:
             | {"Std. errors": _ERROR_NAMES[covariance or self.covariance_kind]}
         )
         if gaps := int(np.isnan(self.panel.y[: self.nobs]).sum()):
-            details["Missing"] = f"{gaps} values, marginalised"
+            details["Missing"] = f"{gaps} values, {details.get('Missing', 'marginalised')}"
         if len(self.panel.times) > self.nobs:
             details["Filtered to"] = quote(self.panel.times[-1])
         notes = [*self.remarks, *(f"Warning: {note}" for note in self.notes)]

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Shaped
 from spatialjax.core.covariance import covariance
 from spatialjax.core.errors import InputError, listing, whole_number
 from spatialjax.core.layout import Layout
+from spatialjax.core.solution import Solution
 from spatialjax.results.bands import tails
 
 
@@ -44,6 +45,28 @@ class Inference:
     persistences: Bool[np.ndarray, " P"]
     constraints: Float[np.ndarray, "C I"]
     derived: tuple[Derived, ...]
+
+    @classmethod
+    def of(
+        cls, solution: Solution, layout: Layout, rows: list[str], fixed: Bool[np.ndarray, " P"]
+    ) -> "Inference":
+        """The inference of a search, without persistences, constraints or derived rows."""
+        keep = np.asarray(solution.interior)
+        values, on_bound = (layout.flatten(part, np) for part in (solution.params, solution.status.on_bound))
+        return cls(
+            layout=layout,
+            rows=rows,
+            values=values,
+            flags=np.select([fixed, on_bound, ~keep], ["fixed", "on a bound", "not identified"], ""),
+            point=np.asarray(solution.point),
+            slopes=np.asarray(solution.slopes),
+            hessian=np.asarray(solution.hessian)[np.ix_(keep, keep)],
+            scores=np.asarray(solution.scores)[keep],
+            limits=np.asarray(solution.limits),
+            persistences=layout.mask(),
+            constraints=np.zeros((0, keep.sum())),
+            derived=(),
+        )
 
     @property
     def interior(self) -> Bool[np.ndarray, " P"]:

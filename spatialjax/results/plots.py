@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _SYMBOLS = {name: rf"$\{name}_t$" for name in ("rho", "beta", "theta", "gamma", "nu")}
 _SYMBOLS["sigma2"] = r"$\sigma^2_t$"
 _SYMBOLS |= {"rho_smoothed": r"smoothed $\rho_t$", "rho_predicted": r"predicted $\rho_t$"}
+_SYMBOLS |= {"frobenius": r"$\|W_t\|_F$", "own_lag": "own lags", "ess": "effective particles"}
 _MOST_NAMED = 10
 _MOST_STACKED = 4
 

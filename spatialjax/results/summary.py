@@ -1,5 +1,6 @@
 """`Summary`: one report, set for a terminal, a notebook or LaTeX."""
 
+import abc
 import html
 import itertools
 import re
@@ -120,3 +121,16 @@ class Summary:
     __str__ = __repr__ = as_text
     _repr_html_ = as_html
     _repr_latex_ = as_latex
+
+
+class Report(abc.ABC):
+    """A result that prints as its summary."""
+
+    @abc.abstractmethod
+    def summary(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

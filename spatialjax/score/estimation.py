@@ -3,16 +3,15 @@
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from spatialjax.core.arrays import AnyArray, Params, Scalar
-from spatialjax.core.climb import Box, Mask, Matrix, Vector
+from spatialjax.core.arrays import AnyArray, Params
+from spatialjax.core.climb import Box, Vector
 from spatialjax.core.compilation import tuned_jit
 from spatialjax.core.search import Stage, maximize
-from spatialjax.core.status import Status
+from spatialjax.core.solution import Solution, summarise
 from spatialjax.score.engine import Engine
 from spatialjax.score.system import System
 
@@ -29,22 +28,6 @@ class Request(NamedTuple):
     starts: Int[Array, ""]
     most_starts: Int[Array, ""]
     budget: Int[Array, ""]
-
-
-class Solution(NamedTuple):
-    """Estimates, and derivatives on the link scale, at `point`. `slopes` converts to natural units."""
-
-    params: Params
-    status: Status
-    point: Vector
-    slopes: Vector
-    limits: Float[Array, "2 P"]
-    hessian: Matrix
-    scores: Float[Array, "P T"]
-    interior: Mask
-    weakest: Vector
-    highest: Scalar
-    rival: Params
 
 
 def constrain(system: System, point: Vector) -> Vector:
@@ -153,35 +136,12 @@ def solve(system: System, request: Request, engine: Engine) -> Solution:
         tolerance=system.tolerance(),
         budget=request.budget,
     )
-    verdict, derivatives = found.certificate, found.derivatives
-    status = Status(
-        code=verdict.code,
-        loglik=jnp.where(jnp.isfinite(derivatives.loss), -derivatives.loss, -jnp.inf),
-        gradient=verdict.gradient,
-        curvature=verdict.curvature,
-        on_bound=layout.unflatten(verdict.on_bound),
-        evaluations=found.evaluations,
-    )
     stretch = jnp.ones(layout.size)
     for mask, applies in normalised:
         vector = found.point[mask]
         factor = jnp.where(vector.sum() < 0, -1, 1) / jnp.sqrt(jnp.mean(vector**2))
         stretch = jnp.where(mask & applies, factor, stretch)
-    point = found.point * stretch
-    _, slopes = jax.jvp(lambda at: constrain(system, at), (point,), (jnp.ones(layout.size),))
-    return Solution(
-        to_params(point),
-        status,
-        point,
-        slopes,
-        jnp.stack([box.lower, box.upper]),
-        derivatives.hessian / jnp.outer(stretch, stretch),
-        derivatives.scores / stretch[:, None],
-        verdict.interior,
-        verdict.weakest,
-        found.highest,
-        to_params(found.rival),
-    )
+    return summarise(found, layout, box, functools.partial(constrain, system), to_params, stretch)
 
 
 def persevere(system: System, request: Request, engine: Engine) -> Solution:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,24 +10,23 @@ import pandas as pd
 
 from spatialjax.core.errors import (
     BoundWarning,
-    ConvergenceWarning,
     InferenceWarning,
     InputError,
     InvertibilityWarning,
-    listing,
     quote,
     warn,
 )
-from spatialjax.core.status import Code
+from spatialjax.core.solution import Solution
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
 from spatialjax.results.fit import Fit
 from spatialjax.results.inference import Derived, Inference
+from spatialjax.results.problems import Problem, bound_message, search_problems
 from spatialjax.score.arguments import Labels, entry_labels, labelled_paths
-from spatialjax.score.estimation import Request, Solution
+from spatialjax.score.estimation import Request
 from spatialjax.score.system import System
 
-Problem: TypeAlias = tuple[type[Warning], str]
+_REMEDY = "Try more `starts`, a `start` of your own, a fixed persistence or a simpler model."
 
 
 class Solved(NamedTuple):
@@ -58,34 +57,10 @@ def _omegas(system: System, values: Any, rows: list[str]) -> Iterator[Derived]:
             yield Derived(row, (1 - values[j]) * values[i], {i: 1 - values[j], j: -values[i]}, after=j)
 
 
-def _search_problems(solution: Solution, rows: list[str]) -> Iterator[Problem]:
-    status = solution.status
-    if status.code == Code.NOT_CONCAVE:
-        involved = listing(
-            row for row, weight in zip(rows, solution.weakest, strict=True) if abs(weight) > 0.2
-        )
-        cause = f" The data do not determine {involved or 'some parameters'}: fix or drop one of them."
-    else:
-        cause = " Try more `starts`, a `start` of your own, a fixed persistence or a simpler model."
-    if not status.converged:
-        yield ConvergenceWarning, f"The estimates are not a certified maximum: {status.message}.{cause}"
-    elif solution.highest > status.loglik + 1e-3:
-        message = (
-            f"One search reached a log-likelihood of {solution.highest:.3f} without finding a maximum there, "
-            "as happens where the filter is erratic. The estimates are the best certified maximum."
-        )
-        yield ConvergenceWarning, message
-
-
 def _bound_problems(system: System, solution: Solution, rows: list[str]) -> Iterator[Problem]:
-    layout, params = system.layout(), solution.params
-    on_bound = layout.flatten(solution.status.on_bound, np)
-    if not on_bound.any():
+    params, message = solution.params, bound_message(solution, system.layout(), rows)
+    if message is None:
         return
-    message = (
-        f"On a bound: {listing(row for row, hit in zip(rows, on_bound, strict=True) if hit)}. "
-        "The other standard errors treat such an estimate as known."
-    )
     for name in system.dynamic:
         if solution.status.on_bound[f"{name}_{system.impulse}"]:
             message += f" The {system.impulse} of zero makes {name} constant: make it static."
@@ -101,7 +76,7 @@ def _inference(
 ) -> tuple[Inference, int]:
     """The estimates with their derivatives, and the number of free parameters."""
     layout, keep = system.layout(), np.asarray(solution.interior)
-    values, on_bound = (layout.flatten(part, np) for part in (solution.params, solution.status.on_bound))
+    values = layout.flatten(solution.params, np)
     fixed = ~np.isnan(request.fixed)
     for name in system.dynamic:
         # A gain fixed at zero removes all that it switches from the model.
@@ -111,16 +86,8 @@ def _inference(
     masks = map(layout.mask, system.directions())
     normalised = [mask for mask in masks if not values[mask & fixed].any()]
     constraints = [(values * mask)[keep] for mask in normalised if (mask & keep).any()]
-    inference = Inference(
-        layout=layout,
-        rows=rows,
-        values=values,
-        flags=np.select([fixed, on_bound, ~keep], ["fixed", "on a bound", "not identified"], ""),
-        point=np.asarray(solution.point),
-        slopes=np.asarray(solution.slopes),
-        hessian=np.asarray(solution.hessian)[np.ix_(keep, keep)],
-        scores=np.asarray(solution.scores)[keep],
-        limits=np.asarray(solution.limits),
+    inference = dataclasses.replace(
+        Inference.of(solution, layout, rows, fixed),
         persistences=layout.mask(*(f"{name}_persistence" for name in system.dynamic)),
         constraints=np.reshape(constraints, (len(constraints), keep.sum())),
         derived=tuple(_omegas(system, values, rows)),
@@ -158,7 +125,7 @@ def assemble(solved: Solved, panel: Panel, request: Request, covariance: str) ->
     panel, rows = Panel(np.asarray(panel.y), np.asarray(panel.X), axes), _row_names(system, labels)
     inference, count = _inference(system, solution, request, rows)
     problems = [*solved.problems, *model._problems(system, solution, result.paths, panel)]
-    problems += [*_search_problems(solution, rows), *_bound_problems(system, solution, rows)]
+    problems += [*search_problems(solution, rows, _REMEDY), *_bound_problems(system, solution, rows)]
     if rate is not None and not rate < 1:
         message = (
             f"The filter is not invertible: its contraction rate is {rate:.4f}, so it never forgets its "

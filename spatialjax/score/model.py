@@ -16,10 +16,11 @@ from jaxtyping import Array, PRNGKeyArray
 from spatialjax.core.arrays import Params, Scalar, as_float, is_traced, require_float64
 from spatialjax.core.covariance import KINDS
 from spatialjax.core.errors import InputError, choose, whole_number
+from spatialjax.core.solution import Solution
 from spatialjax.core.status import Status
 from spatialjax.data.checks import refuse_constant_series
 from spatialjax.data.labels import Axes
-from spatialjax.data.panel import Panel, require_complete, require_panel
+from spatialjax.data.panel import Panel, require_complete, single_panel
 from spatialjax.results.fit import Fit
 from spatialjax.results.forecast import Evaluation
 from spatialjax.score import arguments, estimation, filtering
@@ -137,9 +138,7 @@ class ScoreDriven(eqx.Module):
         system = self._system(data)
         return Solved(self, system, estimation.persevere(system, request, self._engine))
 
-    def _problems(
-        self, system: System, solution: estimation.Solution, paths: Params, panel: Panel
-    ) -> Iterable[Problem]:
+    def _problems(self, system: System, solution: Solution, paths: Params, panel: Panel) -> Iterable[Problem]:
         """Warnings that only this model knows to give."""
         return ()
 
@@ -333,11 +332,7 @@ def _fill(y: Any) -> Any:
 
 
 def _as_panel(data: Panel | Prepared) -> Panel:
-    panel = data.panel if isinstance(data, Prepared) else data
-    require_panel(panel)
-    if panel.y.ndim != 2:
-        raise InputError(f"This is a batch of panels, with y of shape {panel.y.shape}. Use jax.vmap.")
-    return panel
+    return single_panel(data.panel if isinstance(data, Prepared) else data)
 
 
 def _to_device(array: Any) -> Any:

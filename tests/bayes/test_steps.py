@@ -14,11 +14,12 @@ from scipy.special import expit
 import spatialjax as sj
 from spatialjax.bayes import tempering
 from spatialjax.bayes.effects import Effects
-from spatialjax.bayes.links import directed, moves, stream, undirected
+from spatialjax.bayes.links import directed, moves, undirected
 from spatialjax.bayes.links.conditional import Conditional, open_graph
 from spatialjax.bayes.links.space import build_space
 from spatialjax.bayes.links.sums import products
 from spatialjax.bayes.sampler import MOVES
+from spatialjax.core import stream
 from spatialjax.core.compilation import single_kernel
 from tests.enumeration import dummies, standardised
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from spatialjax.bayes.links import stream
 from spatialjax.bayes.links.conditional import Conditional, Graph, shift_row
 from spatialjax.bayes.links.loops import any_of, combine, only_if, put
 from spatialjax.bayes.links.space import Space
 from spatialjax.bayes.links.sums import Products, Sums, happens
+from spatialjax.core import stream
 from spatialjax.core.arrays import Flag, Scalar
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 from numpyro.distributions import Distribution, constraints
 
-from spatialjax.bayes.links import stream
 from spatialjax.bayes.links.prior_draws import draw
 from spatialjax.bayes.links.space import Space
+from spatialjax.core import stream
 from spatialjax.core.arrays import as_key
 from spatialjax.core.linalg import looped
 

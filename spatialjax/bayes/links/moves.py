@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from spatialjax.bayes.links import stream
 from spatialjax.bayes.links.conditional import Conditional, Graph
 from spatialjax.bayes.links.loops import any_of, only_if
 from spatialjax.bayes.links.rewrite import Rewrite, admissible, apply, assess, attempt
 from spatialjax.bayes.links.space import Space
+from spatialjax.core import stream
 from spatialjax.core.arrays import Flag, Scalar, select
 
 Proposal = Callable[[Space, Graph, stream.Seed], Rewrite]

@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from spatialjax.bayes.links import stream
 from spatialjax.bayes.links.conditional import Conditional, Graph
 from spatialjax.bayes.links.loops import put
 from spatialjax.bayes.links.space import Space
 from spatialjax.bayes.links.sums import Products
 from spatialjax.bayes.links.update import one_pass
+from spatialjax.core import stream
 from spatialjax.core.compilation import single_kernel, tuned_jit
 
 _CHAINS = 8

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from spatialjax.bayes.links import stream
 from spatialjax.bayes.links.conditional import Conditional
 from spatialjax.bayes.links.space import Space
+from spatialjax.core import stream
 from spatialjax.core.arrays import Flag, Scalar
 from spatialjax.core.linalg import Square
 

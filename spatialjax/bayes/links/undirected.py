@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from spatialjax.bayes.links import stream
 from spatialjax.bayes.links.conditional import Conditional, Graph
 from spatialjax.bayes.links.loops import add_outer, add_to_row, combine, only_if, put, total
 from spatialjax.bayes.links.space import Space
 from spatialjax.bayes.links.sums import Products, Sums, happens
+from spatialjax.core import stream
 from spatialjax.core.arrays import Scalar
 from spatialjax.core.linalg import Square
 

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
-from spatialjax.bayes.links import directed, moves, stream, undirected
+from spatialjax.bayes.links import directed, moves, undirected
 from spatialjax.bayes.links.conditional import Conditional, Graph
 from spatialjax.bayes.links.loops import put
 from spatialjax.bayes.links.space import Space
 from spatialjax.bayes.links.sums import Products, products
+from spatialjax.core import stream
 from spatialjax.core.compilation import single_kernel
 
 

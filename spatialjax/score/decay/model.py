@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from spatialjax.core import piecewise
 from spatialjax.core.arrays import AnyArray, as_float, is_traced, require_float64
 from spatialjax.core.errors import IdentificationWarning, InputError, choose
+from spatialjax.core.solution import Solution
 from spatialjax.data.checks import refuse_collinear
 from spatialjax.data.distances import Distances
 from spatialjax.data.labels import Axes
@@ -24,7 +25,7 @@ from spatialjax.score.decay.fit import DecayFit
 from spatialjax.score.decay.kernel import Decay, LogDecay
 from spatialjax.score.decay.system import DecaySystem
 from spatialjax.score.decay.tabulated import TabulatedSystem, inner_products, trusted_pieces
-from spatialjax.score.estimation import Request, Solution
+from spatialjax.score.estimation import Request
 from spatialjax.score.fitted import Problem, Solved
 from spatialjax.score.model import MISSING, Prepared, ScoreDriven
 from spatialjax.score.regression import Regression, point_mass_problems

@@ -12,6 +12,7 @@ from jax import lax
 from spatialjax.core.arrays import Params, is_traced
 from spatialjax.core.errors import InputError, choose
 from spatialjax.core.logdet import split_eigenvalues
+from spatialjax.core.solution import Solution
 from spatialjax.data.checks import refuse_collinear
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
@@ -19,7 +20,6 @@ from spatialjax.data.weights import Weights
 from spatialjax.results.fit import Fit
 from spatialjax.score.analysis.spatial_fit import SpatialFit
 from spatialjax.score.arguments import dynamic_names
-from spatialjax.score.estimation import Solution
 from spatialjax.score.fitted import Problem
 from spatialjax.score.model import MISSING, ScoreDriven
 from spatialjax.score.regression import Regression, point_mass_problems

@@ -1,9 +1,11 @@
-"""Random numbers for the inner loops, where JAX's generator would cost as much as the sampler.
+"""Random numbers for the inner loops, where JAX's generator would cost as much as all other work.
 
-A stream is a 64-bit seed drawn from a JAX key, and serves one sweep. Its numbers are those of SplitMix64
-(Steele, Lea and Flood, 2014), which can be read at any position.
+A stream is a 64-bit seed drawn from a JAX key, and serves one sweep or date. Its numbers are those of
+SplitMix64 (Steele, Lea and Flood, 2014), which can be read at any position.
 """
 
+import functools
+import math
 from typing import Any
 
 import jax
@@ -39,3 +41,21 @@ def uniform(seed: Seed, position: Any) -> Float[Array, "..."]:
 def log_floor(word: UInt64[Array, "..."]) -> Float[Array, "..."]:
     """A lower bound on the logarithm of `to_uniform(word)`, from its leading zeros."""
     return -np.log(2) * (lax.clz(word).astype(jnp.int32) + 1.0)
+
+
+@functools.cache
+def _normal_quantiles() -> Float[np.ndarray, " 65536"]:
+    from scipy.special import ndtri
+
+    values = ndtri((np.arange(2**16) + 0.5) / 2**16)
+    return (values / values.std()).astype(np.float32)
+
+
+def normal(seed: Seed, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Draws from 65,536 evenly spaced quantiles of the normal law, scaled to variance one.
+
+    The table is four times as fast as inverting the distribution function. Its ends are at 4.3.
+    """
+    index = bits(seed, jnp.arange(math.prod(shape), dtype=jnp.uint64).reshape(shape)) >> 48
+    chosen = jnp.asarray(_normal_quantiles()).at[index.astype(jnp.int32)]
+    return chosen.get(mode="promise_in_bounds", wrap_negative_indices=False).astype(float)

@@ -1,0 +1,65 @@
+"""A finished search, in the terms of the model's own parameters."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from spatialjax.core.arrays import Params, Scalar
+from spatialjax.core.climb import Box, Mask, Matrix, Vector
+from spatialjax.core.layout import Layout
+from spatialjax.core.search import Maximum
+from spatialjax.core.status import Status
+
+
+class Solution(NamedTuple):
+    """Estimates, and derivatives on the link scale, at `point`. `slopes` converts to natural units."""
+
+    params: Params
+    status: Status
+    point: Vector
+    slopes: Vector
+    limits: Float[Array, "2 P"]
+    hessian: Matrix
+    scores: Float[Array, "P T"]
+    interior: Mask
+    weakest: Vector
+    highest: Scalar
+    rival: Params
+
+
+def summarise(
+    found: Maximum,
+    layout: Layout,
+    box: Box,
+    constrain: Callable[[Vector], Vector],
+    to_params: Callable[[Vector], Params],
+    stretch: Vector | None = None,
+) -> Solution:
+    """`constrain` applies the links. `stretch` rescales vectors whose length the likelihood ignores."""
+    verdict, derivatives = found.certificate, found.derivatives
+    status = Status(
+        code=verdict.code,
+        loglik=jnp.where(jnp.isfinite(derivatives.loss), -derivatives.loss, -jnp.inf),
+        gradient=verdict.gradient,
+        curvature=verdict.curvature,
+        on_bound=layout.unflatten(verdict.on_bound),
+        evaluations=found.evaluations,
+    )
+    stretch = jnp.ones(layout.size) if stretch is None else stretch
+    point = found.point * stretch
+    return Solution(
+        to_params(point),
+        status,
+        point,
+        jax.jvp(constrain, (point,), (jnp.ones(layout.size),))[1],
+        jnp.stack([box.lower, box.upper]),
+        derivatives.hessian / jnp.outer(stretch, stretch),
+        derivatives.scores / stretch[:, None],
+        verdict.interior,
+        verdict.weakest,
+        found.highest,
+        to_params(found.rival),
+    )
