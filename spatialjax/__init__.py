@@ -5,6 +5,7 @@ from spatialjax.bayes.links.priors import Bernoulli, BetaBinomial, NeighbourCoun
 from spatialjax.bayes.model import BayesianWeights
 from spatialjax.core.errors import (
     BoundWarning,
+    CollapseWarning,
     ConvergenceWarning,
     DateOrderWarning,
     IdentificationWarning,
@@ -15,6 +16,7 @@ from spatialjax.core.errors import (
     PointMassWarning,
     PrecisionError,
     PriorWarning,
+    ScaleWarning,
     SpatialJaxWarning,
 )
 from spatialjax.core.parameters import Interval, Positive, Real
@@ -23,6 +25,13 @@ from spatialjax.data import examples
 from spatialjax.data.distances import Distances
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
+from spatialjax.network.filters.ensemble import EnsembleKalman
+from spatialjax.network.filters.gaussian import ExtendedKalman, Kalman, Laplace
+from spatialjax.network.filters.particles import ParticleFilter
+from spatialjax.network.filters.space import StateSpace
+from spatialjax.network.filters.vsmc import VSMC
+from spatialjax.network.model import DynamicNetwork
+from spatialjax.network.var_comparison import compare_with_var
 from spatialjax.results.comparison import compare
 from spatialjax.score.custom.laws import Normal, StudentT
 from spatialjax.score.custom.model import ScoreModel
@@ -34,37 +43,48 @@ from spatialjax.score.spatial.model import SpatialScore
 __version__ = "0.1.0"
 
 __all__ = [
+    "VSMC",
     "BayesianWeights",
     "Bernoulli",
     "BetaBinomial",
     "BoundWarning",
     "Code",
+    "CollapseWarning",
     "ConvergenceWarning",
     "DateOrderWarning",
     "DistanceDecay",
     "Distances",
+    "DynamicNetwork",
+    "EnsembleKalman",
+    "ExtendedKalman",
     "IdentificationWarning",
     "InferenceWarning",
     "InputError",
     "Interval",
     "InvertibilityWarning",
     "IslandWarning",
+    "Kalman",
+    "Laplace",
     "LatentSpatial",
     "LinkStep",
     "LogDecay",
     "NeighbourCount",
     "Normal",
     "Panel",
+    "ParticleFilter",
     "PointMassWarning",
     "Positive",
     "PrecisionError",
     "PriorWarning",
     "Real",
+    "ScaleWarning",
     "ScoreModel",
     "SpatialJaxWarning",
     "SpatialScore",
+    "StateSpace",
     "StudentT",
     "Weights",
     "compare",
+    "compare_with_var",
     "examples",
 ]

@@ -1,0 +1,99 @@
+"""The compiled filter and likelihood of a `Network`, and the memory that they need."""
+
+import functools
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from spatialjax.core.arrays import Flag, Params, Scalar
+from spatialjax.core.memory import require_memory
+from spatialjax.core.status import Code, FilterStatus
+from spatialjax.network.filters.method import Method, total
+from spatialjax.network.filters.vsmc import VSMC
+from spatialjax.network.system import SPREADS, Network, squared
+
+# By default there is no smoothing where the covariances of all dates would exceed this many bytes.
+SMOOTHING_LIMIT = 2e9
+
+
+class Filtered(eqx.Module):
+    """The output of `filter`.
+
+    Attributes:
+        paths: W and what follows from it, a row per date. Row t uses data up to and including t.
+        contributions: The log density of each date.
+        loglik: Their sum, or minus infinity if the filter failed.
+        status: Whether, why and where the filter failed.
+        bounds: For VSMC, the surrogate bound at each step of training.
+    """
+
+    paths: dict[str, Float[Array, "T ..."]]
+    contributions: Float[Array, " T"]
+    loglik: Scalar
+    status: FilterStatus
+    bounds: Float[Array, " steps"] | None
+
+
+def _valid(params: Params) -> Flag:
+    signs = [jnp.all(value >= 0) for name, value in params.items() if name in SPREADS]
+    return jnp.stack([*signs, jnp.all(params["sigma2"] > 0)]).all()
+
+
+def trained(network: Network, method: Method, params: Params, key: PRNGKeyArray | None) -> Method:
+    """The filter, with a proposal trained at these parameters if it needs one."""
+    if not isinstance(method, VSMC):
+        return method
+    return method.trained(network.space(squared(params)), network.y, network.x, key)
+
+
+@jax.jit
+def loglik(network: Network, method: Method, params: Params, key: PRNGKeyArray | None) -> Scalar:
+    return jnp.where(_valid(params), total(network.contributions(method, squared(params), key)), -jnp.inf)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def filtered(
+    network: Network, method: Method, params: Params, key: PRNGKeyArray | None, smooth: bool
+) -> Filtered:
+    found, valid = network.estimates(method, squared(params), key, smooth), _valid(params)
+    paths = network.paths(found.mean, found.sd, found.covariance)
+    if found.smoothed_mean is not None:
+        paths |= network.paths(found.smoothed_mean, found.smoothed_sd, found.smoothed_covariance, "_smoothed")
+    if found.ess is not None:
+        paths["ess"] = found.ess
+    code = jnp.where(valid, found.status.code, int(Code.INVALID_PARAMETERS))
+    return Filtered(
+        paths,
+        found.contributions,
+        jnp.where(valid, found.loglik, -jnp.inf),
+        FilterStatus(code, found.status.first_bad),
+        None if found.bounds is None else found.bounds + network.offsets.sum(),
+    )
+
+
+def smoothing_floats(network: Network, method: Method) -> float:
+    """The size of the covariances of all dates."""
+    dates, units = network.y.shape
+    return dates * (units**3 if network.splits(method) else network.size**2)
+
+
+def require_room(network: Network, method: Method, *, smooth: bool = False, derivatives: int = 0) -> None:
+    """Refuse a filter, or its derivatives of this order, that would not fit in memory."""
+    dates, units = network.y.shape
+    work = (
+        units * method.work_space(units, 1)
+        if network.splits(method)
+        else method.work_space(network.size, units)
+    )
+    floats = work * (1 + derivatives * math.sqrt(dates)) + 10 * dates * units**2
+    task = "Estimating" if derivatives else "Smoothing" if smooth else "Filtering"
+    require_memory(
+        floats + smooth * smoothing_floats(network, method),
+        f"{task} {network.size:,} states of {units:,} units over {dates:,} dates ({method.describe()})",
+        "Hold all parameters with fixed=, or have fewer states. " * bool(derivatives)
+        + "Pass smooth=False, or have fewer states. " * smooth
+        + "A mask, a symmetric W or a basis cuts the states, and Kalman() at order 1 needs least.",
+    )

@@ -1,0 +1,82 @@
+"""Stochastic gradient ascent with optax, with a progress bar where the values are concrete."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+from tqdm.auto import tqdm
+
+from spatialjax.core.arrays import Scalar, select
+from spatialjax.core.compilation import is_staged, tuned_jit
+
+Objective = Callable[[Any, Any, PRNGKeyArray], Scalar]
+
+
+class Schedule(NamedTuple):
+    steps: int
+    rate: float
+    optimizer: Any = None
+    progress: bool | None = None
+
+    def transformation(self) -> Any:
+        import optax
+
+        return self.optimizer or optax.adam(optax.cosine_decay_schedule(self.rate, self.steps), b2=0.95)
+
+
+class Ascent(NamedTuple):
+    """The last values, and the objective at each step.
+
+    `slopes` are the gradients of any values with a `floor`.
+    """
+
+    values: Any
+    bounds: Float[Array, " steps"]
+    slopes: Float[Array, "steps P"] | None
+
+
+@functools.partial(tuned_jit, static_argnums=(0, 1))
+def _steps(
+    objective: Objective, schedule: Schedule, carried: Any, context: Any, keys: PRNGKeyArray, floor: Any
+) -> tuple[Any, Any]:
+    def step(carried: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
+        values, memory = carried
+        bound, slopes = jax.value_and_grad(objective)(values, context, key)
+        updates, memory = schedule.transformation().update(jax.tree.map(jnp.negative, slopes), memory, values)
+        values = jax.tree.map(jnp.add, values, updates)
+        if floor is not None:
+            values = (jnp.maximum(values[0], floor), *values[1:])
+        # One draw without a finite gradient is passed over. Its bound stays in the trace.
+        finite = jnp.isfinite(bound + sum(part.sum() for part in jax.tree.leaves(slopes)))
+        return select(finite, (values, memory), carried), (bound, None if floor is None else slopes[0])
+
+    return lax.scan(step, carried, keys)
+
+
+def ascend(
+    objective: Objective, values: Any, context: Any, key: PRNGKeyArray, schedule: Schedule, floor: Any = None
+) -> Ascent:
+    """Raise the mean of `objective(values, context, key)` over keys.
+
+    With a `floor`, the values are a tuple, and its first entry is a vector that stays at or above the floor.
+    """
+    keys, carried = jax.random.split(key, schedule.steps), (values, schedule.transformation().init(values))
+    if is_staged(values, context, key):
+        (values, _), trace = _steps(objective, schedule, carried, context, keys, floor)
+        return Ascent(values, *trace)
+    traces, hidden = [], None if schedule.progress is None else not schedule.progress
+    length = next(count for count in (5, 4, 3, 2, 1) if schedule.steps % count == 0)
+    with tqdm(total=schedule.steps, desc="Training", disable=hidden, leave=False) as bar:
+        for first in range(0, schedule.steps, length):
+            carried, trace = _steps(
+                objective, schedule, carried, context, keys[first : first + length], floor
+            )
+            traces.append(trace)
+            if not is_staged(trace):
+                bar.set_postfix_str(f"bound {float(trace[0][-1]):.1f}", refresh=False)
+            bar.update(length)
+    return Ascent(carried[0], *jax.tree.map(lambda *parts: jnp.concatenate(parts), *traces))

@@ -1,0 +1,227 @@
+"""`Method`: what the filters share, which is the loop over dates and the form of the result."""
+
+import abc
+import functools
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from spatialjax.core import stream
+from spatialjax.core.arrays import Scalar, as_key, is_traced, require_float64
+from spatialjax.core.errors import CollapseWarning, InputError, warn
+from spatialjax.core.memory import require_memory
+from spatialjax.core.status import Code, FilterStatus
+from spatialjax.network.filters.observations import State, Values
+from spatialjax.network.filters.smoother import smooth_backwards
+from spatialjax.network.filters.space import StateSpace
+
+# A gradient keeps the work of every date while that is fewer numbers than this.
+_KEPT_FOR_GRADIENT = 2e7
+
+
+class Row(NamedTuple):
+    """One date's inputs, or those of all dates. `seed` feeds a random filter and `offset` a proposal."""
+
+    y: Values
+    x: Any
+    seed: stream.Seed | None = None
+    offset: State | None = None
+
+
+class Keep(NamedTuple):
+    """What to compute beside the filtered means and standard deviations."""
+
+    smoothed: bool = False
+    covariances: bool = False
+
+
+class Estimates(eqx.Module):
+    """The output of a filter. What a filter does not give is None.
+
+    Attributes:
+        mean: The state's mean given the data up to and including each date.
+        sd: Its standard deviations.
+        contributions: The log density of each date, given those before.
+        covariance: Its covariance matrices, if they were asked for.
+        smoothed_mean: The state's mean given all dates.
+        smoothed_sd: Its standard deviations.
+        smoothed_covariance: Its covariance matrices.
+        ess: The effective number of particles at each date, before resampling.
+        bounds: The surrogate bound at each step of training.
+    """
+
+    mean: Float[Array, "T n"]
+    sd: Float[Array, "T n"]
+    contributions: Float[Array, " T"]
+    covariance: Float[Array, "T n n"] | None = None
+    smoothed_mean: Float[Array, "T n"] | None = None
+    smoothed_sd: Float[Array, "T n"] | None = None
+    smoothed_covariance: Float[Array, "T n n"] | None = None
+    ess: Float[Array, " T"] | None = None
+    bounds: Float[Array, " steps"] | None = None
+
+    @property
+    def loglik(self) -> Scalar:
+        """The sum of the contributions, or minus infinity if the filter failed."""
+        return total(self.contributions)
+
+    @property
+    def status(self) -> FilterStatus:
+        bad = ~jnp.isfinite(self.contributions + self.mean.sum(axis=-1) + self.sd.sum(axis=-1))
+        if self.smoothed_sd is not None and self.smoothed_mean is not None:
+            later = ~jnp.isfinite(self.smoothed_mean.sum(axis=-1) + self.smoothed_sd.sum(axis=-1))
+            bad = jnp.where(bad.any(axis=-1, keepdims=True), bad, later)
+        failed = bad.any(axis=-1)
+        return FilterStatus(
+            jnp.where(failed, int(Code.NOT_FINITE), int(Code.OK)), jnp.where(failed, bad.argmax(axis=-1), -1)
+        )
+
+
+def total(contributions: Float[Array, "... T"]) -> Float[Array, "..."]:
+    """The log-likelihood, with minus infinity for a failure."""
+    value = contributions.sum(axis=-1)
+    return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
+
+class Method(eqx.Module):
+    """A filter. A subclass says what it carries from one date to the next, and how."""
+
+    random: ClassVar[bool] = False
+    smooths: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def start(self, space: StateSpace, seed: stream.Seed | None) -> Any:
+        """What is carried into the first date."""
+
+    @abc.abstractmethod
+    def step(self, space: StateSpace, carried: Any, row: Row) -> tuple[Any, Scalar]:
+        """Predict and update. Also gives the date's log density."""
+
+    @abc.abstractmethod
+    def moments(self, carried: Any) -> dict[str, Array]:
+        """`mean`, `sd` and any other field of `Estimates` with a row for each date."""
+
+    @abc.abstractmethod
+    def covariance(self, carried: Any) -> Float[Array, "n n"]: ...
+
+    @abc.abstractmethod
+    def work_space(self, states: int, series: int) -> float:
+        """About how many numbers one date's step holds at once."""
+
+    def describe(self) -> str:
+        """The filter, as a summary names it."""
+        return repr(self)
+
+    def check_size(self, series: int) -> None:
+        """Refuse a filter that is too small for this many observed series."""
+
+    def check(self, space: StateSpace, row: Row) -> None:
+        """Refuse a user's model that this filter cannot take."""
+
+    def collapse(self, ess: Any, dates: Any) -> str | None:
+        """Describe a collapse of the particles' weights, if there was one."""
+        return None
+
+    def key_for(self, key: Any) -> PRNGKeyArray | None:
+        """The user's key if the filter is random, and otherwise None."""
+        if self.random and key is None:
+            raise InputError(
+                f"{type(self).__name__} is random: pass key=jax.random.key(0), or any other seed."
+            )
+        return as_key(key) if self.random else None
+
+    def rows(self, space: StateSpace, y: Any, x: Any, key: PRNGKeyArray | None) -> tuple[Any, Row]:
+        """The first carry and every date's inputs. The seeds of early dates do not depend on later ones."""
+        if key is None:
+            return self.start(space, None), Row(y, x)
+        seeds = stream.seeds(key, len(y) + 1)
+        return self.start(space, seeds[0]), Row(y, x, seeds[1:])
+
+    def contributions(
+        self, space: StateSpace, y: Any, x: Any, key: PRNGKeyArray | None
+    ) -> Float[Array, " T"]:
+        """Each date's log density. A large filter's gradient holds two square roots of T carries."""
+        first, rows = self.rows(space, y, x, key)
+        step, dates = functools.partial(self.step, space), len(y)
+        if dates * self.work_space(space.size, y.shape[1]) < _KEPT_FOR_GRADIENT:
+            return lax.scan(step, first, rows)[1]
+        length = math.isqrt(dates - 1) + 1
+        index = jnp.arange(-(-dates // length) * length).reshape(-1, length)
+        blocks = jax.tree.map(lambda part: part[jnp.minimum(index, dates - 1)], rows)
+        # The dates that fill the last block are missing, so they cannot make the filter fail.
+        blocks = blocks._replace(y=jnp.where((index < dates)[..., None], blocks.y, jnp.nan))
+        block = jax.checkpoint(functools.partial(lax.scan, step), prevent_cse=False)
+        return lax.scan(block, first, blocks)[1].reshape(-1)[:dates]
+
+    def scan(self, space: StateSpace, y: Any, x: Any, key: PRNGKeyArray | None, keep: Keep) -> Estimates:
+        """`run` without its checks."""
+
+        def advance(carried: Any, row: Row) -> tuple[Any, Any]:
+            carried, contribution = self.step(space, carried, row)
+            found = self.moments(carried) | {"contributions": contribution}
+            return carried, (found, self.covariance(carried) if any(keep) else None)
+
+        found, covariances = lax.scan(advance, *self.rows(space, y, x, key))[1]
+        if keep.smoothed:
+            found |= smooth_backwards(space, found["mean"], covariances, x, keep.covariances)
+        return Estimates(**found, covariance=covariances if keep.covariances else None)
+
+    def trained(self, space: StateSpace, y: Any, x: Any, key: PRNGKeyArray | None) -> "Method":
+        """The filter after any training on these data."""
+        return self
+
+    def _ready(self, space: Any, y: Any, x: Any, key: Any, keep: Keep) -> tuple["Method", tuple[Any, ...]]:
+        require_float64()
+        if not isinstance(space, StateSpace):
+            raise InputError(f"Expected a StateSpace, not {type(space).__name__}.")
+        if keep.smoothed and not self.smooths:
+            raise InputError(f"{type(self).__name__} has no smoother. Use Laplace, or a Kalman filter.")
+        space, y, x = space.bound(y, x)
+        key, (dates, series), size = self.key_for(key), y.shape, space.size
+        self.check_size(series)
+        self.check(space, Row(y[0], jax.tree.map(lambda part: part[0], x)))
+        floats = self.work_space(size, series) + dates * size * (4 + sum(keep) * size)
+        require_memory(
+            floats, f"{self!r} for {size:,} states", "Use fewer states or members, or no smoothing."
+        )
+        return self.trained(space, y, x, key), (space, y, x, key)
+
+    def run(
+        self,
+        space: StateSpace,
+        y: Any,
+        x: Any = None,
+        *,
+        key: Any = None,
+        smooth: bool = False,
+        covariances: bool = False,
+    ) -> Estimates:
+        """Filter y, (T, p), in which NaN is missing. `x` is any pytree of arrays with a row for each date.
+
+        It is pure, and works under `jit`, `grad` and `vmap`. Smoothing keeps a covariance for each date.
+        """
+        method, arguments = self._ready(space, y, x, key, keep := Keep(bool(smooth), bool(covariances)))
+        found = _scan(method, *arguments, keep)
+        if not is_traced(found) and (message := self.collapse(found.ess, range(len(found.mean)))):
+            warn(message, CollapseWarning)
+        return found
+
+    def loglik(self, space: StateSpace, y: Any, x: Any = None, *, key: Any = None) -> Scalar:
+        """The log-likelihood alone, whose gradient needs less memory than that of `run`."""
+        method, arguments = self._ready(space, y, x, key, Keep())
+        return _loglik(method, *arguments)
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _scan(method: Method, space: StateSpace, y: Any, x: Any, key: Any, keep: Keep) -> Estimates:
+    return method.scan(space, y, x, key, keep)
+
+
+@jax.jit
+def _loglik(method: Method, space: StateSpace, y: Any, x: Any, key: Any) -> Scalar:
+    return total(method.contributions(space, y, x, key))

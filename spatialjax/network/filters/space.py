@@ -1,0 +1,153 @@
+"""`StateSpace`: a model as the filters take it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from spatialjax.core.arrays import AnyArray, as_float, call_traced, is_traced
+from spatialjax.core.errors import InputError
+from spatialjax.network.filters import variances
+from spatialjax.network.filters.observations import (
+    Additive,
+    GivenDensity,
+    GivenMean,
+    Observation,
+    State,
+    States,
+)
+from spatialjax.network.filters.variances import Variance
+
+
+class StateSpace(eqx.Module):
+    """`state[t] = transition(state[t-1], x[t]) + normal noise`, seen through y[t].
+
+    Pass it to a filter's `run`.
+
+    The state before the first date is normal. Each date first predicts and then updates. The functions may
+    close over traced parameters. `x` is the date's row of the inputs, or None.
+
+    Args:
+        initial_mean: The mean of the state before the first date, (n,).
+        initial_variance: Its variance. Each variance is a number, a vector or a matrix.
+        state_variance: The variance of the state's noise.
+        transition: `transition(state, x)`, the mean of the next state. The default is a random walk.
+        observation: `observation(state, x)`, the mean of y, which `noise_variance` then goes with.
+        noise_variance: The variance of the normal noise in y.
+        log_density: `log_density(state, y, x)`, for any other law of y. It takes the place of the last two,
+            and needs `Laplace`, `ParticleFilter` or `VSMC`.
+        information: `information(state, x)`, the Fisher information (n, n) of `log_density` for `Laplace`.
+            The default is minus the Hessian.
+    """
+
+    initial_mean: State
+    initial_variance: Variance
+    state_variance: Variance
+    transition: Callable[..., Any] | None
+    observation: Observation
+
+    def __init__(
+        self,
+        initial_mean: Any,
+        initial_variance: Any,
+        state_variance: Any,
+        *,
+        transition: Callable[..., Any] | None = None,
+        observation: Callable[..., Any] | Observation | None = None,
+        noise_variance: Any = None,
+        log_density: Callable[..., Any] | None = None,
+        information: Callable[..., Any] | None = None,
+    ) -> None:
+        mean = as_float(initial_mean, "initial_mean")
+        if mean.ndim != 1 or not mean.size or not (is_traced(mean) or np.isfinite(mean).all()):
+            raise InputError(
+                f"initial_mean must be a finite vector with an entry for each state, not {mean!r}."
+            )
+        self.initial_mean = mean
+        self.initial_variance = variances.checked(initial_variance, len(mean), "initial_variance")
+        self.state_variance = variances.checked(state_variance, len(mean), "state_variance")
+        self.transition = _function(transition, "transition")
+        if isinstance(observation, Observation):
+            self.observation = observation
+        elif log_density is not None and observation is None and noise_variance is None:
+            self.observation = GivenDensity(
+                _function(log_density, "log_density"), _function(information, "information")
+            )
+        elif observation is not None and noise_variance is not None and log_density is information is None:
+            noise = as_float(noise_variance, "noise_variance")
+            self.observation = GivenMean(noise, _function(observation, "observation"))
+        else:
+            raise InputError(
+                "Give `observation` with `noise_variance`, or `log_density` with optional `information`."
+            )
+
+    @property
+    def size(self) -> int:
+        return self.initial_mean.shape[-1]
+
+    def advance(self, states: States, x: Any) -> States:
+        """The transition of many states, without noise."""
+        return states if self.transition is None else jax.vmap(self.transition, (1, None), 1)(states, x)
+
+    def predict(
+        self, mean: State, covariance: Float[Array, "n n"], x: Any
+    ) -> tuple[State, Float[Array, "n n"]]:
+        """The next state's mean and covariance, with the transition linearised at `mean`."""
+        if self.transition is not None:
+            slope = jax.jacfwd(self.transition)(mean, x)
+            mean, covariance = self.transition(mean, x), slope @ covariance @ slope.T
+            covariance = (covariance + covariance.T) / 2
+        return mean, covariance + variances.dense(self.state_variance)
+
+    def bound(self, y: Any, x: Any) -> tuple["StateSpace", Float[AnyArray, "T p"], Any]:
+        """Check the data against the functions, and return all three as the filters take them."""
+        y = as_float(y, "y")
+        y = y[:, None] if y.ndim == 1 else y
+        if y.ndim != 2 or not y.size or not (is_traced(y) or not np.isinf(y).any()):
+            raise InputError(
+                f"y must have a row for each date and no infinite value. Its shape is {y.shape}."
+            )
+        x = jax.tree.map(jnp.asarray, x, is_leaf=lambda part: isinstance(part, list))
+        if any(part.shape[:1] != y.shape[:1] for part in jax.tree.leaves(x)):
+            raise InputError(f"Each array in x needs a row for each of the {len(y)} dates.")
+        space, law, row = self, self.observation, jax.tree.map(lambda part: part[0], x)
+        expected: list[tuple[str, Any, tuple[Any, ...], tuple[int, ...]]] = []
+        expected.append(("transition", self.transition, (row,), (self.size,)))
+        if isinstance(law, GivenMean):
+            noise = variances.checked(law.noise, y.shape[1], "noise_variance", singular=False)
+            space = eqx.tree_at(lambda one: one.observation.noise, self, noise)
+            expected.append(("observation", law.function, (row,), y.shape[1:]))
+        elif isinstance(law, GivenDensity):
+            expected.append(("log_density", law.function, (y[0], row), ()))
+            expected.append(("information", law.fisher, (row,), (self.size, self.size)))
+        for name, function, arguments, shape in expected:
+            found = shape if function is None else _shape(function, self.initial_mean, *arguments)
+            if found != shape and (name, found, shape) != ("observation", (), (1,)):
+                raise InputError(f"`{name}` must return shape {shape}, but returns {found}.")
+        return space, y, x
+
+    def additive(self, method: str) -> Additive:
+        """The observation, for a filter that needs a mean and normal noise."""
+        if not isinstance(self.observation, Additive):
+            raise InputError(
+                f"{method} needs `observation` and `noise_variance`. For a `log_density`, use Laplace, "
+                "ParticleFilter or VSMC."
+            )
+        return self.observation
+
+
+def _function(function: Any, what: str) -> Any:
+    """A callable as a pytree, so that a model can be an argument of compiled code."""
+    if function is not None and not callable(function):
+        raise InputError(f"`{what}` must be a function of the state, not {type(function).__name__}.")
+    return (
+        function if function is None or isinstance(function, eqx.Module) else jax.tree_util.Partial(function)
+    )
+
+
+def _shape(function: Callable[..., Any], *arguments: Any) -> tuple[int, ...]:
+    return jax.eval_shape(lambda *values: jnp.asarray(call_traced(function, *values)), *arguments).shape

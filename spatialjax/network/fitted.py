@@ -1,0 +1,192 @@
+"""From a finished search and filter to a labelled result, with a warning for all that is amiss."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from spatialjax.core.errors import (
+    BoundWarning,
+    CollapseWarning,
+    InferenceWarning,
+    ScaleWarning,
+    listing,
+    quote,
+    warn,
+)
+from spatialjax.core.layout import Layout
+from spatialjax.core.solution import Solution
+from spatialjax.network import arguments
+from spatialjax.network.filtering import SMOOTHING_LIMIT, Filtered, smoothing_floats
+from spatialjax.network.filters.particles import Particles
+from spatialjax.network.filters.vsmc import VSMC
+from spatialjax.network.result import NetworkFit, labelled_output
+from spatialjax.results.inference import Inference
+from spatialjax.results.problems import Problem, bound_message, search_problems
+
+if TYPE_CHECKING:
+    from spatialjax.network.model import DynamicNetwork, Prepared
+
+_DIRECTION = (
+    "The direction of a link is weakly identified. y shows W only through a covariance matrix, so W[i, j] + "
+    "W[j, i] is learnt from the data, and its split comes mostly from the prior."
+)
+_PSEUDO = (
+    "The criterion is only a pseudo-likelihood: it takes y on the right-hand side as given and has no "
+    "Jacobian. Standard errors and the links' standard deviations are rough, and it is no likelihood to "
+    "compare with others."
+)
+
+
+def _scale_problems(model: "DynamicNetwork", data: "Prepared", sigma2: Any) -> Iterator[Problem]:
+    y, units = np.asarray(data.network.y), data.panel.units
+    seen = np.sum(~np.isnan(y), axis=0) >= 10
+    if not seen.any():
+        return
+    y, units = y[:, seen], units[seen]
+    mean, spread = np.nanmean(y, axis=0), np.nanstd(y, axis=0)
+    if (shifted := np.abs(mean) > spread * max(0.5, 5 / np.sqrt(len(y)))).any():
+        message = (
+            f"The model has no intercept, and the means of {listing(units[shifted])} are far from zero, "
+            "which it takes for links. Pass standardize=True, and use changes if these are levels."
+        )
+        yield ScaleWarning, message
+    if not np.ndim(sigma2) and spread.max() > 4 * spread.min():
+        message = (
+            f"{quote(units[spread.argmax()])} varies more than four times as much as "
+            f"{quote(units[spread.argmin()])}, but they share sigma2, so the links make up the difference. "
+            'Pass standardize=True or variance="unit".'
+        )
+        yield ScaleWarning, message
+    ratio = np.median(spread**2 / np.broadcast_to(sigma2, seen.shape)[seen])
+    if ratio < 0.1 or (ratio > 100 and not model.own_lags):
+        message = (
+            f"The series' variances are {ratio:.2g} times sigma2. Let fit estimate sigma2, or pass "
+            "standardize=True."
+        )
+        yield ScaleWarning, message
+
+
+def _search_problems(
+    solution: Solution, layout: Layout, rows: list[str], particles: bool
+) -> Iterator[Problem]:
+    remedy = "Raise max_iterations, give a `start`, or hold some parameters with fixed=."
+    yield from search_problems(solution, rows, remedy)
+    if message := bound_message(solution, layout, rows):
+        message = message.partition(" The other")[0] if particles else message
+        if solution.status.on_bound.get("state_sd", False):
+            message += " The data show no movement in W: the filtered path only learns a constant matrix."
+        yield BoundWarning, message
+
+
+def _remarks(model: "DynamicNetwork", data: "Prepared", found: Filtered) -> Iterator[str]:
+    method = model.method
+    if not model.structure.symmetric and not model.structure.basis:
+        yield _DIRECTION
+    if model.order is not None:
+        yield _PSEUDO
+    elif isinstance(method, Particles):
+        yield (
+            "The log-likelihood is simulated, and its mean is a lower bound. Its maximiser has no standard "
+            "errors."
+        )
+    else:
+        yield "The log-likelihood is a Laplace approximation."
+    if isinstance(method, VSMC):
+        yield "The proposal was trained on all dates, so W at an early date also reflects later data."
+    if method.smooths and model.smooth is None and "W_smoothed" not in found.paths:
+        size = 8e-9 * smoothing_floats(data.network, method)
+        yield (
+            f"There are no smoothed paths: they need {size:.1f} GB, over the default of "
+            f"{SMOOTHING_LIMIT / 1e9:g}. Pass smooth=True."
+        )
+
+
+def _inference(
+    solution: Solution, free: Layout, names: tuple[str, ...], units: pd.Index, particles: bool
+) -> tuple[Inference, list[str]]:
+    """A row for each parameter but a fixed array, and the names of the free ones."""
+    params = solution.params
+    layout = Layout(
+        {name: np.shape(params[name]) for name in names if name in free.shapes or not np.ndim(params[name])}
+    )
+    rows = [
+        row
+        for name, shape in layout.shapes.items()
+        for row in ([f"{name}[{unit}]" for unit in units] if shape else [name])
+    ]
+    moving = layout.mask(*free.shapes)
+    free_rows = [row for row, moves in zip(rows, moving, strict=True) if moves]
+    found = Inference.of(solution, free, free_rows, np.zeros(free.size, bool))
+
+    def widened(part: Any, other: Any) -> Any:
+        whole = np.full(
+            (*part.shape[:-1], layout.size), other, dtype=object if isinstance(other, str) else float
+        )
+        whole[..., moving] = part
+        return whole
+
+    flags = np.where(found.flags == "not identified", "simulated", found.flags) if particles else found.flags
+    wide = {name: widened(getattr(found, name), 0.0) for name in ("point", "slopes", "limits")}
+    wide |= {
+        "values": layout.flatten(params, np),
+        "flags": widened(flags, "fixed").astype(str),
+        "persistences": layout.mask(),
+    }
+    return dataclasses.replace(found, layout=layout, rows=rows, **wide), free_rows
+
+
+def assemble(
+    model: "DynamicNetwork",
+    data: "Prepared",
+    free: Layout,
+    solution: Solution,
+    found: Filtered,
+    key: Any,
+    covariance: str,
+) -> NetworkFit:
+    """Label everything, and warn."""
+    panel, particles = data.panel, isinstance(model.method, Particles)
+    output = labelled_output(model, panel, found)
+    inference, rows = _inference(solution, free, arguments.names(data.network), panel.units, particles)
+    problems = [
+        *_scale_problems(model, data, solution.params["sigma2"]),
+        *_search_problems(solution, free, rows, particles),
+    ]
+    if message := model.method.collapse(found.paths.get("ess"), panel.times):
+        problems.append((CollapseWarning, message))
+    if inference.interior.any() and (caveat := inference.caveat(covariance)):
+        problems.append((InferenceWarning, caveat))
+    for category, message in problems:
+        warn(message, category)
+
+    title, details = model.describe()
+    if model.order is not None and data.network.gaps:
+        details["Missing"] = "predicted as regressors"
+    return NetworkFit(
+        model=model,
+        title=title,
+        details=details,
+        remarks=tuple(_remarks(model, data, found)),
+        status=solution.status
+        if free.size
+        else eqx.tree_at(lambda one: one.loglik, solution.status, found.loglik),
+        loglik=float(found.loglik),
+        nparams=free.size,
+        inference=inference,
+        covariance_kind=covariance,
+        notes=tuple(message for _, message in problems),
+        arrays={
+            name: np.array(value)
+            for name, value in solution.params.items()
+            if name not in inference.layout.shapes
+        },
+        bounds=None
+        if found.bounds is None
+        else pd.Series(np.array(found.bounds), name="bound").rename_axis("step"),
+        key=key,
+        **output,
+    )

@@ -1,0 +1,239 @@
+"""`NetworkFit`: a filtered network by label and date."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import numpy as np
+import pandas as pd
+
+from spatialjax.core.arrays import Params, numbers
+from spatialjax.core.errors import InputError, choose, optional, quote
+from spatialjax.data.panel import Panel, require_panel
+from spatialjax.network import communities, plots, predictions
+from spatialjax.network.filtering import Filtered
+from spatialjax.network.filters.vsmc import VSMC
+from spatialjax.results.fit import Fit
+from spatialjax.results.labelling import labelled, select_dates
+from spatialjax.results.plots import plot_paths
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def labelled_output(model: Any, panel: Panel, found: Filtered) -> dict[str, Any]:
+    """The fields of a result that have a row for each date. Refuses a filter that failed."""
+    if not found.status.ok:
+        raise InputError(
+            f"The filter failed at date {quote(panel.times[int(found.status.first_bad)])}: "
+            f"{found.status.message}. Check y there, and that sigma2 suits the scale of y and I - "
+            "initial_mean can be inverted."
+        )
+
+    def axes(name: str, path: Any) -> list[pd.Index]:
+        return [model.known] if name.startswith("combination") else [panel.units] * (path.ndim - 1)
+
+    return {
+        "panel": Panel(np.asarray(panel.y), np.asarray(panel.X), panel.axes),
+        "paths": {
+            name: labelled(np.array(path), panel.times, axes(name, path), name)
+            for name, path in found.paths.items()
+        },
+        "log_scores": pd.Series(np.array(found.contributions), panel.times, name="log_score"),
+    }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NetworkFit(Fit):
+    """The result of `DynamicNetwork.fit`. `paths["W"]` has a row for each date and unit affected.
+
+    Wherever a method takes `smoothed`, False uses the data up to each date, and True all dates.
+
+    Attributes:
+        arrays: The fixed parameters that are arrays, which the table leaves out.
+        bounds: For VSMC, the surrogate bound at each step of training.
+        key: The key of a random filter.
+    """
+
+    arrays: Params
+    bounds: pd.Series | None
+    key: Any
+
+    @property
+    def params(self) -> Params:
+        return super().params | {name: value.copy() for name, value in self.arrays.items()}
+
+    @property
+    def criterion(self) -> str:
+        kind = "likelihood" if self.model.order is None else "pseudo-likelihood"
+        return f"the {kind} of {'the dates with a lag' if self.model.own_lags else 'all dates'}"
+
+    def statistics(self) -> dict[str, str]:
+        shown = super().statistics() | {"Last rho": f"{self.paths['rho'].iloc[-1]:.3f}"}
+        if "ess" in self.paths:
+            shown["Least ESS"] = f"{self.paths['ess'].min():.1f}"
+        if self.model.order is None:
+            return shown
+        rest = {
+            name: text for name, text in shown.items() if name not in ("Log-likelihood", "AIC", "AICc", "BIC")
+        }
+        return {"Log pseudo-likelihood": shown["Log-likelihood"]} | rest
+
+    def table(self, covariance: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Estimates, standard errors and intervals.
+
+        Only the means have z tests: a variance of zero is a bound.
+        """
+        table = super().table(covariance, level)
+        table.loc[~table.index.str.endswith("_mean"), ["z", "p_value"]] = np.nan
+        return table
+
+    def _path(self, name: str, smoothed: bool, suffix: str = "") -> Any:
+        if smoothed and "W_smoothed" not in self.paths:
+            remedy = (
+                "Build the model with smooth=True." if self.model.method.smooths else "Use method=Laplace()."
+            )
+            raise InputError(f"This fit has no smoothed paths. {remedy}")
+        return self.paths[name + "_smoothed" * bool(smoothed) + suffix]
+
+    def _stack(self, smoothed: bool, suffix: str = "") -> Any:
+        size = len(self.panel.units)
+        return self._path("W", smoothed, suffix).to_numpy().reshape(-1, size, size)
+
+    def _at(self, stack: Any, dates: Any) -> pd.DataFrame:
+        rows, single = select_dates(self.panel.times, dates)
+        return labelled(stack[rows], self.panel.times[rows], [self.panel.units] * 2, "W", single)
+
+    def matrix(self, dates: Any = None, *, smoothed: bool = False, normalized: bool = False) -> pd.DataFrame:
+        """W at one date, or stacked for several. `normalized` divides it by rho, its largest row sum."""
+        stack = self._stack(smoothed)
+        if normalized:
+            rho = self._path("rho", smoothed)
+            chosen = rho.iloc[select_dates(self.panel.times, dates)[0]]
+            if (chosen <= 0).any():
+                raise InputError(
+                    f"No row of W has a positive sum at {quote(chosen.index[(chosen <= 0).argmax()])}, so it "
+                    "cannot be normalised. Choose other dates."
+                )
+            stack = stack / rho.where(rho > 0).to_numpy()[:, None, None]
+        return self._at(stack, dates)
+
+    def matrix_sd(self, dates: Any = None, *, smoothed: bool = False) -> pd.DataFrame:
+        """Each link's standard deviation, given the parameters."""
+        return self._at(self._stack(smoothed, "_sd"), dates)
+
+    def communities(
+        self,
+        *,
+        smoothed: bool = False,
+        negative: str = "drop",
+        directed: bool = False,
+        resolution: float = 1.0,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Each unit's Louvain community, dates by units. A community keeps its number from date to date.
+
+        Args:
+            smoothed: Whether to use the smoothed W.
+            negative: "drop" treats a negative weight as no link, and "absolute" as a link of that size.
+            directed: Use directed modularity. By default each pair has the mean of its two weights.
+            resolution: Above one gives smaller communities.
+            seed: Louvain visits the units in a random order.
+        """
+        found = communities.track(self._stack(smoothed), negative, directed, resolution, seed)
+        return pd.DataFrame(found, index=self.panel.times, columns=self.panel.units)
+
+    def _one_date(self, date: Any) -> int:
+        rows, _ = ([-1], True) if date is None else select_dates(self.panel.times, date)
+        if len(rows) > 1:
+            raise InputError(f"{date!r} stands for {len(rows)} dates. Name one of them.")
+        return int(rows[0])
+
+    def to_networkx(self, date: Any = None, *, smoothed: bool = False, threshold: float = 0.0) -> Any:
+        """The graph at a date, by default the last, of links larger than `threshold` in absolute value.
+
+        An edge from i to j carries `weight = W[i, j]`, the weight that i gives to j, and its `sd`.
+        """
+        networkx, row, units = (
+            optional("networkx", "networks"),
+            self._one_date(date),
+            self.panel.units.tolist(),
+        )
+        w, sd = self._stack(smoothed)[row], self._stack(smoothed, "_sd")[row]
+        graph = (networkx.Graph if self.model.structure.symmetric else networkx.DiGraph)(
+            date=quote(self.panel.times[row])
+        )
+        graph.add_nodes_from(units)
+        for i, j in np.argwhere(np.abs(w) > max(numbers("threshold", threshold, (), positive=False), 0)):
+            graph.add_edge(units[i], units[j], weight=float(w[i, j]), sd=float(sd[i, j]))
+        return graph
+
+    def predictions(self, kind: str = "forecast") -> pd.DataFrame:
+        """Predictions of y in its own units, given the parameters. NaN where an own lag is missing.
+
+        "forecast" uses earlier dates only. "conditional" adds the other units' values at the same date, which
+        no forecaster has. "in_sample" also lets W learn from that date.
+        """
+        with jax.enable_x64(True):
+            data = self.model.prepare(self.panel, reference=self.nobs)
+            found = predictions.predict(
+                data, self.params, self.paths, choose("kind", kind, predictions.KINDS)
+            )
+        return pd.DataFrame(found, index=self.panel.times, columns=self.panel.units)
+
+    def append(self, panel: Panel) -> Self:
+        """Filter on through later dates, with the same parameters and standardisation.
+
+        Smoothed paths are redone.
+        """
+        require_panel(panel)
+        if isinstance(self.model.method, VSMC):
+            raise InputError(
+                "VSMC's proposal belongs to the dates it was trained on. Fit all dates with fixed=fit.params."
+            )
+        whole = self.panel.followed_by(self.panel.continuation(panel))
+        with jax.enable_x64(True):
+            found = self.model.filter(
+                self.params, self.model.prepare(whole, reference=self.nobs), key=self.key
+            )
+            return dataclasses.replace(self, **labelled_output(self.model, whole, jax.device_get(found)))
+
+    def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Plot rho, the Frobenius norm and any other path with lines to draw, or the one named."""
+        lines = [one for one in self.paths if not one.startswith("W")]
+        usual = [one for one in ("rho", "frobenius", "combination", "own_lag", "ess") if one in lines]
+        shown = {}
+        for one in usual if name is None else [choose("path to plot", name, lines)]:
+            shown[one], smoothed = self.paths[one], self.paths.get(f"{one}_smoothed")
+            if smoothed is not None and smoothed.ndim == 1:
+                shown[one] = pd.DataFrame({"filtered": shown[one], "smoothed": smoothed})
+        return plot_paths(shown, self.title, ax)
+
+    def plot_links(self, links: Any, *, smoothed: bool = False, level: float = 0.9) -> "Figure":
+        """The paths of some links with their bands. Each is a pair (unit affected, neighbour)."""
+        return plots.links(self._stack(smoothed), self._stack(smoothed, "_sd"), self.panel, links, level)
+
+    def plot_matrices(self, dates: Any = None, *, smoothed: bool = False, groups: Any = None) -> "Figure":
+        """Heat maps of W on one colour scale, by default at four evenly spaced dates.
+
+        `groups` maps units to groups, which are then sorted and outlined, as in figure 6 of Liu et al.
+        (2022).
+        """
+        times, units = self.panel.times, self.panel.units
+        spaced = np.unique(np.ceil(np.arange(1, 5) * len(times) / 4).astype(int) - 1)
+        rows, stack = spaced if dates is None else select_dates(times, dates)[0], self._stack(smoothed)
+        groups = pd.Series(groups) if isinstance(groups, Mapping) else groups
+        return plots.heat_maps({times[row]: pd.DataFrame(stack[row], units, units) for row in rows}, groups)
+
+    def plot_communities(self, *, ax: "Axes | None" = None, **options: Any) -> "Figure":
+        """The timeline of `communities(**options)`, as in figure 7 of Liu et al. (2022)."""
+        return plots.timeline(self.communities(**options), ax)
+
+    def plot_bound(self, *, ax: "Axes | None" = None) -> "Figure":
+        """The surrogate bound during the training of VSMC. It should have levelled off."""
+        if self.bounds is None:
+            raise InputError("Only VSMC trains on a bound.")
+        return plot_paths({"surrogate bound": self.bounds}, self.title, ax)

@@ -1,0 +1,37 @@
+"""Draws from a dynamic network."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from spatialjax.core import linalg
+from spatialjax.core.arrays import Params
+from spatialjax.network.filters import variances
+from spatialjax.network.laws import coefficients
+from spatialjax.network.system import Network, squared
+
+
+@jax.jit
+def simulate(network: Network, params: Params, key: PRNGKeyArray) -> tuple[Float[Array, "T N"], Params]:
+    """y solves the observation equation at each date, from a lag of zero. Also gives the true paths."""
+    (dates, units), values = network.y.shape, squared(params)
+    mean, first, step = network.prior(values)
+    first_key, step_key, noise_key = jax.random.split(key, 3)
+    mean += variances.root(first) * jax.random.normal(first_key, mean.shape)
+    moves = variances.root(step)[None, :] * jax.random.normal(step_key, (dates, network.size))
+    states = mean[None, :] + jnp.cumsum(moves, axis=0)
+    noise = variances.times(
+        variances.root(network.noise(values)), jax.random.normal(noise_key, (dates, units)).T
+    )
+
+    def advance(lagged: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        state, shock = row
+        w, own = network.links.matrix(state), state[-units:] * lagged if network.lags else 0.0
+        if network.order is None:
+            y = own + linalg.solve(jnp.eye(units) - w, shock)
+        else:
+            y = linalg.solve(jnp.eye(units) - coefficients(w[..., None], network.order)[..., 0], own + shock)
+        return y, y
+
+    return lax.scan(advance, jnp.zeros(units), (states, noise.T))[1], network.paths(states)
