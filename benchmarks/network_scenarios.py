@@ -5,7 +5,6 @@ rows by a part of their name and columns by size, as in `Laplace 20`.
 """
 
 import sys
-import warnings
 from typing import Any
 
 import jax
@@ -50,10 +49,7 @@ def errors(row: str, units: int, data_sets: int = DATA_SETS) -> np.ndarray:
     model, found = sj.DynamicNetwork(**options, smooth=path != "W"), []
     for seed in range(data_sets):
         panel, truth = scenario(units, seed)
-        with warnings.catch_warnings(action="ignore", category=sj.CollapseWarning):
-            found.append(
-                error(model.filter(settings(units), panel, key=jax.random.key(seed)).paths[path], truth)
-            )
+        found.append(error(model.filter(settings(units), panel, key=jax.random.key(seed)).paths[path], truth))
     return np.array(found)
 
 

@@ -20,6 +20,7 @@ class Code(IntEnum):
     NOT_CONCAVE = 4
     OUT_OF_RANGE = 5
     COARSE_GRID = 6
+    COLLAPSED = 7
 
 
 _MESSAGES = {
@@ -29,6 +30,7 @@ _MESSAGES = {
     Code.NOT_STATIONARY: "the search stopped where the gradient is not zero",
     Code.NOT_CONCAVE: "the likelihood is flat or rising in some direction",
     Code.COARSE_GRID: "the grid does not resolve the state: use more nodes or a wider span",
+    Code.COLLAPSED: "the particles collapsed: use more of them, fewer states, or Laplace",
     Code.OUT_OF_RANGE: 'gamma left the range of its table: widen gamma_range, or use method="direct"',
 }
 

@@ -10,7 +10,6 @@ import pandas as pd
 
 from spatialjax.core.errors import (
     BoundWarning,
-    CollapseWarning,
     InferenceWarning,
     ScaleWarning,
     listing,
@@ -23,7 +22,7 @@ from spatialjax.network import arguments
 from spatialjax.network.filtering import SMOOTHING_LIMIT, Filtered, smoothing_floats
 from spatialjax.network.filters.particles import Particles
 from spatialjax.network.filters.vsmc import VSMC
-from spatialjax.network.result import NetworkFit, labelled_output
+from spatialjax.network.result import NetworkFit, collapse_problems, labelled_output
 from spatialjax.results.inference import Inference
 from spatialjax.results.problems import Problem, bound_message, search_problems
 
@@ -156,8 +155,7 @@ def assemble(
         *_scale_problems(model, data, solution.params["sigma2"]),
         *_search_problems(solution, free, rows, particles),
     ]
-    if message := model.method.collapse(found.paths.get("ess"), panel.times):
-        problems.append((CollapseWarning, message))
+    problems += collapse_problems(model, panel, found)
     if inference.interior.any() and (caveat := inference.caveat(covariance)):
         problems.append((InferenceWarning, caveat))
     for category, message in problems:

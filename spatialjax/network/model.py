@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from spatialjax.core.arrays import AnyArray, Params, Scalar, as_key, is_traced, require_float64
 from spatialjax.core.covariance import KINDS
-from spatialjax.core.errors import CollapseWarning, InputError, choose, flag, listing, warn, whole_number
+from spatialjax.core.errors import InputError, choose, flag, listing, whole_number
 from spatialjax.core.memory import require_memory
 from spatialjax.core.solution import Solution
 from spatialjax.core.status import Code, Status
@@ -197,14 +197,9 @@ class DynamicNetwork(eqx.Module):
         """Run the filter, and the smoother if there is one. The random filters need a `key`."""
         data, params, key = self._bind(params, data, key)
         network, smooth = data.network, self._smooths(data.network)
-        found = filtering.filtered(
+        return filtering.filtered(
             network, filtering.trained(network, self.method, params, key), params, key, smooth
         )
-        if not is_traced(found) and (
-            message := self.method.collapse(found.paths.get("ess"), data.panel.times)
-        ):
-            warn(message, CollapseWarning)
-        return found
 
     def simulate(
         self, params: Params, key: PRNGKeyArray, periods: int, *, units: Any = None, times: Any = None

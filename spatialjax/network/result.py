@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from spatialjax.core.arrays import Params, numbers
-from spatialjax.core.errors import InputError, choose, optional, quote
+from spatialjax.core.errors import CollapseWarning, InputError, choose, optional, quote, warn
+from spatialjax.core.status import Code
 from spatialjax.data.panel import Panel, require_panel
 from spatialjax.network import communities, plots, predictions
 from spatialjax.network.filtering import Filtered
@@ -18,6 +19,7 @@ from spatialjax.network.filters.vsmc import VSMC
 from spatialjax.results.fit import Fit
 from spatialjax.results.labelling import labelled, select_dates
 from spatialjax.results.plots import plot_paths
+from spatialjax.results.problems import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
 
 def labelled_output(model: Any, panel: Panel, found: Filtered) -> dict[str, Any]:
     """The fields of a result that have a row for each date. Refuses a filter that failed."""
-    if not found.status.ok:
+    if found.status.code not in (Code.OK, Code.COLLAPSED):
         raise InputError(
             f"The filter failed at date {quote(panel.times[int(found.status.first_bad)])}: "
             f"{found.status.message}. Check y there, and that sigma2 suits the scale of y and I - "
@@ -44,6 +46,12 @@ def labelled_output(model: Any, panel: Panel, found: Filtered) -> dict[str, Any]
         },
         "log_scores": pd.Series(np.array(found.contributions), panel.times, name="log_score"),
     }
+
+
+def collapse_problems(model: Any, panel: Panel, found: Filtered) -> list[Problem]:
+    if found.status.code != Code.COLLAPSED:
+        return []
+    return [(CollapseWarning, model.method.describe_collapse(found.paths["ess"], panel.times))]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -199,7 +207,11 @@ class NetworkFit(Fit):
             found = self.model.filter(
                 self.params, self.model.prepare(whole, reference=self.nobs), key=self.key
             )
-            return dataclasses.replace(self, **labelled_output(self.model, whole, jax.device_get(found)))
+        output, notes = labelled_output(self.model, whole, found := jax.device_get(found)), self.notes
+        for category, message in collapse_problems(self.model, whole, found):
+            warn(message, category)
+            notes = (*(note for note in notes if "collapsed" not in note), message)
+        return dataclasses.replace(self, notes=notes, **output)
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot rho, the Frobenius norm and any other path with lines to draw, or the one named."""

@@ -57,7 +57,7 @@ class Inference:
             layout=layout,
             rows=rows,
             values=values,
-            flags=np.select([fixed, on_bound, ~keep], ["fixed", "on a bound", "not identified"], ""),
+            flags=np.select([fixed, on_bound != 0, ~keep], ["fixed", "on a bound", "not identified"], ""),
             point=np.asarray(solution.point),
             slopes=np.asarray(solution.slopes),
             hessian=np.asarray(solution.hessian)[np.ix_(keep, keep)],

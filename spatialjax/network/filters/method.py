@@ -8,12 +8,13 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from spatialjax.core import stream
-from spatialjax.core.arrays import Scalar, as_key, is_traced, require_float64
-from spatialjax.core.errors import CollapseWarning, InputError, warn
+from spatialjax.core.arrays import Scalar, as_key, require_float64
+from spatialjax.core.errors import InputError
 from spatialjax.core.memory import require_memory
 from spatialjax.core.status import Code, FilterStatus
 from spatialjax.network.filters.observations import State, Values
@@ -52,6 +53,7 @@ class Estimates(eqx.Module):
         smoothed_sd: Its standard deviations.
         smoothed_covariance: Its covariance matrices.
         ess: The effective number of particles at each date, before resampling.
+        collapsed: Whether that number is below five, or below 1% of the particles.
         bounds: The surrogate bound at each step of training.
     """
 
@@ -63,6 +65,7 @@ class Estimates(eqx.Module):
     smoothed_sd: Float[Array, "T n"] | None = None
     smoothed_covariance: Float[Array, "T n n"] | None = None
     ess: Float[Array, " T"] | None = None
+    collapsed: Bool[Array, " T"] | None = None
     bounds: Float[Array, " steps"] | None = None
 
     @property
@@ -76,10 +79,11 @@ class Estimates(eqx.Module):
         if self.smoothed_sd is not None and self.smoothed_mean is not None:
             later = ~jnp.isfinite(self.smoothed_mean.sum(axis=-1) + self.smoothed_sd.sum(axis=-1))
             bad = jnp.where(bad.any(axis=-1, keepdims=True), bad, later)
-        failed = bad.any(axis=-1)
-        return FilterStatus(
-            jnp.where(failed, int(Code.NOT_FINITE), int(Code.OK)), jnp.where(failed, bad.argmax(axis=-1), -1)
-        )
+        code = jnp.where(bad.any(axis=-1), int(Code.NOT_FINITE), int(Code.OK))
+        if self.collapsed is not None:
+            code = jnp.where((code == int(Code.OK)) & self.collapsed.any(axis=-1), int(Code.COLLAPSED), code)
+            bad = jnp.where(bad.any(axis=-1, keepdims=True), bad, self.collapsed)
+        return FilterStatus(code, jnp.where(bad.any(axis=-1), bad.argmax(axis=-1), -1))
 
 
 def total(contributions: Float[Array, "... T"]) -> Float[Array, "..."]:
@@ -123,10 +127,6 @@ class Method(eqx.Module):
     def check(self, space: StateSpace, row: Row) -> None:
         """Refuse a user's model that this filter cannot take."""
 
-    def collapse(self, ess: Any, dates: Any) -> str | None:
-        """Describe a collapse of the particles' weights, if there was one."""
-        return None
-
     def key_for(self, key: Any) -> PRNGKeyArray | None:
         """The user's key if the filter is random, and otherwise None."""
         if self.random and key is None:
@@ -151,8 +151,8 @@ class Method(eqx.Module):
         if dates * self.work_space(space.size, y.shape[1]) < _KEPT_FOR_GRADIENT:
             return lax.scan(step, first, rows)[1]
         length = math.isqrt(dates - 1) + 1
-        index = jnp.arange(-(-dates // length) * length).reshape(-1, length)
-        blocks = jax.tree.map(lambda part: part[jnp.minimum(index, dates - 1)], rows)
+        index = np.arange(-(-dates // length) * length).reshape(-1, length)
+        blocks = jax.tree.map(lambda part: part[np.minimum(index, dates - 1)], rows)
         # The dates that fill the last block are missing, so they cannot make the filter fail.
         blocks = blocks._replace(y=jnp.where((index < dates)[..., None], blocks.y, jnp.nan))
         block = jax.checkpoint(functools.partial(lax.scan, step), prevent_cse=False)
@@ -206,10 +206,7 @@ class Method(eqx.Module):
         It is pure, and works under `jit`, `grad` and `vmap`. Smoothing keeps a covariance for each date.
         """
         method, arguments = self._ready(space, y, x, key, keep := Keep(bool(smooth), bool(covariances)))
-        found = _scan(method, *arguments, keep)
-        if not is_traced(found) and (message := self.collapse(found.ess, range(len(found.mean)))):
-            warn(message, CollapseWarning)
-        return found
+        return _scan(method, *arguments, keep)
 
     def loglik(self, space: StateSpace, y: Any, x: Any = None, *, key: Any = None) -> Scalar:
         """The log-likelihood alone, whose gradient needs less memory than that of `run`."""

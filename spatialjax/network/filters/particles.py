@@ -103,6 +103,7 @@ class Particles(Method):
             "mean": mean,
             "sd": jnp.sqrt((states - mean[:, None]) ** 2 @ jnp.exp(log_weights)),
             "ess": ess,
+            "collapsed": self.collapsed(ess),
         }
 
     def covariance(self, carried: tuple[Cloud, Scalar]) -> Float[Array, "n n"]:
@@ -110,12 +111,11 @@ class Particles(Method):
         spread = (states - self.moments(carried)["mean"][:, None]) * jnp.exp(log_weights / 2)[None, :]
         return spread @ spread.T
 
-    def collapse(self, ess: Any, dates: Any) -> str | None:
-        ess = np.asarray(ess)
-        low = ess < max(_COLLAPSED * self.size, 5)
-        if not low.any():
-            return None
-        worst = int(np.nanargmin(ess))
+    def collapsed(self, ess: Any) -> Any:
+        return ess < max(_COLLAPSED * self.size, 5)
+
+    def describe_collapse(self, ess: Float[np.ndarray, " T"], dates: Any) -> str:
+        low, worst = self.collapsed(ess), int(np.nanargmin(ess))
         return (
             f"The particles collapsed at {low.sum()} of {len(ess)} dates: at {quote(dates[worst])}, only "
             f"{ess[worst]:.1f} of {self.size:,} were effective. {self._consequence} Use more particles, "

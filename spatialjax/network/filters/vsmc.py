@@ -178,6 +178,7 @@ class VSMC(Particles):
             jnp.sqrt(jnp.mean(each.sd**2 + apart**2, axis=0)),
             _pooled(each.contributions),
             ess=each.ess.sum(axis=0),
+            collapsed=self.collapsed(each.ess.sum(axis=0)),
             bounds=self.bounds,
         )
         if not keep.covariances:
