@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-NAMES = ("spatial_score", "volatilities", "distance_decay", "bayesian_weights")
+NAMES = ("spatial_score", "volatilities", "distance_decay", "bayesian_weights", "dynamic_network")
 
 jax.config.update("jax_enable_x64", True)
 print(

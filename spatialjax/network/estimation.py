@@ -67,7 +67,11 @@ def _bound(values: tuple[Vector, Any], context: Any, key: PRNGKeyArray) -> Scala
     (point, proposal), (network, method, space) = values, context
     if proposal is None:
         return network.contributions(method, space.values(point), key).sum()
-    return method.bound(proposal, network.space(space.values(point)), network.y, network.x, key)
+    model, data = network.space(space.values(point)), (network.y, network.x, key)
+    # Both are the same draw of the bound, each with the gradient that suits its half of the values.
+    first = method.bound(proposal, jax.lax.stop_gradient(model), *data)
+    second = method.bound(jax.lax.stop_gradient(proposal), model, *data, training=False)
+    return first + second - jax.lax.stop_gradient(second)
 
 
 def _stationarity(slopes: Float[Array, "steps P"], on_floor: Array) -> Scalar:

@@ -157,6 +157,8 @@ class Fit:
             | self.details
             | {"Std. errors": _ERROR_NAMES[covariance or self.covariance_kind]}
         )
+        if not self.inference.interior.any():
+            details["Std. errors"] = "none"
         if gaps := int(np.isnan(self.panel.y[: self.nobs]).sum()):
             details["Missing"] = f"{gaps} values, {details.get('Missing', 'marginalised')}"
         if len(self.panel.times) > self.nobs:

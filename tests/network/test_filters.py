@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import spatialjax as sj
 from spatialjax.core import stream
@@ -51,15 +51,18 @@ def test_gaussian_filters_and_the_smoother_are_exact_on_a_linear_model(method):
 
 @pytest.mark.parametrize("kind", [sj.EnsembleKalman, sj.ParticleFilter, sj.VSMC])
 def test_random_filters_converge_to_the_exact_answer(kind):
-    def errors(size):
-        found = kind(size).run(linear(), Y, DESIGNS, key=KEY, smooth=kind.smooths, covariances=True)
+    def errors(size, key):
+        found = kind(size).run(linear(), Y, DESIGNS, key=key, smooth=kind.smooths, covariances=True)
         pairs = [(found.mean, EXACT[0]), (found.sd, sds(EXACT[1])), (found.covariance, EXACT[1])]
         pairs += [(found.smoothed_mean, EXACT[2]), (found.smoothed_sd, sds(EXACT[3]))] * kind.smooths
-        return np.array([np.sqrt(np.mean((a - b) ** 2)) for a, b in pairs]), abs(found.loglik - EXACT[4])
+        return [*(np.mean((a - b) ** 2) for a, b in pairs), (found.loglik - EXACT[4]) ** 2]
 
-    # The error of a mean is near its standard deviation, 0.5, over the root of the size.
-    (coarse, _), (fine, likelihood) = errors(1000), errors(200_000)
-    assert (fine < 0.005).all() and (fine < coarse / 4).all() and likelihood < 0.05
+    # Root mean squares over dates and keys.
+    coarse, fine = (
+        np.sqrt(np.mean([errors(size, key) for key in jax.random.split(KEY, 4)], axis=0))
+        for size in (1000, 200_000)
+    )
+    assert (fine[:-1] < 0.005).all() and (fine[:-1] < coarse[:-1] / 4).all() and fine[-1] < 0.05
 
 
 def test_the_trained_bound_rises_and_stays_below_the_exact_likelihood():
@@ -109,14 +112,23 @@ def test_counts_against_a_grid():
 
         return sj.StateSpace([2.5], 0.25, 0.01, log_density=density, **more)
 
-    laplace = sj.Laplace().run(space(), counts)
-    # The mode of a posterior this skewed is within a sixth of a standard deviation of its mean.
-    assert (np.abs(laplace.mean[:, 0] - means) < spreads / 6).all() and abs(laplace.loglik - loglik) < 0.3
-    assert_allclose(laplace.sd[:, 0], spreads, rtol=0.03)
+    laplace, mode, variance, value = sj.Laplace().run(space(), counts), 2.5, 0.25, 0.0
+    for t, count in enumerate(counts):
+        before, prior = mode, variance + 0.01
+        if np.isnan(count):
+            variance = prior
+        else:
+            mode = optimize.brentq(lambda s, c=count, m=before, p=prior: c - np.exp(s) - (s - m) / p, -5, 9)
+            variance = 1 / (1 / prior + np.exp(mode))
+            value += stats.poisson.logpmf(count, np.exp(mode)) - (mode - before) ** 2 / (2 * prior)
+        value += np.log(variance / prior) / 2
+        assert_allclose([laplace.mean[t, 0], laplace.sd[t, 0]], [mode, np.sqrt(variance)], atol=1e-4)
+    assert abs(laplace.loglik - value) < 1e-3 and abs(laplace.loglik - loglik) < 0.3
     fisher = sj.Laplace().run(space(information=lambda state, _: jnp.diag(jnp.exp(state))), counts)
     assert_allclose(fisher.mean, laplace.mean, rtol=1e-10)
     particles = sj.ParticleFilter(100_000).run(space(), counts, key=KEY)
     assert_allclose(particles.mean[:, 0], means, atol=0.005)
+    assert_allclose(particles.sd[:, 0], spreads, rtol=0.03)
     assert abs(particles.loglik - loglik) < 0.05
 
 

@@ -111,7 +111,7 @@ def test_laplace_equals_dense_fisher_scoring(case, gaps, iterations):
     )
     model = sj.DynamicNetwork(method=sj.Laplace(iterations), smooth=False, **OPTIONS[case])
     found, (w, sd) = model.filter(PARAMS, sj.Panel.from_arrays(values)), as_links(means, covariance, matrices)
-    # The search stops a hundred-millionth of a unit of log density from the mode.
+    # The search stops where a step gains under 1e-6 in log density.
     tolerance = 1e-4 if iterations else 1e-10
     assert_allclose(found.paths["W"], w, atol=tolerance)
     assert_allclose(found.paths["W_sd"][-1], sd, atol=tolerance)
@@ -140,7 +140,8 @@ def test_the_sar_density_is_that_of_the_observed_units(seed, missing):
 def test_the_sar_filters_against_a_grid():
     w, grid = BASIS[0] / BASIS[0].sum(axis=1, keepdims=True), np.linspace(-1, 0.999, 800)
     params = {"initial_mean": 0.3, "initial_sd": 0.1, "state_sd": 0.02, "sigma2": 1.0}
-    panel, _ = sj.DynamicNetwork(basis=w).simulate(params, KEY, 40)
+    path, noise = np.linspace(0.3, 0.45, 40), np.random.default_rng(0).normal(size=(40, N, 1))
+    panel = sj.Panel.from_arrays(np.linalg.solve(np.eye(N) - path[:, None, None] * w, noise)[..., 0])
     matrices = np.eye(N) - grid[:, None, None] * w
     errors = np.einsum("gij,tj->tgi", matrices, panel.y)
     densities = np.linalg.slogdet(matrices)[1] - np.sum(errors**2 + np.log(2 * np.pi), axis=2) / 2
@@ -152,9 +153,11 @@ def test_the_sar_filters_against_a_grid():
         (sj.Laplace(), 0.33),
     ]:
         found = sj.DynamicNetwork(method=method, basis=w).filter(params, panel, key=KEY)
-        assert (np.abs(found.paths["combination"][:, 0] - means) < share * sds).all()
-        assert_allclose(found.paths["combination_sd"][:, 0], sds, rtol=share)
-        assert_allclose(found.paths["W_sd"], np.multiply.outer(sds, w), rtol=share)
+        # VSMC proposes from what all dates say, so it is a filter's estimate only once those are past.
+        rows = slice(-1 if isinstance(method, sj.VSMC) else 0, None)
+        assert (np.abs(found.paths["combination"][:, 0] - means) < share * sds)[rows].all()
+        assert_allclose(found.paths["combination_sd"][rows, 0], sds[rows], rtol=share)
+        assert_allclose(found.paths["W_sd"][rows], np.multiply.outer(sds, w)[rows], rtol=share)
         assert abs(found.loglik - loglik) < share
 
 

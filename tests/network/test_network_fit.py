@@ -15,6 +15,7 @@ from statsmodels.tsa.api import VAR
 
 import spatialjax as sj
 from benchmarks import network_scenarios as scenarios
+from benchmarks import stock_markets
 from spatialjax.network import communities, filtering, var_comparison
 from tests import dense_network as dense
 
@@ -318,3 +319,10 @@ def test_scenario_1_reaches_the_published_errors(row, units):
     published = scenarios.ROWS[row][2]
     limit = 1.1 * published[units // 20] if published else {10: 0.0026, 20: 0.00143}[units]
     assert scenarios.errors(row, units).mean() < limit
+
+
+@pytest.mark.slow
+def test_the_communities_of_stock_markets_follow_regions(data_folder):
+    found = stock_markets.MODELS["regression"].fit(stock_markets.returns(data_folder))
+    share, chance = stock_markets.within_regions(found.communities().iloc[stock_markets.WARM_UP :])
+    assert found.converged and share > 1.5 * chance

@@ -134,9 +134,22 @@ class VSMC(Particles):
     def untrained(self, states: int, dates: int) -> Proposal:
         return Proposal(jnp.zeros(states), jnp.zeros(states), jnp.zeros((dates, states)), jnp.zeros(states))
 
-    def bound(self, proposal: Proposal, space: StateSpace, y: Any, x: Any, key: PRNGKeyArray) -> Scalar:
-        """One draw of the surrogate bound, equation 16 of Liu et al. (2022)."""
-        return Guided(self.particles, self.resample, proposal, True).contributions(space, y, x, key).sum()
+    def bound(
+        self,
+        proposal: Proposal,
+        space: StateSpace,
+        y: Any,
+        x: Any,
+        key: PRNGKeyArray,
+        *,
+        training: bool = True,
+    ) -> Scalar:
+        """One draw of the surrogate bound, equation 16 of Liu et al. (2022).
+
+        The gradient in `training` suits the proposal. The other one estimates the score of the model's
+        parameters.
+        """
+        return Guided(self.particles, self.resample, proposal, training).contributions(space, y, x, key).sum()
 
     def having(self, proposal: Proposal, bounds: Float[Array, " steps"]) -> "VSMC":
         """The same filter after training."""
