@@ -26,7 +26,8 @@ from spatialjax.data.distances import Distances
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
 from spatialjax.network.filters.ensemble import EnsembleKalman
-from spatialjax.network.filters.gaussian import ExtendedKalman, Kalman, Laplace
+from spatialjax.network.filters.gaussian import ExtendedKalman, Kalman
+from spatialjax.network.filters.laplace import Laplace
 from spatialjax.network.filters.particles import ParticleFilter
 from spatialjax.network.filters.space import StateSpace
 from spatialjax.network.filters.vsmc import VSMC

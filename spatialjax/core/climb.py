@@ -36,8 +36,9 @@ class Box(NamedTuple):
         return ((point <= self.lower) & (gradient >= -1e-9)) | ((point >= self.upper) & (gradient <= 1e-9))
 
     def idle(self, point: Vector) -> Mask:
-        """Coordinates that have no effect at `point`."""
-        return (self.switch >= 0) & (point[self.switch] == 0)
+        """Coordinates that have no effect at `point`: their switch is zero, or is itself switched off."""
+        off = (self.switch >= 0) & (point[self.switch] == 0)
+        return off | ((self.switch >= 0) & off[self.switch])
 
 
 class Climb(NamedTuple):

@@ -50,6 +50,13 @@ def log_kernel(quadratic: Scalar, n: Any, nu: Scalar | None) -> Scalar:
     return -0.5 * quadratic if nu is None else -0.5 * (nu + n) * jnp.log1p(quadratic / nu)
 
 
+def unit_variance_log_density(quadratic: Any, n: int, nu: Scalar | None) -> Any:
+    """The log density of `n` uncorrelated variables of variance one, whose squares sum to `quadratic`."""
+    if nu is None:
+        return log_constant(n, None) - quadratic / 2
+    return log_constant(n, nu) - n / 2 * jnp.log1p(-2 / nu) + log_kernel(quadratic * nu / (nu - 2), n, nu)
+
+
 def dense_log_density(
     deviation: Float[Array, " N"], scale: Float[Array, "N N"], n: Any, nu: Scalar | None
 ) -> Scalar:

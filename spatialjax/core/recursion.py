@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from spatialjax.core.arrays import Scalar
+from spatialjax.core.compilation import single_kernel
 
 State: TypeAlias = Float[Array, " D"]
 Step: TypeAlias = Callable[[State, Any, Any], State]
@@ -75,3 +76,21 @@ def contraction_rate(step: Step, states: Float[Array, "T D"], shared: Any, dated
 
     _, logs = lax.scan(advance, jnp.asarray(direction / np.linalg.norm(direction)), (states, dated))
     return jnp.exp(logs.mean())
+
+
+def decayed(rate: Scalar, inputs: Float[Array, "T ..."]) -> Float[Array, "T ..."]:
+    """`out[t] = rate * out[t-1] + inputs[t]`, from zero. Its derivatives are scans of the same kind."""
+
+    def accumulate(rate: Scalar, inputs: Array, reverse: bool) -> Array:
+        return lax.scan(
+            lambda last, new: (rate * last + new,) * 2, jnp.zeros_like(inputs[0]), inputs, reverse=reverse
+        )[1]
+
+    def solver(reverse: bool) -> Callable[[Any, Array], Array]:
+        scan = partial(accumulate, reverse=reverse)
+        return lambda _, right: (single_kernel(scan) if inputs.ndim == 1 else scan)(rate, right)
+
+    def undo(out: Array) -> Array:
+        return out - rate * jnp.concatenate([jnp.zeros_like(out[:1]), out[:-1]])
+
+    return lax.custom_linear_solve(undo, inputs, solver(False), solver(True))

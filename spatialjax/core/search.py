@@ -77,6 +77,7 @@ def maximize(
     tolerance: float,
     budget: Int[Array, ""],
     hessian: Matrix | None = None,
+    refresh: Callable[[Terms, Vector, Mask, Derivatives], Derivatives] = differentiate,
 ) -> Maximum:
     """Maximise the sum of `terms` from the starts `plan(k, anchor)`, for k below `stages`.
 
@@ -84,7 +85,8 @@ def maximize(
     climbs from it with at most `budget` evaluations. A climb that beats the best so far
     is followed by another round, to certify it or go on. If the winner had some coordinates held, a last
     stage frees them. All rounds share one loop, so gradient and Hessian are each compiled once.
-    A guess of the `hessian` stands in for the columns that the first stage does not mark as stale.
+    A guess of the `hessian` stands in for the columns that the first stage does not mark as stale,
+    and `refresh` may know a quicker way to some of them.
     """
     value_and_gradient = jax.value_and_grad(lambda point: -terms(point).sum())
 
@@ -97,7 +99,7 @@ def maximize(
         start = jnp.where(again, state.latest, jnp.where(final, best.point, stage.start))
         moving = jnp.where(final, free, stage.free)
         whole = (moving == free).all()
-        found = differentiate(terms, start, moving & (final | again | stage.stale), state.known)
+        found = refresh(terms, start, moving & (final | again | stage.stale), state.known)
         verdict = certify(found, start, moving, box, tolerance)
         certified = verdict.code == Code.OK
         allowed = jnp.where(final | (state.stage == 0), _TRIES_AT_ENDS, _TRIES_BETWEEN)

@@ -29,6 +29,20 @@ class Solution(NamedTuple):
     highest: Scalar
     rival: Params
 
+    @classmethod
+    def without_derivatives(cls, params: Params, status: Status, point: Vector, dates: int) -> "Solution":
+        """Values that no certified search gave, and that so have no standard errors."""
+        size = len(point)
+        nothing = (
+            jnp.zeros((size, size)),
+            jnp.zeros((size, dates)),
+            jnp.zeros(size, dtype=bool),
+            jnp.zeros(size),
+        )
+        return cls(
+            params, status, point, jnp.ones(size), jnp.zeros((2, size)), *nothing, status.loglik, params
+        )
+
 
 def summarise(
     found: Maximum,

@@ -92,3 +92,21 @@ def point_masses(panel: Panel) -> str | None:
         f"y is exactly {value:g} at {share:.0%} of the dates for {quote(units[0])}. In all, {len(units)} "
         f"unit(s) repeat one value at {_POINT_MASS:.0%} of the dates or more: {listing(units)}."
     )
+
+
+def refuse_dependent_series(panel: Panel, intercept: str = "none") -> None:
+    """Refuse a series that others add up to. Its noise would be zero, and the likelihood without bound."""
+    y = np.asarray(panel.y)
+    y = y[~np.isnan(y).any(axis=1)]
+    if len(y) > y.shape[1] + 1:
+        refuse_collinear({unit: y[:, [k]] for k, unit in enumerate(panel.units)}, intercept, what="Series")
+
+
+def refuse_regressors(panel: Panel, model: str, more: str = "") -> None:
+    """Refuse regressors that a model would otherwise ignore."""
+    if panel.names:
+        raise InputError(
+            f"{model} takes no regressors, and the panel has {listing(panel.names)}. Give it the residuals "
+            "of a "
+            f"regression on them. {more}".strip()
+        )

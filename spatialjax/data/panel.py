@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from spatialjax.core.arrays import AnyArray, as_float, frozen, is_traced
-from spatialjax.core.errors import InputError, quote
+from spatialjax.core.errors import InputError, quote, whole_number
 from spatialjax.data.dates import chronological, doubt_order, following, instants
 from spatialjax.data.frames import Parts, long_parts, wide_parts
 from spatialjax.data.labels import Axes, as_index, is_positional, match_units, positions
@@ -80,6 +80,14 @@ class Panel(eqx.Module):
     ) -> "Panel":
         """A panel from one row per unit and date. `unit` and `time` name columns or index levels."""
         return cls._from_parts(long_parts(frame, unit, time, y, x))
+
+    @classmethod
+    def blank(cls, periods: int, units: Any, times: Any = None) -> "Panel":
+        """Zeros, which give a simulation its labels. `units` is a number or the labels."""
+        units = range(whole_number("units", units, 1)) if not np.iterable(units) else units
+        return cls.from_arrays(
+            np.zeros((whole_number("periods", periods, 1), len(units))), units=units, times=times
+        )
 
     @classmethod
     def _from_parts(cls, parts: Parts) -> "Panel":

@@ -8,24 +8,30 @@ import pandas as pd
 
 from spatialjax.core.arrays import Params, as_float, is_traced
 from spatialjax.core.errors import InputError, choose, listing
-from spatialjax.data.checks import refuse_collinear
+from spatialjax.data.labelled import Labelled
 from spatialjax.data.labels import match_units
-from spatialjax.data.panel import Panel
 from spatialjax.network.links import Free
-from spatialjax.network.structure import Labelled
 from spatialjax.network.system import SPREADS, Network
 
 REQUIRED = ("initial_mean", "initial_sd", "state_sd", "sigma2")
-LAG_DEFAULTS = {"lag_mean": 0.0, "lag_sd": 0.5}
+
+
+def _lag_defaults(network: Network) -> dict[str, float]:
+    """Own lags step like free links.
+
+    A known matrix's coefficient has other units, so then they need their own step.
+    """
+    step = {} if isinstance(network.links, Free) else {"lag_state_sd": 0.0}
+    return {"lag_mean": 0.0, "lag_sd": 0.2} | step if network.lags else {}
 
 
 def names(network: Network) -> tuple[str, ...]:
-    return (*REQUIRED, *(LAG_DEFAULTS if network.lags else ()))
+    return (*REQUIRED, *_lag_defaults(network))
 
 
 def _shapes(network: Network, name: str) -> list[tuple[int, ...]]:
     units = network.y.shape[1]
-    if name == "sigma2" or name in LAG_DEFAULTS:
+    if name == "sigma2" or name.startswith("lag_"):
         return [(), (units,)]
     return [(), (units, units) if isinstance(network.links, Free) else (network.links.count,)]
 
@@ -63,7 +69,7 @@ def complete(network: Network, params: Any, units: pd.Index, known: pd.Index) ->
         raise InputError(
             f"params lacks {listing(absent)}. This model takes {listing(REQUIRED)}. `fit` estimates them."
         )
-    return {name: np.asarray(value) for name, value in LAG_DEFAULTS.items() if network.lags} | found
+    return {name: np.asarray(value) for name, value in _lag_defaults(network).items()} | found
 
 
 def request(
@@ -76,13 +82,13 @@ def request(
         # A few coefficients cannot show their own distribution, so their prior is held, and wide.
         prior = {
             "initial_mean": np.zeros(()),
-            "initial_sd": 0.5 * network.links.count / network.links.reach(),
+            "initial_sd": 0.5 / network.links.reach(),
         }
         held = prior | {name: start[name] for name in prior if name in start} | held
+    vectors = {"sigma2": (len(units),)} if variance == "unit" else {}
+    vectors |= {"state_sd": (len(known),)} if len(known) else {}
     shapes: dict[str, tuple[int, ...]] = {
-        name: (len(units),) if (name, variance) == ("sigma2", "unit") else ()
-        for name in names(network)
-        if name not in held
+        name: vectors.get(name, ()) for name in names(network) if name not in held
     }
     for name, shape in shapes.items():
         if name in start and start[name].shape not in ((), shape):
@@ -100,11 +106,3 @@ def units_of(params: Any) -> Any:
         if np.ndim(value):
             return len(value)
     raise InputError("This model does not know the number of units. Pass units=N, or their labels.")
-
-
-def refuse_dependent_series(panel: Panel) -> None:
-    """Refuse a series that others add up to. Its noise would be zero, and the likelihood without bound."""
-    y = np.asarray(panel.y)
-    y = y[~np.isnan(y).any(axis=1)]
-    if len(y) > y.shape[1] + 1:
-        refuse_collinear({unit: y[:, [k]] for k, unit in enumerate(panel.units)}, "none", what="Series")

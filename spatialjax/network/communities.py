@@ -76,7 +76,9 @@ def track(
                 and modularity(weights, labels, resolution)
                 <= modularity(weights, rows[-1], resolution) + 1e-12
             ):
-                labels = rows[-1]
+                # A unit without links belongs to nobody, though moving it leaves the modularity unchanged.
+                alone = ~(weights + weights.T).any(axis=1)
+                labels = np.where(alone, -1 - np.arange(len(alone)), rows[-1])
         rows.append(_renumbered(labels, memory, rows[-1] if rows else []))
     ranks = np.argsort(np.argsort(-np.bincount(np.ravel(rows)), kind="stable"))
     return ranks[np.array(rows)] + 1

@@ -29,8 +29,13 @@ class Coordinates(eqx.Module):
     def of(cls, network: Network, held: Params, shapes: dict[str, tuple[int, ...]]) -> "Coordinates":
         dates, links = len(network.y), network.links
         # One date's information about one state.
-        weight = jnp.sum(links.matrices**2) / links.count if isinstance(links, Combination) else 1.0
-        units = {"initial_mean": 0.2 / links.reach(), "lag_mean": 0.2, "lag_sd": 1 / dates}
+        weight = jnp.sum(links.matrices**2, axis=(1, 2)) if isinstance(links, Combination) else 1.0
+        units = {
+            "initial_mean": 0.2 / links.reach(),
+            "lag_mean": 0.2,
+            "lag_sd": 1 / dates,
+            "lag_state_sd": 1 / dates**2,
+        }
         units |= {"initial_sd": 0.3 / (dates * weight), "state_sd": 0.3 / (dates**2 * weight)}
         return cls(held, units, tuple(shapes.items()))
 
@@ -89,7 +94,7 @@ class Coordinates(eqx.Module):
             "initial_mean": row_sum / network.links.reach(),
             "initial_sd": 0.7 / jnp.maximum(network.links.reach(), 4),
         }
-        found["state_sd"] = jnp.sqrt(2 * self.units["state_sd"])
+        found |= {name: jnp.sqrt(2 * self.units[name]) for name in ("state_sd", "lag_state_sd")}
         if network.x.lagged is not None:
             slope = jnp.nansum(y * network.x.lagged) / jnp.sum(network.x.lagged**2)
             found |= {
@@ -106,7 +111,12 @@ class Coordinates(eqx.Module):
         def of_mean(number: int, sd: str, mean: str) -> Scalar:
             return number * self.units[mean] ** 2 / (jnp.mean(start.get(sd, 0.0) ** 2) + 3 * self.units[sd])
 
-        diagonal: Params = {"initial_sd": count / 4, "state_sd": 1 + count / 20, "lag_sd": units / 4}
+        diagonal: Params = {
+            "initial_sd": count / 4,
+            "state_sd": 1 + count / 20,
+            "lag_sd": units / 4,
+            "lag_state_sd": 1.0,
+        }
         diagonal |= {
             "initial_mean": of_mean(count, "initial_sd", "initial_mean"),
             "lag_mean": of_mean(units, "lag_sd", "lag_mean"),

@@ -54,15 +54,6 @@ def _search(
     return summarise(found, layout, box, space.constrain, space.params)
 
 
-def without_search(space: Coordinates, point: Vector, status: Status, dates: int) -> Solution:
-    """A solution that has no derivatives, and so no standard errors."""
-    size, params = space.layout.size, space.params(point)
-    nothing = jnp.zeros((size, size)), jnp.zeros((size, dates)), jnp.zeros(size, dtype=bool), jnp.zeros(size)
-    return Solution(
-        params, status, point, jnp.ones(size), jnp.zeros((2, size)), *nothing, status.loglik, params
-    )
-
-
 def _bound(values: tuple[Vector, Any], context: Any, key: PRNGKeyArray) -> Scalar:
     (point, proposal), (network, method, space) = values, context
     if proposal is None:
@@ -116,7 +107,7 @@ def _ascent(
         code, late, ratio, jnp.asarray(jnp.nan), space.layout.unflatten(on_floor), jnp.asarray(len(bounds))
     )
     trained = method.having(proposal, bounds) if isinstance(method, VSMC) else method
-    return without_search(space, point, status, len(network.y)), trained
+    return Solution.without_derivatives(space.params(point), status, point, len(network.y)), trained
 
 
 def solve(

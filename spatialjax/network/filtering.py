@@ -95,5 +95,6 @@ def require_room(network: Network, method: Method, *, smooth: bool = False, deri
         f"{task} {network.size:,} states of {units:,} units over {dates:,} dates ({method.describe()})",
         "Hold all parameters with fixed=, or have fewer states. " * bool(derivatives)
         + "Pass smooth=False, or have fewer states. " * smooth
+        + "Use fewer members. " * method.random
         + "A mask, a symmetric W or a basis cuts the states, and Kalman() at order 1 needs least.",
     )

@@ -11,14 +11,12 @@ import pandas as pd
 from spatialjax.core.errors import (
     BoundWarning,
     InferenceWarning,
-    ScaleWarning,
     listing,
-    quote,
     warn,
 )
 from spatialjax.core.layout import Layout
 from spatialjax.core.solution import Solution
-from spatialjax.network import arguments
+from spatialjax.network import arguments, doubts
 from spatialjax.network.filtering import SMOOTHING_LIMIT, Filtered, smoothing_floats
 from spatialjax.network.filters.particles import Particles
 from spatialjax.network.filters.vsmc import VSMC
@@ -30,43 +28,18 @@ if TYPE_CHECKING:
     from spatialjax.network.model import DynamicNetwork, Prepared
 
 _DIRECTION = (
-    "The direction of a link is weakly identified. y shows W only through a covariance matrix, so W[i, j] + "
-    "W[j, i] is learnt from the data, and its split comes mostly from the prior."
+    "The direction of a link is weakly identified: y shows W only through a covariance matrix, so a gap "
+    "between W[i, j] and W[j, i] is no evidence of influence in one direction. "
 )
+_SPLITS = {
+    "sar": "Their sum is learnt from the data, and its split comes mostly from the prior.",
+    "regression": "Here it mostly reflects the two series' variances.",
+}
 _PSEUDO = (
     "The criterion is only a pseudo-likelihood: it takes y on the right-hand side as given and has no "
     "Jacobian. Standard errors and the links' standard deviations are rough, and it is no likelihood to "
     "compare with others."
 )
-
-
-def _scale_problems(model: "DynamicNetwork", data: "Prepared", sigma2: Any) -> Iterator[Problem]:
-    y, units = np.asarray(data.network.y), data.panel.units
-    seen = np.sum(~np.isnan(y), axis=0) >= 10
-    if not seen.any():
-        return
-    y, units = y[:, seen], units[seen]
-    mean, spread = np.nanmean(y, axis=0), np.nanstd(y, axis=0)
-    if (shifted := np.abs(mean) > spread * max(0.5, 5 / np.sqrt(len(y)))).any():
-        message = (
-            f"The model has no intercept, and the means of {listing(units[shifted])} are far from zero, "
-            "which it takes for links. Pass standardize=True, and use changes if these are levels."
-        )
-        yield ScaleWarning, message
-    if not np.ndim(sigma2) and spread.max() > 4 * spread.min():
-        message = (
-            f"{quote(units[spread.argmax()])} varies more than four times as much as "
-            f"{quote(units[spread.argmin()])}, but they share sigma2, so the links make up the difference. "
-            'Pass standardize=True or variance="unit".'
-        )
-        yield ScaleWarning, message
-    ratio = np.median(spread**2 / np.broadcast_to(sigma2, seen.shape)[seen])
-    if ratio < 0.1 or (ratio > 100 and not model.own_lags):
-        message = (
-            f"The series' variances are {ratio:.2g} times sigma2. Let fit estimate sigma2, or pass "
-            "standardize=True."
-        )
-        yield ScaleWarning, message
 
 
 def _search_problems(
@@ -76,7 +49,7 @@ def _search_problems(
     yield from search_problems(solution, rows, remedy)
     if message := bound_message(solution, layout, rows):
         message = message.partition(" The other")[0] if particles else message
-        if solution.status.on_bound.get("state_sd", False):
+        if np.all(solution.status.on_bound.get("state_sd", False)):
             message += " The data show no movement in W: the filtered path only learns a constant matrix."
         yield BoundWarning, message
 
@@ -84,7 +57,7 @@ def _search_problems(
 def _remarks(model: "DynamicNetwork", data: "Prepared", found: Filtered) -> Iterator[str]:
     method = model.method
     if not model.structure.symmetric and not model.structure.basis:
-        yield _DIRECTION
+        yield _DIRECTION + _SPLITS[model.observation]
     if model.order is not None:
         yield _PSEUDO
     elif isinstance(method, Particles):
@@ -105,7 +78,7 @@ def _remarks(model: "DynamicNetwork", data: "Prepared", found: Filtered) -> Iter
 
 
 def _inference(
-    solution: Solution, free: Layout, names: tuple[str, ...], units: pd.Index, particles: bool
+    solution: Solution, free: Layout, names: tuple[str, ...], labels: dict[str, pd.Index], particles: bool
 ) -> tuple[Inference, list[str]]:
     """A row for each parameter but a fixed array, and the names of the free ones."""
     params = solution.params
@@ -115,7 +88,7 @@ def _inference(
     rows = [
         row
         for name, shape in layout.shapes.items()
-        for row in ([f"{name}[{unit}]" for unit in units] if shape else [name])
+        for row in ([f"{name}[{unit}]" for unit in labels[name]] if shape else [name])
     ]
     moving = layout.mask(*free.shapes)
     free_rows = [row for row, moves in zip(rows, moving, strict=True) if moves]
@@ -150,9 +123,16 @@ def assemble(
     """Label everything, and warn."""
     panel, particles = data.panel, isinstance(model.method, Particles)
     output = labelled_output(model, panel, found)
-    inference, rows = _inference(solution, free, arguments.names(data.network), panel.units, particles)
+    inference, rows = _inference(
+        solution,
+        free,
+        arguments.names(data.network),
+        {"sigma2": panel.units, "state_sd": model.known},
+        particles,
+    )
     problems = [
-        *_scale_problems(model, data, solution.params["sigma2"]),
+        *doubts.scale_problems(model, data, solution.params["sigma2"]),
+        *doubts.filter_problems(model, data, found),
         *_search_problems(solution, free, rows, particles),
     ]
     problems += collapse_problems(model, panel, found)
@@ -162,13 +142,19 @@ def assemble(
         warn(message, category)
 
     title, details = model.describe()
+    arrays = {
+        name: np.array(value)
+        for name, value in solution.params.items()
+        if name not in inference.layout.shapes
+    }
+    unlisted = [f"Fixed arrays are left out of the table: {listing(arrays)}."] * bool(arrays)
     if model.order is not None and data.network.gaps:
-        details["Missing"] = "predicted as regressors"
+        details["Missing"] = f"{doubts.skipped_dates(model, data)} dates skipped"
     return NetworkFit(
         model=model,
         title=title,
         details=details,
-        remarks=tuple(_remarks(model, data, found)),
+        remarks=(*_remarks(model, data, found), *unlisted),
         status=solution.status
         if free.size
         else eqx.tree_at(lambda one: one.loglik, solution.status, found.loglik),
@@ -177,11 +163,7 @@ def assemble(
         inference=inference,
         covariance_kind=covariance,
         notes=tuple(message for _, message in problems),
-        arrays={
-            name: np.array(value)
-            for name, value in solution.params.items()
-            if name not in inference.layout.shapes
-        },
+        arrays=arrays,
         bounds=None
         if found.bounds is None
         else pd.Series(np.array(found.bounds), name="bound").rename_axis("step"),

@@ -26,8 +26,8 @@ class Links(eqx.Module):
         """The standard deviation of each link."""
 
     @abc.abstractmethod
-    def reach(self) -> Float[Array, ""]:
-        """A typical sum of one row's absolute weights when every state is one."""
+    def reach(self) -> Float[Array, "..."]:
+        """A row's mean absolute sum: with all free links at one, or for each known matrix."""
 
     def entries(self, value: Float[Array, "..."]) -> Float[Array, " count"]:
         """A parameter's value for each state."""
@@ -83,5 +83,5 @@ class Combination(Links):
         products = self.matrix(covariance[:, : self.count]) * jnp.moveaxis(self.matrices, 0, -1)
         return jnp.sqrt(jnp.maximum(products.sum(axis=-1), 0.0))
 
-    def reach(self) -> Float[Array, ""]:
-        return jnp.abs(self.matrices).sum(axis=(0, 2)).mean()
+    def reach(self) -> Float[Array, " count"]:
+        return jnp.abs(self.matrices).sum(axis=2).mean(axis=1)

@@ -16,12 +16,13 @@ from spatialjax.core.errors import InputError, choose, flag, listing, whole_numb
 from spatialjax.core.memory import require_memory
 from spatialjax.core.solution import Solution
 from spatialjax.core.status import Code, Status
-from spatialjax.data.checks import refuse_constant_series
+from spatialjax.data.checks import refuse_constant_series, refuse_dependent_series, refuse_regressors
 from spatialjax.data.panel import Panel, single_panel
 from spatialjax.network import arguments, estimation, filtering, series, simulation
 from spatialjax.network.coordinates import Coordinates
 from spatialjax.network.filters.ensemble import EnsembleKalman
-from spatialjax.network.filters.gaussian import ExtendedKalman, Kalman, Laplace
+from spatialjax.network.filters.gaussian import ExtendedKalman, Kalman
+from spatialjax.network.filters.laplace import Laplace
 from spatialjax.network.filters.method import Method
 from spatialjax.network.filters.particles import ParticleFilter
 from spatialjax.network.filters.vsmc import VSMC
@@ -129,11 +130,7 @@ class DynamicNetwork(eqx.Module):
             return panel
         panel = single_panel(panel.panel if isinstance(panel, Prepared) else panel)
         (dates, units), y = panel.y.shape, panel.y if is_traced(panel.y) else np.asarray(panel.y)
-        if panel.names:
-            raise InputError(
-                f"DynamicNetwork takes no regressors, and the panel has {listing(panel.names)}. Give it the "
-                "residuals of a regression on them. For each series' own lag, pass own_lags=True."
-            )
+        refuse_regressors(panel, "DynamicNetwork", "For each series' own lag, pass own_lags=True.")
         if units < 2:
             raise InputError(
                 "A network needs two units or more. Check that y has dates in rows and units in columns."
@@ -153,7 +150,14 @@ class DynamicNetwork(eqx.Module):
             center, scale = series.standardisation(sample.y if is_traced(y) else np.asarray(sample.y))
             y = (y - center[None, :]) / scale[None, :]
         others = None if self.order is None else series.stand_ins(y) if gaps else y
+        skipped = series.unfillable(y) & (self.order is not None)
         y, lagged = series.with_lags(y) if self.own_lags else (y, None)
+        y = xp.where(skipped[:, None], np.nan, y)
+        if not is_traced(y) and (unseen := np.isnan(y).all(axis=0)).any():
+            raise InputError(
+                f"No value of {listing(panel.units[unseen])} can be used: each is missing, or lacks its own "
+                "lag or a regressor. Drop units with too few values, or use more dates."
+            )
         network = Network(
             y,
             Inputs(others, lagged),
@@ -209,10 +213,8 @@ class DynamicNetwork(eqx.Module):
         `units` is a number or labels. It can be left out if a matrix in the model or in `params` shows them.
         """
         require_float64()
-        periods, units = whole_number("periods", periods, 1), self.structure.units if units is None else units
-        units = arguments.units_of(params) if units is None else units
-        units = range(units) if isinstance(units, int | np.integer) else units
-        blank = Panel.from_arrays(np.zeros((periods, len(units))), units=units, times=times)
+        units = self.structure.units if units is None else units
+        blank = Panel.blank(periods, arguments.units_of(params) if units is None else units, times)
         links, correlations = self.structure.links(blank.units), self.structure.correlations(blank.units)
         inputs = Inputs(None, blank.y if self.own_lags else None)
         network = Network(
@@ -223,7 +225,7 @@ class DynamicNetwork(eqx.Module):
         )
         if (
             not is_traced(y)
-            and (bad := ~(np.abs(y) < 1e12 * np.sqrt(np.max(pd.Series(params["sigma2"]))))).any()
+            and (bad := ~(np.abs(y) < 1e5 * np.sqrt(np.max(pd.Series(params["sigma2"]))))).any()
         ):
             raise InputError(
                 f"The simulation explodes for {blank.axes.cell(*np.argwhere(bad)[0])}: I - W is singular "
@@ -243,7 +245,7 @@ class DynamicNetwork(eqx.Module):
             status = Status(
                 jnp.asarray(int(Code.OK)), zero + jnp.nan, zero, zero + jnp.nan, {}, jnp.asarray(0)
             )
-            solution = estimation.without_search(space, jnp.zeros(0), status, len(panel.times))
+            solution = Solution.without_derivatives(held, status, jnp.zeros(0), len(panel.times))
             return space, solution, filtering.trained(network, self.method, held, key)
         if len(panel.times) < 10:
             raise InputError(
@@ -253,7 +255,7 @@ class DynamicNetwork(eqx.Module):
         filtering.require_room(network, self.method, derivatives=2)
         if check and not is_traced(panel):
             refuse_constant_series(panel)
-            arguments.refuse_dependent_series(panel)
+            refuse_dependent_series(panel)
         return space, *estimation.solve(network, self.method, space, start, key, budget)
 
     def estimate(

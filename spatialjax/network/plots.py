@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spatialjax.core.errors import InputError, choose, quote
+from spatialjax.core.errors import InputError, quote
 from spatialjax.data.panel import Panel
 from spatialjax.results.bands import Bands, tails
 from spatialjax.results.matrix_plots import label_matrix, reordered, unit_ticks
-from spatialjax.results.plots import date_axis, plain, plot_paths
+from spatialjax.results.plots import date_axis, pair_positions, plain, plot_paths
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +33,7 @@ def heat_maps(matrices: Mapping[Any, pd.DataFrame], groups: pd.Series | None) ->
         raise InputError(
             "groups must give every unit a group, as a dict or Series such as fit.communities().iloc[-1]."
         )
-    shown = {date: reordered(matrix, groups) for date, matrix in matrices.items()}
+    shown = {date: reordered(matrix, groups, "`groups`") for date, matrix in matrices.items()}
     size, largest = (
         len(next(iter(shown.values()))),
         max(np.abs(one.to_numpy()).max() for one in shown.values()) or 1.0,
@@ -101,20 +101,8 @@ def timeline(communities: pd.DataFrame, ax: "Axes | None") -> "Figure":
 def links(means: Any, sds: Any, panel: Panel, pairs: Any, level: float) -> "Figure":
     from scipy.special import ndtri
 
-    pairs = (
-        [pairs] if isinstance(pairs, tuple) and all(unit in list(panel.units) for unit in pairs) else pairs
-    )
-    if (
-        not np.iterable(pairs)
-        or not 0 < len(pairs := list(pairs)) <= _MOST_PANELS
-        or any(not isinstance(pair, tuple | list) or len(pair) != 2 for pair in pairs)
-    ):
-        raise InputError(
-            f"Give 1 to {_MOST_PANELS} links as pairs (unit affected, neighbour), not {pairs!r}."
-        )
-    shown = {}
-    for pair in pairs:
-        i, j = (panel.units.get_loc(choose("unit", unit, panel.units)) for unit in pair)
+    shown, units = {}, panel.units
+    for i, j in pair_positions(pairs, units, _MOST_PANELS):
         mean, half = pd.Series(means[:, i, j], panel.times), ndtri(tails(level)[1]) * sds[:, i, j]
-        shown[f"W[{pair[0]}, {pair[1]}]"] = Bands(mean, mean - half, mean + half, level=level, name="W")
+        shown[f"W[{units[i]}, {units[j]}]"] = Bands(mean, mean - half, mean + half, level=level, name="W")
     return plot_paths(shown, "Links", None)

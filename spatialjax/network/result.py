@@ -79,8 +79,14 @@ class NetworkFit(Fit):
         kind = "likelihood" if self.model.order is None else "pseudo-likelihood"
         return f"the {kind} of {'the dates with a lag' if self.model.own_lags else 'all dates'}"
 
+    @property
+    def has_criteria(self) -> bool:
+        return self.model.order is None
+
     def statistics(self) -> dict[str, str]:
         shown = super().statistics() | {"Last rho": f"{self.paths['rho'].iloc[-1]:.3f}"}
+        if not self.nparams:
+            shown["Converged"] = "all fixed"
         if "ess" in self.paths:
             shown["Least ESS"] = f"{self.paths['ess'].min():.1f}"
         if self.model.order is None:
@@ -93,10 +99,12 @@ class NetworkFit(Fit):
     def table(self, covariance: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors and intervals.
 
-        Only the means have z tests: a variance of zero is a bound.
+        Only the means have z tests: a variance of zero is a bound, at which intervals end.
         """
         table = super().table(covariance, level)
-        table.loc[~table.index.str.endswith("_mean"), ["z", "p_value"]] = np.nan
+        spreads = ~table.index.str.endswith("_mean")
+        table.loc[spreads, ["z", "p_value"]] = np.nan
+        table.loc[spreads, "lower"] = table.loc[spreads, "lower"].clip(lower=0)
         return table
 
     def _path(self, name: str, smoothed: bool, suffix: str = "") -> Any:
@@ -224,9 +232,9 @@ class NetworkFit(Fit):
                 shown[one] = pd.DataFrame({"filtered": shown[one], "smoothed": smoothed})
         return plot_paths(shown, self.title, ax)
 
-    def plot_links(self, links: Any, *, smoothed: bool = False, level: float = 0.9) -> "Figure":
+    def plot_links(self, pairs: Any, *, smoothed: bool = False, level: float = 0.9) -> "Figure":
         """The paths of some links with their bands. Each is a pair (unit affected, neighbour)."""
-        return plots.links(self._stack(smoothed), self._stack(smoothed, "_sd"), self.panel, links, level)
+        return plots.links(self._stack(smoothed), self._stack(smoothed, "_sd"), self.panel, pairs, level)
 
     def plot_matrices(self, dates: Any = None, *, smoothed: bool = False, groups: Any = None) -> "Figure":
         """Heat maps of W on one colour scale, by default at four evenly spaced dates.

@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from spatialjax.core.arrays import AnyArray, is_traced
 from spatialjax.network.filters import variances
+
+# A series must have been seen this often before its gaps can be filled.
+LEAST_HISTORY = 20
 
 Table = Float[AnyArray, "T N"]
 
@@ -27,6 +30,12 @@ def with_lags(y: Table) -> tuple[Table, Table]:
     return xp.where(xp.isnan(lagged), np.nan, y), xp.nan_to_num(lagged)
 
 
+def unfillable(y: Table, least: int = LEAST_HISTORY) -> Bool[AnyArray, " T"]:
+    """The dates at which a series is missing that has been seen fewer than `least` times."""
+    xp: Any = jnp if is_traced(y) else np
+    return (xp.isnan(y) & (xp.cumsum(~xp.isnan(y), axis=0) < least)).any(axis=1)
+
+
 @jax.jit
 def stand_ins(y: Table) -> Float[Array, "T N N"]:
     """Row i of a date holds y, with each gap replaced by its mean given the observed series other than i.
@@ -39,7 +48,8 @@ def stand_ins(y: Table) -> Float[Array, "T N N"]:
     # The moments start as those of N dates of unrelated series, as large as the first that are seen.
     start = squares[first] / jnp.sum(~jnp.isnan(y[first])) * jnp.eye(size)
 
-    def advance(carried: tuple[Array, Array], values: Array) -> tuple[Any, Array]:
+    def advance(carried: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, Array]:
+        values, informative = row
         (moments, count), observed, values = carried, ~jnp.isnan(values), jnp.nan_to_num(values)
         factor, _ = variances.whitening(moments, observed)
         precision = factor.T @ factor
@@ -50,7 +60,8 @@ def stand_ins(y: Table) -> Float[Array, "T N N"]:
             observed[None, :], values[None, :], expected[None, :] - surprises[:, None] * slopes.T
         )
         completed = jnp.outer(expected, expected) + moments - slopes @ moments
-        moments += ((completed + completed.T) / 2 - moments) / (count + 1)
-        return (moments, count + 1), filled
+        moments += informative * ((completed + completed.T) / 2 - moments) / (count + 1)
+        return (moments, count + informative), filled
 
-    return lax.scan(advance, (start, jnp.asarray(float(size))), y)[1]
+    # Dates before a series starts would count as evidence that it is unrelated to the others.
+    return lax.scan(advance, (start, jnp.asarray(float(size))), (y, ~unfillable(y, 1)))[1]

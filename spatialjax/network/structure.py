@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,34 +10,10 @@ from jaxtyping import Float
 
 from spatialjax.core.arrays import frozen, numbers
 from spatialjax.core.errors import InputError, quote
-from spatialjax.data.labels import is_positional, match_units
-from spatialjax.data.matrices import digest, read_matrix, refuse_entries
-from spatialjax.data.weights import Weights
+from spatialjax.data.labelled import Labelled, read_correlations
+from spatialjax.data.labels import is_positional
+from spatialjax.data.matrices import refuse_entries
 from spatialjax.network.links import Combination, Free, Links
-
-
-class Labelled(NamedTuple):
-    values: Float[np.ndarray, "N N"]
-    units: pd.Index
-    what: str
-
-    @classmethod
-    def read(cls, source: Any, what: str) -> "Labelled":
-        if isinstance(source, Weights) and len(source.matrices) > 1:
-            raise InputError(f"Give {what} as one matrix. These weights change by date.")
-        values, units = read_matrix(source.to_frame() if isinstance(source, Weights) else source, what)
-        refuse_entries(
-            ~np.isfinite(values), values, units, f"There is no finite value in {what}", "Use zero for none."
-        )
-        return cls(frozen(values), units, what)
-
-    def on(self, units: pd.Index) -> Float[np.ndarray, "N N"]:
-        order = match_units(units, self.units, f"the rows of {self.what}")
-        return self.values[np.ix_(order, order)]
-
-    def require_symmetry(self, remedy: str) -> None:
-        uneven = ~np.isclose(self.values, self.values.T, rtol=1e-10, atol=1e-14)
-        refuse_entries(uneven, self.values, self.units, f"Expected {self.what} to be symmetric", remedy)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +87,7 @@ class Structure:
         return ("symmetric" if self.symmetric else "directed") + ("" if self.mask is None else ", masked")
 
     def _key(self) -> tuple[Any, ...]:
-        matrices = tuple((one.what, digest(one.values), tuple(one.units)) for one in self._matrices())
-        return self.symmetric, matrices, isinstance(self.correlation, Labelled) or self.correlation
+        return self.symmetric, self.mask, tuple(self.basis.items()), self.correlation
 
     def __hash__(self) -> int:
         return hash(self._key())
@@ -128,7 +103,7 @@ def _mask(source: Any) -> Labelled:
         raise InputError(
             "The mask allows no link. Mark the links that may exist with True or a non-zero number."
         )
-    return mask._replace(values=frozen(allowed.astype(float)))
+    return Labelled(frozen(allowed.astype(float)), mask.units, mask.what)
 
 
 def _basis(source: Any) -> dict[str, Labelled]:
@@ -142,7 +117,8 @@ def _basis(source: Any) -> dict[str, Labelled]:
     found = {str(name): Labelled.read(one, f"the known matrix {quote(name)}") for name, one in source.items()}
     if not found:
         raise InputError("`basis` is empty. Give a list or dict of known matrices, or leave it out.")
-    for values, units, what in found.values():
+    for one in found.values():
+        values, units, what = one.values, one.units, one.what
         own = np.eye(len(units), dtype=bool) & (values != 0)
         refuse_entries(
             own, values, units, f"The diagonal of {what} is not zero", "No unit is its own neighbour."
@@ -161,16 +137,4 @@ def _correlation(source: Any) -> Labelled | float:
         if not -1 < (value := numbers("correlation", source, (), positive=False)) < 1:
             raise InputError(f"correlation must lie strictly between -1 and 1, not be {source}.")
         return value
-    matrix = Labelled.read(source, "the correlation matrix")
-    matrix.require_symmetry("Correct the entry.")
-    wrong = np.diag(~np.isclose(np.diag(matrix.values), 1.0))
-    refuse_entries(
-        wrong,
-        matrix.values,
-        matrix.units,
-        "The correlation matrix needs ones on its diagonal",
-        "Variances go in sigma2.",
-    )
-    if np.linalg.eigvalsh(matrix.values)[0] <= 1e-10:
-        raise InputError("The correlation matrix is not positive definite. Shrink it towards the identity.")
-    return matrix
+    return read_correlations(source)

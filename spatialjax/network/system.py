@@ -20,7 +20,7 @@ from spatialjax.network.filters.variances import Variance
 from spatialjax.network.laws import Autoregression, Inputs, Regression
 from spatialjax.network.links import Combination, Free, Links
 
-SPREADS = ("initial_sd", "state_sd", "lag_sd")
+SPREADS = ("initial_sd", "state_sd", "lag_sd", "lag_state_sd")
 
 
 def squared(params: Params) -> Params:
@@ -77,7 +77,7 @@ class Network(eqx.Module):
         parts = [self.links.entries(values[name]) for name in ("initial_mean", "initial_sd", "state_sd")]
         if not self.lags:
             return parts
-        own = values["lag_mean"], values["lag_sd"], parts[2].mean()
+        own = values["lag_mean"], values["lag_sd"], values.get("lag_state_sd", parts[2].mean())
         return [
             jnp.concatenate([a, jnp.broadcast_to(b, (self.lags,))]) for a, b in zip(parts, own, strict=True)
         ]

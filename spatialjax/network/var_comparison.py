@@ -83,6 +83,19 @@ def rolling_var(
     }
 
 
+def _for(model: DynamicNetwork, options: dict[str, Any]) -> dict[str, Any]:
+    """The options of `fit`, without values for own lags if the model has none."""
+    shared = {role: options[role] for role in ("fixed", "start") if isinstance(options.get(role), Mapping)}
+    return options | {
+        role: {
+            name: value
+            for name, value in values.items()
+            if model.own_lags or not str(name).startswith("lag_")
+        }
+        for role, values in shared.items()
+    }
+
+
 def _named(models: Any) -> dict[str, DynamicNetwork]:
     if not isinstance(models, Mapping):
         several = isinstance(models, list | tuple)
@@ -158,7 +171,10 @@ def compare_with_var(
     }
     if taken := set(rivals) & set(models):
         raise InputError(f"The name {listing(taken)} belongs to a benchmark. Give the network another.")
-    fits = {name: model.fit(panel[:first], **options).append(panel[first:]) for name, model in models.items()}
+    fits = {
+        name: model.fit(panel[:first], **_for(model, options)).append(panel[first:])
+        for name, model in models.items()
+    }
     found = {
         name: {kind: fit.predictions(kind).to_numpy()[first:] for kind in KINDS} for name, fit in fits.items()
     } | rivals

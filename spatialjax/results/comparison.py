@@ -68,7 +68,12 @@ class Comparison(Report):
             for c in ("aic", "aicc", "bic")
             if np.isfinite(criteria[c]).any()
         ]
-        notes = [f"Lowest {'; '.join(best)}." + " Standard errors are in parentheses." * coefficients]
+        verdict = (
+            f"Lowest {'; '.join(best)}."
+            if best
+            else "These are pseudo-likelihoods, to which no criterion applies."
+        )
+        notes = [verdict + " Standard errors are in parentheses." * coefficients]
         for name, fit in self.fits.items():
             facts = [
                 fit.title,
@@ -93,8 +98,8 @@ def _difference(first: Fit, other: Fit) -> str | None:
     return f"y differs for {a.axes.cell(*np.argwhere(differs)[0])}" if differs.any() else None
 
 
-def compare(*fits: Any, **named: Fit) -> Comparison:
-    """Compare fits to the same y. Give them as arguments, by keyword, or in one list or dict."""
+def named_fits(fits: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
+    """Fits to the same y by name, from arguments, keywords, or one list or dict."""
     if len(fits) == 1 and isinstance(fits[0], list | tuple):
         fits = tuple(fits[0])
     given = (
@@ -114,6 +119,14 @@ def compare(*fits: Any, **named: Fit) -> Comparison:
                 f"{reference} and {name} were fitted to different data ({difference}), so their likelihoods "
                 "cannot be compared. Fit both to the same panel."
             )
+    return found
+
+
+def compare(*fits: Any, **named: Fit) -> Comparison:
+    """Compare fits to the same y. Give them as arguments, by keyword, or in one list or dict."""
+    found = named_fits(fits, named)
+    (reference, first), *_ = found.items()
+    for name, fit in found.items():
         if fit.criterion != first.criterion:
             raise InputError(
                 f"{reference} maximises {first.criterion}, and {name} {fit.criterion}, so the two cannot be "

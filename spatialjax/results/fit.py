@@ -99,23 +99,35 @@ class Fit:
         return self.inference.scores.shape[1]
 
     @property
+    def sample_size(self) -> int:
+        """The number of observations that the information criteria count."""
+        return self.nobs
+
+    @property
     def criterion(self) -> str:
         """What `loglik` measures. Only fits that agree in this can be compared."""
         return "the likelihood of all dates"
 
     @property
+    def has_criteria(self) -> bool:
+        """Whether AIC and BIC apply. For a pseudo-likelihood they do not, and are NaN."""
+        return True
+
+    @property
     def aic(self) -> float:
-        return 2 * self.nparams - 2 * self.loglik
+        return 2 * self.nparams - 2 * self.loglik if self.has_criteria else np.nan
 
     @property
     def aicc(self) -> float:
         """Infinite unless the dates outnumber the parameters by two or more."""
-        spare = self.nobs - self.nparams - 1
+        spare = self.sample_size - self.nparams - 1
         return self.aic + 2 * self.nparams * (self.nparams + 1) / spare if spare > 0 else np.inf
 
     @property
     def bic(self) -> float:
-        return float(self.nparams * np.log(self.nobs) - 2 * self.loglik)
+        return (
+            float(self.nparams * np.log(self.sample_size) - 2 * self.loglik) if self.has_criteria else np.nan
+        )
 
     def covariance(self, kind: str | None = None) -> pd.DataFrame:
         """The estimates' covariance: "sandwich", "hessian" or "opg". The default is the fit's own."""
@@ -177,4 +189,7 @@ class Fit:
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT converged"
-        return f"<{self.title}: log-likelihood {self.loglik:.3f}, {verdict}; see .summary()>"
+        return (
+            f"<{self.title}: log{'-' if self.has_criteria else ' pseudo-'}likelihood {self.loglik:.3f}, "
+            f"{verdict}; see .summary()>"
+        )

@@ -167,7 +167,8 @@ class Inference:
             flag = "not identified" if "not identified" in flags else "" if moving else flags[0]
             variance = np.nan if flag else weights @ matrix[np.ix_(moving, moving)] @ weights
             entries.append((after, name, value, variance, flag))
-        _, names, values, variances, notes = zip(*sorted(entries, key=lambda entry: entry[0]), strict=True)
+        entries.sort(key=lambda entry: entry[0])
+        names, values, variances, notes = ([entry[k] for entry in entries] for k in range(1, 5))
 
         estimate, error = np.array(values), np.sqrt(np.maximum(variances, 0.0))
         with np.errstate(divide="ignore", invalid="ignore"):

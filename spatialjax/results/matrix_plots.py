@@ -14,13 +14,13 @@ if TYPE_CHECKING:
 _MOST_LABELS = 60
 
 
-def reordered(matrix: pd.DataFrame, order: Any) -> pd.DataFrame:
+def reordered(matrix: pd.DataFrame, order: Any, what: str = "`order`") -> pd.DataFrame:
     """Rows and columns in the order of a list of units, or sorted by a series of groups."""
     if order is None:
         return matrix
     labels = order.sort_values(kind="stable").index if isinstance(order, pd.Series) else order
-    labels = as_index(labels, len(matrix), "units in `order`")
-    found = positions(labels, matrix.index, ours="`order`", theirs="the panel")
+    labels = as_index(labels, len(matrix), f"units in {what}")
+    found = positions(labels, matrix.index, ours=what, theirs="the panel")
     return matrix.iloc[found, found]
 
 

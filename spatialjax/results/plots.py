@@ -17,6 +17,7 @@ _SYMBOLS = {name: rf"$\{name}_t$" for name in ("rho", "beta", "theta", "gamma", 
 _SYMBOLS["sigma2"] = r"$\sigma^2_t$"
 _SYMBOLS |= {"rho_smoothed": r"smoothed $\rho_t$", "rho_predicted": r"predicted $\rho_t$"}
 _SYMBOLS |= {"frobenius": r"$\|W_t\|_F$", "own_lag": "own lags", "ess": "effective particles"}
+_SYMBOLS["mean_correlation"] = "mean correlation"
 _MOST_NAMED = 10
 _MOST_STACKED = 4
 
@@ -31,6 +32,23 @@ def selection(what: str, chosen: Any, known: pd.Index) -> list[Any]:
     """One label or several, as a checked list."""
     several = pd.api.types.is_list_like(chosen) and not (isinstance(chosen, tuple) and chosen in known)
     return [choose(what, one, known) for one in (chosen if several else [chosen])]
+
+
+def pair_positions(pairs: Any, units: pd.Index, most: int) -> list[tuple[int, int]]:
+    """One pair of units or several, as checked positions."""
+    one = (
+        isinstance(pairs, tuple | list)
+        and len(pairs) == 2
+        and not any(isinstance(unit, tuple | list) and unit not in list(units) for unit in pairs)
+    )
+    chosen = [pairs] if one else list(pairs) if np.iterable(pairs) else []
+    if not 0 < len(chosen) <= most or any(
+        not isinstance(pair, tuple | list) or len(pair) != 2 for pair in chosen
+    ):
+        raise InputError(f"Give a pair of units, or a list of up to {most} pairs, not {pairs!r}.")
+    return [
+        (units.get_loc(choose("unit", a, units)), units.get_loc(choose("unit", b, units))) for a, b in chosen
+    ]
 
 
 def date_axis(ax: "Axes", times: pd.Index) -> Any:

@@ -99,6 +99,22 @@ def test_the_gradient_in_blocks_equals_the_plain_one(monkeypatch):
     assert_allclose(gradient(), plain, rtol=1e-12)
 
 
+def poisson(state, y, _):
+    return jnp.sum(y * state - jnp.exp(state) - jax.scipy.special.gammaln(y + 1))
+
+
+@pytest.mark.parametrize("level", [0.0, 200.0, 1e5])
+def test_laplace_finds_a_mode_far_from_the_prior(level):
+    found = sj.Laplace().run(sj.StateSpace([3.0], 1.0, 0.01, log_density=poisson), [level])
+    mode = optimize.brentq(lambda state: level - np.exp(state) - (state - 3) / 1.01, -5, 20)
+    assert found.status.ok and abs(found.mean[0, 0] - mode) < 0.01 * found.sd[0, 0]
+
+
+def test_laplace_reports_a_mode_that_it_missed():
+    space = sj.StateSpace([3.0], 1.0, 0.01, log_density=poisson)
+    assert sj.Laplace().run(space, [20.0, 1e40]).status.first_bad == 1
+
+
 def test_counts_against_a_grid():
     rng, grid = np.random.default_rng(1), np.linspace(-1, 6, 1401)
     counts = rng.poisson(np.exp(3 + np.cumsum(0.1 * rng.normal(size=30)))).astype(float)
@@ -107,10 +123,7 @@ def test_counts_against_a_grid():
     means, spreads, loglik = dense.grid_filter(grid, 2.5, 0.5, 0.1, densities)
 
     def space(**more):
-        def density(state, y, _):
-            return jnp.sum(y * state - jnp.exp(state) - jax.scipy.special.gammaln(y + 1))
-
-        return sj.StateSpace([2.5], 0.25, 0.01, log_density=density, **more)
+        return sj.StateSpace([2.5], 0.25, 0.01, log_density=poisson, **more)
 
     laplace, mode, variance, value = sj.Laplace().run(space(), counts), 2.5, 0.25, 0.0
     for t, count in enumerate(counts):
@@ -139,6 +152,12 @@ def test_collapse_is_reported_with_its_date():
     found = sj.ParticleFilter(500).run(space, y, key=KEY)
     assert (found.status.code, found.status.first_bad) == (sj.Code.COLLAPSED, 4) and found.ess[4] < 1.01
     assert found.ess[:4].min() > 50
+
+
+def test_islands_of_one_effective_particle_each_count_as_collapsed():
+    method = sj.VSMC(2000)
+    assert method.islands == 20 and method.collapsed(np.array([20.5, 500])).tolist() == [True, False]
+    assert [sj.VSMC(size).islands for size in (7, 256, 1001)] == [1, 4, 13]
 
 
 def test_the_normal_stream_is_normal_and_independent():
@@ -174,6 +193,10 @@ def test_the_normal_stream_is_normal_and_independent():
         (
             lambda: sj.Laplace().run(sj.StateSpace([1], 1, 1, log_density=lambda s, y, x: np.sin(s)), [1]),
             "jax.numpy",
+        ),
+        (
+            lambda: sj.Kalman().run(sj.StateSpace([1], 1, 1, observation=lambda s: s, noise_variance=1), [1]),
+            r"take \(state, x\)",
         ),
         (lambda: sj.VSMC(100, islands=7), "split evenly"),
         (lambda: sj.ParticleFilter(resample=2), "from 0 to 1"),

@@ -37,8 +37,8 @@ def ingredients(options, y, sigma2):
     count, lags = len(matrices), N * options.get("own_lags", False)
     prior = (
         np.r_[[0.1] * count, [0.0] * lags],
-        np.diag([0.15**2] * count + [0.25] * lags),
-        0.03**2 * np.eye(count + lags),
+        np.diag([0.15**2] * count + [0.04] * lags),
+        0.03**2 * np.diag([1.0] * count + ["basis" not in options] * lags),
     )
     noise = np.where(np.eye(N), 1, options.get("correlation", 0)) * np.sqrt(
         np.outer(*[sigma2 * np.ones(N)] * 2)
@@ -194,12 +194,27 @@ def test_gaps_do_not_bias_the_regression(order):
     assert abs(np.mean(part - whole)) < 0.005 and np.abs(part - whole).max() < 0.03
 
 
+def test_a_series_that_starts_late_does_not_bias_the_regression():
+    covariance = np.full((N, N), 0.5) + 0.5 * np.eye(N)
+    covariance[0, 1] = covariance[1, 0] = 0.9
+    y, params = (
+        np.random.default_rng(0).multivariate_normal(np.zeros(N), covariance, 300),
+        PARAMS | {"state_sd": 0},
+    )
+    y[:200, 1] = y[250::7, 1] = np.nan
+    whole, late = (
+        sj.DynamicNetwork(order=1).filter(params, sj.Panel.from_arrays(part)).paths["W"][-1]
+        for part in (y, y[200:])
+    )
+    assert_allclose(whole, late, atol=0.005)
+
+
 def test_a_filtered_row_ignores_later_dates():
-    later, model = Y.copy(), sj.DynamicNetwork(order=1)
-    later[2, 0], later[8:] = np.nan, 5.0
-    earlier = np.where(np.arange(T)[:, None] < 8, later, Y)
+    earlier, model = np.tile(Y, (3, 1)), sj.DynamicNetwork(order=1)
+    earlier[25, 0] = np.nan
+    later = np.where(np.arange(3 * T)[:, None] < 28, earlier, 5.0)
     a, b = (model.filter(PARAMS, sj.Panel.from_arrays(y)).paths for y in (earlier, later))
-    assert np.array_equal(a["W"][:8], b["W"][:8]) and not np.allclose(a["W"][8], b["W"][8])
+    assert np.array_equal(a["W"][:28], b["W"][:28]) and not np.allclose(a["W"][28], b["W"][28])
 
 
 def test_standardising_adds_its_jacobian():
@@ -269,6 +284,12 @@ def test_failure_is_a_status():
     )
 
 
+def test_laplace_with_few_states_holds_no_matrix_of_all_pairs():
+    model, panel = sj.DynamicNetwork(basis=1 - np.eye(30)), sj.Panel.from_arrays(np.ones((3, 30)))
+    code = str(jax.make_jaxpr(lambda: model.loglik(PARAMS, panel))())
+    assert "f64[465,1]" in code and "f64[465,465]" not in code
+
+
 def test_known_links_stay_known():
     found = sj.DynamicNetwork(order=1).filter(
         PARAMS | {"initial_sd": 0, "state_sd": 0}, sj.Panel.from_arrays(Y)
@@ -301,6 +322,8 @@ def filtering(y=Y, params=PARAMS, **options):
         (filtering(correlation=2 * CORRELATIONS), "ones on its diagonal"),
         (filtering(own_lags="yes"), "True or False"),
         (filtering(Y * [1, 0, 1, 1], standardize=True), "constant over time for 1"),
+        (filtering(Y * [1, np.nan, 1, 1]), "No value of 1 can be used"),
+        (filtering(Y[:1], own_lags=True), "No value of"),
         (filtering(Y[:, :1]), "two units"),
         (filtering(params={"sigma2": 1}), "lacks 'initial_mean'"),
         (filtering(params=PARAMS | {"state_var": 1}), "Did you mean 'state_sd'"),

@@ -111,11 +111,24 @@ def test_sar_fits_come_near_the_exact_maximum(ring, method):
     panel, prior, loglik, highest = ring
     found = sj.DynamicNetwork(method=method, basis={"ring": RING}).fit(panel, fixed=prior)
     # Half a unit of log-likelihood is one standard error.
-    assert found.converged and loglik(found.params["state_sd"], found.params["sigma2"]) > highest - 0.5
+    assert found.converged and loglik(found.params["state_sd"][0], found.params["sigma2"]) > highest - 0.5
     assert found.table().loc["sigma2", "note"] == ("simulated" if method.random else "")
     assert list(found.paths["combination"].columns) == ["ring"]
     if isinstance(method, sj.VSMC):
         assert len(found.plot_bound().axes[0].lines[0].get_ydata()) == 200
+
+
+def test_the_units_of_known_matrices_do_not_matter(panel):
+    def table(scale):
+        model = sj.DynamicNetwork(
+            order=1, own_lags=True, basis={"ring": RING, "across": scale * (1 - np.eye(4) - 2 * RING)}
+        )
+        with pytest.warns(sj.BoundWarning):
+            found = model.fit(panel, fixed={"lag_mean": 0, "lag_sd": 0.1})
+        return found.paths["W"], found.table().loc["state_sd[across]", "estimate"] * scale
+
+    for plain, scaled in zip(table(1), table(1000), strict=True):
+        assert_allclose(scaled, plain, atol=1e-6)
 
 
 def test_an_unfinished_ascent_is_not_called_converged(ring):
@@ -200,6 +213,10 @@ def test_negative_weights_and_modularity():
         for k, rule in [(1, "drop"), (1, "absolute"), (0, "drop")]
     )
     assert first[0] == first[1] != first[2] and second[0] == second[2] != second[1] and len(set(third)) == 4
+    last = communities.track(
+        np.array([blocks([0, 0, 1, 1, 0]), blocks([0, 0, 1, 1, 2])]), "drop", False, 1.0, 0
+    )[1]
+    assert last.tolist() == [1, 1, 2, 2, 3]
     weights = np.random.default_rng(0).random((5, 5)) * (1 - np.eye(5))
     theirs = nx.community.modularity(nx.DiGraph(weights), [{0, 1}, {2, 3, 4}], resolution=0.7)
     assert communities.modularity(weights, np.array([0, 0, 1, 1, 1]), 0.7) == pytest.approx(theirs)
@@ -271,6 +288,7 @@ def test_the_comparison_keeps_conditional_fit_and_forecasts_apart():
         [covariance[0, 0], 1 / np.linalg.inv(covariance)[0, 0]],
         rtol=0.15,
     )
+    assert var_comparison._for(sj.DynamicNetwork(), {"fixed": params})["fixed"].keys() == TRUTH.keys()
     assert "no forecast" in " ".join(repr(found).split())
 
 
@@ -278,16 +296,57 @@ def test_warnings_about_scale_and_a_skipped_smoother(panel, monkeypatch):
     model, y = sj.DynamicNetwork(order=1), np.asarray(panel.y)
     for values, message in [
         (y + 3, "no intercept"),
-        (y * [1, 1, 1, 6], "four times as much"),
+        (y * [1, 1, 1, 2], "noise of 3 seems much larger"),
         (y / 100, "times sigma2"),
     ]:
         with pytest.warns(sj.ScaleWarning, match=message):
             model.fit(sj.Panel.from_arrays(values), fixed=TRUTH)
     monkeypatch.setattr(filtering, "SMOOTHING_LIMIT", 10)
     found = model.fit(panel, fixed=TRUTH | {"initial_mean": RING / 5})
-    assert "Pass smooth=True" in found.remarks[-1] and np.array_equal(found.params["initial_mean"], RING / 5)
+    assert (
+        "Pass smooth=True" in found.remarks[-2]
+        and "'initial_mean'" in found.remarks[-1]
+        and np.array_equal(found.params["initial_mean"], RING / 5)
+    )
     with pytest.raises(sj.InputError, match="smooth=True"):
         found.matrix(smoothed=True)
+
+
+def test_warnings_about_the_filter(panel):
+    late = np.array(panel.y)
+    late[:100, 2] = np.nan
+    for model, data, params, category, message in [
+        (
+            sj.DynamicNetwork(order=1),
+            sj.Panel.from_arrays(late),
+            TRUTH,
+            sj.InferenceWarning,
+            "skipped 100 of 300",
+        ),
+        (
+            sj.DynamicNetwork(order=1, method=sj.EnsembleKalman(12)),
+            panel,
+            TRUTH,
+            sj.InferenceWarning,
+            "12 states",
+        ),
+        (
+            sj.DynamicNetwork(order=1),
+            panel,
+            TRUTH | {"initial_mean": 0.5, "initial_sd": 0, "state_sd": 0},
+            sj.IdentificationWarning,
+            "near 1.50",
+        ),
+    ]:
+        with pytest.warns(category, match=message):
+            model.fit(data, fixed=params)
+
+
+def test_pseudo_likelihoods_get_no_criteria(fit):
+    text = repr(sj.compare(fit, fit))
+    assert (
+        np.isnan([fit.aic, fit.aicc, fit.bic]).all() and "Lowest" not in text and "pseudo" in text + repr(fit)
+    )
 
 
 def test_refusals(panel, fit):
@@ -323,6 +382,7 @@ def test_scenario_1_reaches_the_published_errors(row, units):
 
 @pytest.mark.slow
 def test_the_communities_of_stock_markets_follow_regions(data_folder):
-    found = stock_markets.MODELS["regression"].fit(stock_markets.returns(data_folder))
+    with pytest.warns(sj.ScaleWarning):
+        found = stock_markets.MODELS["regression"].fit(stock_markets.returns(data_folder))
     share, chance = stock_markets.within_regions(found.communities().iloc[stock_markets.WARM_UP :])
     assert found.converged and share > 1.5 * chance

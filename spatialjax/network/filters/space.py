@@ -1,5 +1,7 @@
 """`StateSpace`: a model as the filters take it."""
 
+import contextlib
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -125,6 +127,7 @@ class StateSpace(eqx.Module):
             expected.append(("log_density", law.function, (y[0], row), ()))
             expected.append(("information", law.fisher, (row,), (self.size, self.size)))
         for name, function, arguments, shape in expected:
+            _require_arity(name, function, 1 + len(arguments))
             found = shape if function is None else _shape(function, self.initial_mean, *arguments)
             if found != shape and (name, found, shape) != ("observation", (), (1,)):
                 raise InputError(f"`{name}` must return shape {shape}, but returns {found}.")
@@ -147,6 +150,18 @@ def _function(function: Any, what: str) -> Any:
     return (
         function if function is None or isinstance(function, eqx.Module) else jax.tree_util.Partial(function)
     )
+
+
+def _require_arity(name: str, function: Any, count: int) -> None:
+    try:
+        # A built-in function may have no signature to check.
+        with contextlib.suppress(ValueError):
+            if function is not None:
+                inspect.signature(function).bind(*range(count))
+    except TypeError:
+        raise InputError(
+            f"`{name}` must take (state, {'y, ' * (count == 3)}x), even if it ignores x."
+        ) from None
 
 
 def _shape(function: Callable[..., Any], *arguments: Any) -> tuple[int, ...]:

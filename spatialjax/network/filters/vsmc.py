@@ -73,6 +73,7 @@ class VSMC(Particles):
         learning_rate: Adam's first rate, in units of the noise. It falls to zero along a cosine.
         optimizer: An optax transformation to use instead.
         islands: The final pass averages this many independent filters, which share the `size` particles.
+            The default is up to 20, of at least 50 each.
             With many states each collapses onto one draw from the proposal, and the average removes that
             noise.
         resample: Resample when the effective number is at most this share of the particles. 1 is every date.
@@ -98,11 +99,15 @@ class VSMC(Particles):
         steps: int = 100,
         learning_rate: float = 0.1,
         optimizer: Any = None,
-        islands: int = 20,
+        islands: int | None = None,
         resample: float = 0.5,
         progress: bool | None = None,
     ) -> None:
         self.size, self.resample = whole_number("size", size, 1), resample
+        if islands is None:
+            islands = max(
+                count for count in range(1, 21) if count == 1 or (size % count == 0 and size >= 50 * count)
+            )
         self.particles, self.islands = (
             whole_number("particles", particles, 1),
             whole_number("islands", islands, 1),
@@ -130,6 +135,9 @@ class VSMC(Particles):
 
     def work_space(self, states: int, series: int) -> float:
         return super().work_space(states, series) * max(1 / self.islands, self.particles / self.size)
+
+    def collapsed(self, ess: Any) -> Any:
+        return super().collapsed(ess) | (ess < 5 * self.islands)
 
     def untrained(self, states: int, dates: int) -> Proposal:
         return Proposal(jnp.zeros(states), jnp.zeros(states), jnp.zeros((dates, states)), jnp.zeros(states))

@@ -6,16 +6,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 from jaxtyping import Float
-from tqdm.auto import trange
 
-from spatialjax.core.errors import ConvergenceWarning, InputError, choose, warn, whole_number
+from spatialjax.core.errors import InputError, choose, whole_number
 from spatialjax.data.panel import Panel
+from spatialjax.results.bootstrap import bootstrap_p_value, replicated_ratios
 
 if TYPE_CHECKING:
     from spatialjax.score.analysis.result import ScoreFit
-
-# Likelihood ratios closer than this are ties. Many are zero, where the gain's estimate is.
-_TIE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +32,7 @@ class ConstancyTest:
 
     @property
     def p_value(self) -> float:
-        return float(1 + np.sum(self.statistics >= self.statistic - _TIE)) / (1 + len(self.statistics))
+        return bootstrap_p_value(self.statistic, self.statistics)
 
     def __repr__(self) -> str:
         doubt = f", {self.uncertified} uncertified" if self.uncertified else ""
@@ -74,17 +71,12 @@ def bootstrap(fit: "ScoreFit", name: str | None, replications: int, seed: int) -
         raise InputError(
             "The test needs certified fits of both models to the data. Try more `starts` in the fit."
         )
-    statistics = np.empty(replications)
-    for k in trange(replications, desc="Bootstrap", disable=None, leave=False):
+
+    def replicated(k: int) -> tuple[float, bool]:
         replica, _ = model.simulate(
             null_params, jax.random.fold_in(key, k), fit.nobs, panel.X, times=panel.times, lags=fit.own_lags
         )
-        value, certified, _ = ratio(
-            Panel(np.where(np.isnan(panel.y), np.nan, replica.y), replica.X, panel.axes)
-        )
-        statistics[k] = value if certified else np.inf
-    uncertified = int(np.isinf(statistics).sum())
-    if uncertified > 0.01 * replications:
-        message = f"{uncertified} of {replications} bootstrap fits are not certified, so p is too large."
-        warn(message, ConvergenceWarning)
-    return ConstancyTest(name, statistic, statistics, uncertified)
+        return ratio(Panel(np.where(np.isnan(panel.y), np.nan, replica.y), replica.X, panel.axes))[:2]
+
+    statistics = replicated_ratios(replicated, replications)
+    return ConstancyTest(name, statistic, statistics, int(np.isinf(statistics).sum()))

@@ -1,0 +1,129 @@
+"""`Laplace`: a Gaussian filter for any smooth density."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from spatialjax.core import linalg
+from spatialjax.core.arrays import Scalar, select
+from spatialjax.core.errors import whole_number
+from spatialjax.network.filters.gaussian import Belief, Gaussian, condition
+from spatialjax.network.filters.method import Row
+from spatialjax.network.filters.observations import State
+from spatialjax.network.filters.space import StateSpace
+
+# Gains in log density: below the first the search stands still, and above the second it is prolonged.
+_NEGLIGIBLE, _FAR = 1e-6, 0.1
+_FURTHER_STEPS = 40
+
+
+class _Search(NamedTuple):
+    """The best point so far, and the step to try next, which is `length` times `move`.
+
+    A point is held with its pull, `inv(covariance) (point - mean)`, and a move with its `direction` in the
+    same way, so that nothing is inverted.
+    """
+
+    point: State
+    pull: State
+    value: Scalar
+    move: State
+    direction: State
+    length: Scalar
+    steepness: Scalar
+    gain: Scalar
+
+    def trial(self) -> tuple[State, State]:
+        return self.point + self.length * self.move, self.pull + self.length * self.direction
+
+
+def _climb(
+    density: Callable[[State], Scalar], prior: Belief, search: _Search, _: None
+) -> tuple[_Search, None]:
+    """Try the step. If it rises, aim the next by conjugate gradients, and otherwise shorten it."""
+    point, pull = search.trial()
+    (value, score), slopes = jax.linearize(jax.value_and_grad(density), point)
+    value, excess = value - pull @ (point - prior.mean) / 2, score - pull
+    ascent = prior.covariance @ excess
+    memory = excess @ ascent / (search.steepness + _NEGLIGIBLE)
+    direction, move = excess + memory * search.direction, ascent + memory * search.move
+    # Newton's step along the line. Where the density is convex, this shortens it instead.
+    length = excess @ move / (direction @ move + jnp.hypot(move @ slopes(move)[1], _NEGLIGIBLE))
+    risen = _Search(
+        point, pull, value, move, direction, length, excess @ ascent, length * (excess @ move) / 2
+    )
+    shortened = search._replace(length=search.length / 4, gain=jnp.full((), jnp.inf))
+    return select(value >= search.value - _NEGLIGIBLE, risen, shortened), None
+
+
+class Laplace(Gaussian):
+    """A deterministic Gaussian filter for any smooth density, from its score and Fisher information.
+
+    Each date climbs towards the mode of the prediction times the density, and ends with a Fisher scoring
+    step. The precision grows by the information there. For a linear normal model this is the Kalman filter.
+
+    Args:
+        iterations: Conjugate gradient steps before the scoring step. A date whose mode is still far gets 40
+            more, and the filter fails if they do not reach it. With 0, the update is made at the prediction.
+    """
+
+    iterations: int = eqx.field(static=True)
+
+    def __init__(self, iterations: int = 3) -> None:
+        self.iterations = whole_number("iterations", iterations, 0, 1000)
+
+    def describe(self) -> str:
+        return "Laplace"
+
+    def work_space(self, states: int, series: int) -> float:
+        return 6 * states**2 + (4 * states + 20) * series**2 + 10 * _FURTHER_STEPS * states
+
+    def _near_mode(self, density: Callable[[State], Scalar], prior: Belief) -> tuple[State, State]:
+        climb, zero = functools.partial(_climb, density, prior), jnp.zeros_like(prior.mean)
+        search = _Search(prior.mean, zero, jnp.full((), -jnp.inf), zero, zero, *jnp.ones(3))
+        if self.iterations:
+            search = lax.scan(climb, search, length=self.iterations)[0]
+            further = jax.checkpoint(lambda start: lax.scan(climb, start, length=_FURTHER_STEPS)[0])
+            search = lax.cond(search.gain > _FAR, further, lambda same: same, search)
+        return search.trial()
+
+    def step(self, space: StateSpace, carried: Belief, row: Row) -> tuple[Belief, Scalar]:
+        prior = Belief(*space.predict(*carried, row.x))
+
+        def density(state: State) -> Scalar:
+            return space.observation.log_density(state, row.y, row.x)
+
+        point, pull = self._near_mode(density, prior)
+        value, score = jax.value_and_grad(density)(point)
+        covariance, volume, weigh = _sharpened(
+            prior.covariance, space.observation.information(point, row.y, row.x)
+        )
+        move = covariance @ (score - pull)
+        # Squared distances from the prediction. The last move's pull is `score - pull - information @ move`.
+        before = (point - prior.mean) @ pull
+        after = before + move @ (score + pull) - weigh(move)
+        peak = density(point + move) - after / 2
+        # A scoring step that loses ground shows that the mode was missed.
+        missed = (peak < value - before / 2 - 1) & (self.iterations > 0)
+        return Belief(point + move, covariance), jnp.where(missed, jnp.nan, peak - volume)
+
+
+def _sharpened(
+    covariance: Float[Array, "n n"], information: Any
+) -> tuple[Array, Scalar, Callable[[State], Scalar]]:
+    """The updated covariance, half the fall of its log determinant, and the information's quadratic form."""
+    size = len(covariance)
+    if callable(information) and jax.eval_shape(lambda: information(covariance)).shape[0] <= 1.5 * size:
+        _, reach, volume = condition(covariance, information)
+        return covariance - reach.T @ reach, volume, lambda move: jnp.sum(information(move[:, None]) ** 2)
+    # With few states, their own matrix is smaller than that of the root's rows.
+    matrix = (root := information(jnp.eye(size))).T @ root if callable(information) else information
+    growth = jnp.eye(size) + covariance @ matrix
+    found = linalg.solve(growth, covariance)
+    return (found + found.T) / 2, linalg.log_abs_determinant(growth) / 2, lambda move: move @ matrix @ move
