@@ -7,7 +7,14 @@ import sys
 
 import jax
 
-NAMES = ("spatial_score", "volatilities", "distance_decay", "bayesian_weights", "dynamic_network")
+NAMES = (
+    "spatial_score",
+    "volatilities",
+    "distance_decay",
+    "bayesian_weights",
+    "dynamic_network",
+    "correlations",
+)
 
 jax.config.update("jax_enable_x64", True)
 print(

@@ -21,6 +21,9 @@ from spatialjax.core.errors import (
 )
 from spatialjax.core.parameters import Interval, Positive, Real
 from spatialjax.core.status import Code
+from spatialjax.correlation.garch.model import GJRGarch
+from spatialjax.correlation.model import SpatialDCC
+from spatialjax.correlation.portfolios import compare_portfolios
 from spatialjax.data import examples
 from spatialjax.data.distances import Distances
 from spatialjax.data.panel import Panel
@@ -58,6 +61,7 @@ __all__ = [
     "DynamicNetwork",
     "EnsembleKalman",
     "ExtendedKalman",
+    "GJRGarch",
     "IdentificationWarning",
     "InferenceWarning",
     "InputError",
@@ -80,12 +84,14 @@ __all__ = [
     "Real",
     "ScaleWarning",
     "ScoreModel",
+    "SpatialDCC",
     "SpatialJaxWarning",
     "SpatialScore",
     "StateSpace",
     "StudentT",
     "Weights",
     "compare",
+    "compare_portfolios",
     "compare_with_var",
     "examples",
 ]

@@ -9,7 +9,16 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = {"core": 0, "data": 1, "results": 2, "score": 3, "network": 3, "bayes": 3, "cli": 5}
+LAYERS = {
+    "core": 0,
+    "data": 1,
+    "results": 2,
+    "score": 3,
+    "network": 3,
+    "bayes": 3,
+    "correlation": 3,
+    "cli": 5,
+}
 
 
 def test_importing_changes_no_setting_and_loads_no_plotting_or_gis_library():

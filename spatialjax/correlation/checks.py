@@ -1,0 +1,118 @@
+"""Checks of returns and of the parameter dictionaries that users pass."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialjax.core.arrays import Params, as_float, is_traced
+from spatialjax.core.errors import InputError, PointMassWarning, ScaleWarning, choose, listing
+from spatialjax.correlation.system import DYNAMICS
+from spatialjax.data.checks import point_masses, refuse_constant_series, refuse_regressors
+from spatialjax.data.labels import match_units
+from spatialjax.data.panel import Panel, require_complete, single_panel
+from spatialjax.results.problems import Problem
+
+
+def returns(panel: Any, model: str) -> Panel:
+    """Refuse a panel that is not a complete table of varying series."""
+    panel = single_panel(panel)
+    refuse_regressors(panel, model)
+    require_complete(
+        panel, "Keep the dates on which all series are observed, and take returns between those."
+    )
+    if not is_traced(panel.y) and len(panel.times) > 1:
+        refuse_constant_series(panel, "Drop those series.")
+    return panel
+
+
+def doubts(panel: Panel, standardised: bool = False) -> list[Problem]:
+    """Series that look like prices, that seldom move, or that are not `standardised` as the model is told."""
+    y = np.asarray(panel.y)
+    found: list[Problem] = []
+    if (
+        standardised
+        and (off := np.abs(np.log(np.mean(y**2, axis=0))) > np.log(1.5) + 5 / np.sqrt(len(y))).any()
+    ):
+        message = (
+            'marginals="none" takes the series as standardised, but the mean squares of '
+            f'{listing(panel.units[off])} are far from one. Use "constant" or "gjr".'
+        )
+        found.append((ScaleWarning, message))
+    # A series whose changes have under a fifth of its variance has an autocorrelation above 0.9.
+    if (slow := np.diff(y, axis=0).var(axis=0) < 0.2 * y.var(axis=0)).any():
+        message = (
+            f"{listing(panel.units[slow])} look(s) like prices or other levels, with an autocorrelation "
+            "above 0.9. The model has a constant mean, so give it returns, such as 100 * "
+            "np.log(prices).diff()."
+        )
+        found.append((ScaleWarning, message))
+    if masses := point_masses(panel):
+        found.append(
+            (PointMassWarning, f"{masses} Volatilities and correlations of such series are unreliable.")
+        )
+    return found
+
+
+def parameters(
+    values: Any, shapes: dict[str, tuple[int, ...]], units: pd.Index, role: str, whole: bool
+) -> Params:
+    """Check names and shapes, and that concrete values are finite. One number serves for all units."""
+    if not isinstance(values, Mapping):
+        raise InputError(f"{role} must be a dict with the keys {listing(shapes)}.")
+    found = {}
+    for name, value in values.items():
+        what, shape = f"{role}[{name!r}]", shapes[choose(f"name in {role}:", name, shapes)]
+        if shape and isinstance(value, Mapping | pd.Series):
+            value = pd.Series(value)
+            value = value.to_numpy()[match_units(units, value.index, f"the entries of {what}")]
+        value = as_float(value, what)
+        if value.shape not in ((), shape):
+            raise InputError(
+                f"{what} must be a number{f' or have shape {shape}' if shape else ''}, not {value.shape}."
+            )
+        if not is_traced(value) and not np.isfinite(value).all():
+            raise InputError(f"{what} must be finite, but is {value}.")
+        found[name] = value * np.ones(shape)
+    if whole and (absent := [name for name in shapes if name not in found]):
+        raise InputError(f"{role} lacks {listing(absent)}. This model takes {listing(shapes)}.")
+    return found
+
+
+def refuse_violations(conditions: dict[str, Any], role: str) -> None:
+    """Name the first of `conditions` that concrete values break."""
+    for condition, holds in conditions.items():
+        if not is_traced(holds) and not np.all(holds):
+            raise InputError(f"{role} must satisfy {condition}.")
+
+
+def all_hold(conditions: dict[str, Any]) -> Any:
+    valid: Any = True
+    for holds in conditions.values():
+        valid = valid & holds.all()
+    return valid
+
+
+def units_of(params: Any, default: int | None) -> Any:
+    """The labels or the number of the units, as a vector in `params` shows them."""
+    for value in params.values() if isinstance(params, Mapping) else ():
+        if isinstance(value, pd.Series | Mapping):
+            return list(value.keys())
+        if np.ndim(value):
+            return len(value)
+    return default
+
+
+def without_idle(system: Any, held: Params) -> Params:
+    """Also hold the parameters that others, held at zero, leave without effect."""
+
+    def zero(*names: str) -> bool:
+        return all(name in held and not is_traced(held[name]) and held[name] == 0 for name in names)
+
+    shapes, idle = system.shapes(), {}
+    if "bandwidth" in shapes and zero("gamma"):
+        idle["bandwidth"] = system.squares.max() ** 0.5
+    if (simplex := DYNAMICS[system.dynamics]) and zero(*simplex.shocks):
+        idle[simplex.memory] = np.zeros(())
+    return idle | held

@@ -1,0 +1,1 @@
+"""The first step: a mean and a variance for each series."""

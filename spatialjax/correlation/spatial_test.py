@@ -1,0 +1,76 @@
+"""The likelihood ratio test that gamma is zero, which is a bound of its range."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from spatialjax.core.errors import InputError, whole_number
+from spatialjax.correlation import simulation
+from spatialjax.data.panel import Panel
+from spatialjax.results.bootstrap import TIE, bootstrap_p_value, replicated_ratios
+
+if TYPE_CHECKING:
+    from spatialjax.correlation.result import DCCFit
+
+_REPLICATIONS = 199
+
+
+@dataclass(frozen=True, eq=False)
+class SpatialTest:
+    """`statistic` is twice the gain in log-likelihood.
+
+    `statistics` are those of a bootstrap, if there was one.
+    """
+
+    statistic: float
+    statistics: Float[np.ndarray, " replications"] | None
+
+    @property
+    def p_value(self) -> float:
+        if self.statistics is not None:
+            return bootstrap_p_value(self.statistic, self.statistics)
+        return math.erfc(math.sqrt(self.statistic / 2)) / 2 if self.statistic > TIE else 1.0
+
+    def __repr__(self) -> str:
+        source = (
+            "mixture of zero and chi-squared(1)"
+            if self.statistics is None
+            else f"{len(self.statistics)} bootstrap replications"
+        )
+        return f"Test of gamma = 0: likelihood ratio {self.statistic:.3f}, p = {self.p_value:.4g} ({source})"
+
+
+def run(fit: "DCCFit", data: Any, replications: int | None, seed: int) -> SpatialTest:
+    """See `DCCFit.test_spatial`."""
+    model, key = fit.model, jax.random.key(whole_number("seed", seed, 0))
+    replications = None if replications is None else whole_number("replications", replications, 1)
+    if model.dynamics != "spatial" or "gamma" in fit.held:
+        raise InputError("There is no free gamma in this fit, so there is nothing to test.")
+
+    def ratio(data: Any) -> tuple[float, bool, Any]:
+        _, null, _, restricted = model._solve(data, None, fit.held | {"gamma": 0.0}, fit.starts, None)
+        status = model.estimate(data, fixed=fit.held, starts=fit.starts)[1]
+        gain = 2 * float(status.loglik - restricted.loglik)
+        return max(gain, 0.0), bool(status.converged and restricted.converged), null
+
+    statistic, certified, null = ratio(data)
+    if not certified:
+        raise InputError(
+            "The test needs certified fits with and without gamma. Fit with starts=3, or a simpler model."
+        )
+    on_bound = any(np.any(hit) for hit in null.status.on_bound.values())
+    if replications is None and "bandwidth" not in set(fit.params) - set(fit.held) and not on_bound:
+        return SpatialTest(statistic, None)
+    system = dataclasses.replace(data.system, innovations=None)
+    marginals = fit.marginals and fit.marginals.params
+
+    def replicated(k: int) -> tuple[float, bool]:
+        y, _ = simulation.simulate(system, null.params, marginals, jax.random.fold_in(key, k))
+        return ratio(model.prepare(Panel(np.asarray(y), data.panel.X, data.panel.axes)))[:2]
+
+    return SpatialTest(statistic, replicated_ratios(replicated, replications or _REPLICATIONS))

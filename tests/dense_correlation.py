@@ -1,0 +1,51 @@
+"""Conditional correlations date by date in NumPy, sharing no code with the package."""
+
+import numpy as np
+from scipy import stats
+
+
+def gjr_variances(y, mu, omega, alpha, gamma, beta):
+    weights = 0.94 ** np.arange(min(75, len(y)))
+    variances = [
+        omega + (alpha + gamma / 2 + beta) * np.average((y - y.mean())[: len(weights)] ** 2, weights=weights)
+    ]
+    for e in y - mu:
+        variances.append(omega + (alpha + gamma * (e < 0)) * e**2 + beta * variances[-1])
+    return np.array(variances)
+
+
+def to_correlations(matrix):
+    scale = np.sqrt(np.diag(matrix))
+    return matrix / np.outer(scale, scale)
+
+
+def factor_matrix(c):
+    return np.outer(c, c) + np.diag(1 - np.square(c))
+
+
+def path(u, params, target, window, kernel=None):
+    """R for each date and the one after the last. Engle's model if `params` has an `a`."""
+    matrix, found = target, [target] * window
+    for t in range(window, len(u) + 1):
+        if "a" in params:
+            matrix = (
+                (1 - params["a"] - params["b"]) * target
+                + params["a"] * np.outer(u[t - 1], u[t - 1])
+                + params["b"] * matrix
+            )
+        elif "alpha" in params:
+            psi = to_correlations(u[t - window : t].T @ u[t - window : t])
+            spatial = 0 if kernel is None else params["gamma"] * (kernel * psi - target)
+            matrix = target + params["alpha"] * (matrix - target) + params["beta"] * (psi - target) + spatial
+        found.append(to_correlations(matrix))
+    return np.array(found)
+
+
+def log_densities(u, matrices, nu=None):
+    laws = (
+        stats.multivariate_normal(cov=matrix)
+        if nu is None
+        else stats.multivariate_t(shape=matrix * (nu - 2) / nu, df=nu)
+        for matrix in matrices
+    )
+    return np.array([law.logpdf(row) for law, row in zip(laws, u, strict=False)])
