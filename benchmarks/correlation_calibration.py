@@ -32,7 +32,7 @@ def fits(source: sj.SpatialDCC, model: sj.SpatialDCC, truth: dict[str, Any], **o
 
 
 def recovery(design: str) -> tuple[dict[str, list[float]], int]:
-    """For each parameter, or the last loading: truth, mean, sd, and the coverage of 90% intervals of both kinds.
+    """Each parameter's truth, mean and sd, and the coverage of its sandwich and Hessian 90% intervals.
 
     Also the number of fits without a certificate. An estimate without an interval counts as not covered.
     """

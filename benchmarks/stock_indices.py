@@ -37,13 +37,11 @@ def main(folder: Path) -> None:
     for name, fit in fits.items():
         shown = [one for one in ("alpha", "beta", "gamma", "a", "b", "nu") if one in fit.params]
         estimates = ", ".join(f"{one} {fit.params[one]:.4f} ({fit.std_errors[one]:.4f})" for one in shown)
-        print(
-            f"| {name} | {estimates} | {fit.nparams} | {fit.loglik:.1f} | {fit.bic:.1f} | {'yes' if fit.converged else 'no'} |",
-            *fit.notes,
-        )
-    print(sj.compare_portfolios({name: fits[name] for name in (*PAPER, "Engle")}))
+        figures = f"{fit.nparams} | {fit.loglik:.1f} | {fit.bic:.1f} | {'yes' if fit.converged else 'no'}"
+        print(f"| {name} | {estimates.replace('(nan)', '(bound)')} | {figures} |", *fit.notes)
     early = fit_all(PAPER | {"Engle": OTHERS["Engle"]}, panel[:-HELD_OUT])
     print("Certified without the last dates:", {name: fit.converged for name, fit in early.items()})
+    print("gamma:", {name: round(float(fit.params.get("gamma", 0)), 4) for name, fit in early.items()})
     print(sj.compare_portfolios({name: fit.append(panel[-HELD_OUT:]) for name, fit in early.items()}))
 
 

@@ -94,7 +94,7 @@ def test_garch_with_t_errors_and_no_mean_equals_arch():
     ours = sj.GJRGarch(False, mean="zero", errors="t").fit(sj.Panel.from_wide(series.to_frame()))
     at_theirs = ours.model.loglik(dict(zip(ours.params, theirs.params, strict=True)), ours.panel)
     assert ours.converged and ours.loglik >= at_theirs == pytest.approx(theirs.loglikelihood, abs=1e-8)
-    # The likelihood is so flat in nu that arch stops a little short. From our estimates it must find no better.
+    # The likelihood is so flat in nu that arch stops short. From our estimates it must stay put.
     theirs = arch_model(series, mean="Zero", dist="t").fit(
         disp="off", backcast=start, starting_values=ours.table()["estimate"]
     )
