@@ -5,9 +5,11 @@ from scipy import stats
 
 
 def gjr_variances(y, mu, omega, alpha, gamma, beta):
+    """`mu=None` is the model without a mean."""
+    centre, mu = (0, 0) if mu is None else (y.mean(), mu)
     weights = 0.94 ** np.arange(min(75, len(y)))
     variances = [
-        omega + (alpha + gamma / 2 + beta) * np.average((y - y.mean())[: len(weights)] ** 2, weights=weights)
+        omega + (alpha + gamma / 2 + beta) * np.average((y - centre)[: len(weights)] ** 2, weights=weights)
     ]
     for e in y - mu:
         variances.append(omega + (alpha + gamma * (e < 0)) * e**2 + beta * variances[-1])

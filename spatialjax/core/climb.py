@@ -106,6 +106,9 @@ def climb(
 
     def advance(state: Climb) -> Climb:
         point = state.point + state.length * state.direction
+        for limit in (box.lower, box.upper):
+            # A step that misses a limit by rounding must land on it, or later steps would be that small.
+            point = jnp.where(jnp.abs(point - limit) < 1e-9 * jnp.abs(state.point - limit), limit, point)
         point = jnp.where(free, jnp.clip(point, box.lower, box.upper), start)
         loss, gradient = value_and_gradient(point)
         gradient = jnp.where(free, gradient, 0.0)

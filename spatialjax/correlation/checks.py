@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from spatialjax.core.arrays import Params, as_float, is_traced
-from spatialjax.core.errors import InputError, PointMassWarning, ScaleWarning, choose, listing
+from spatialjax.core.errors import InputError, PointMassWarning, ScaleWarning, choose, listing, quote, warn
 from spatialjax.correlation.system import DYNAMICS
 from spatialjax.data.checks import point_masses, refuse_constant_series, refuse_regressors
 from spatialjax.data.labels import match_units
 from spatialjax.data.panel import Panel, require_complete, single_panel
 from spatialjax.results.problems import Problem
+
+_STALE = 10
 
 
 def returns(panel: Any, model: str) -> Panel:
@@ -48,11 +50,41 @@ def doubts(panel: Panel, standardised: bool = False) -> list[Problem]:
             "np.log(prices).diff()."
         )
         found.append((ScaleWarning, message))
-    if masses := point_masses(panel):
+    runs = np.lib.stride_tricks.sliding_window_view(y, min(_STALE, len(y)), axis=0)
+    if len(y) >= _STALE and (stale := np.ptp(runs, axis=2) == 0).any():
+        message = (
+            f"{listing(panel.units[stale.any(axis=0)])} stand(s) still for {_STALE} dates or more, first "
+            f"from {quote(panel.times[int(stale.any(axis=1).argmax())])}. Variances and correlations are "
+            "distorted there and after. Drop the dates on which a market was closed."
+        )
+        found.append((PointMassWarning, message))
+    elif masses := point_masses(panel):
         found.append(
             (PointMassWarning, f"{masses} Volatilities and correlations of such series are unreliable.")
         )
     return found
+
+
+def collapses(variances: pd.DataFrame, scale: Any) -> list[Problem]:
+    """Series whose fitted variance falls to almost nothing."""
+    if not (low := variances.min() < 1e-5 * scale**2).any():
+        return []
+    message = (
+        f"The fitted variance of {listing(low.index[low])} falls almost to zero, so its estimates, forecasts "
+        "and portfolio weights are degenerate. Drop the dates on which the series does not move."
+    )
+    return [(PointMassWarning, message)]
+
+
+def doubt_appended(u: pd.DataFrame) -> None:
+    """Warn if the standardised residuals of new dates show other units, or prices."""
+    sizes = np.sqrt((u**2).mean())
+    if (off := (u.abs().max() > 30) | ((sizes < 0.1) & (len(u) >= 5))).any():
+        message = (
+            f"The new values of {listing(off.index[off])} are far larger or smaller than their fitted "
+            "volatility. Check that they are returns, in the unit of the earlier ones."
+        )
+        warn(message, ScaleWarning)
 
 
 def parameters(
@@ -65,7 +97,10 @@ def parameters(
     for name, value in values.items():
         what, shape = f"{role}[{name!r}]", shapes[choose(f"name in {role}:", name, shapes)]
         if shape and isinstance(value, Mapping | pd.Series):
-            value = pd.Series(value)
+            if len(value := pd.Series(value)) != len(units):
+                raise InputError(
+                    f"{what} needs a value for each of the {len(units)} series, and has {len(value)}."
+                )
             value = value.to_numpy()[match_units(units, value.index, f"the entries of {what}")]
         value = as_float(value, what)
         if value.shape not in ((), shape):

@@ -15,11 +15,9 @@ from spatialjax.core.climb import Box, Mask, Vector
 from spatialjax.core.compilation import tuned_jit
 from spatialjax.core.curvature import Derivatives, Terms, differentiate
 from spatialjax.core.layout import Layout
-from spatialjax.core.search import Stage, maximize
 from spatialjax.core.solution import Solution, summarise
 from spatialjax.core.status import Code, Status
-from spatialjax.correlation import kernel, likelihood, simplex
-from spatialjax.correlation.garch.first_step import TOLERANCE
+from spatialjax.correlation import likelihood, restarts, simplex
 from spatialjax.correlation.system import DYNAMICS, Correlations, sample_correlations
 
 _EDGE = 1 - 1e-6
@@ -69,10 +67,20 @@ class Space(eqx.Module):
             # Beyond these bandwidths the kernel is the identity, or all ones.
             nearest = jnp.where(squares > 1e-12 * squares.max(), squares, jnp.inf).min()
             limits["width"] = (jnp.log(nearest) / 2 - np.log(4), jnp.log(squares.max()) / 2 + np.log(10), 0.7)
-        switches = {"share": "weight", "width": "share" if "share" in self.layout.shapes else "weight"}
-        if self.simplex and not set(self.simplex.shocks) & set(self.held):
-            switches["memory"] = "weight"
-        return simplex.box(self.layout, limits, switches | ({"width": ""} if "gamma" in self.held else {}))
+        switches = {"memory": "weight", "share": "weight"}
+        if "gamma" not in self.held:
+            switches["width"] = "share" if "share" in self.layout.shapes else "weight"
+        found = simplex.box(self.layout, limits, switches)
+        # A shock that is held above zero keeps the memory at work.
+        shocks = sum(self.held.get(name, 0.0) for name in (self.simplex.shocks if self.simplex else ()))
+        return found._replace(switch=jnp.where(self.layout.mask("memory") & (shocks > 0), -1, found.switch))
+
+    def widths(self, shares: Any) -> Float[Array, " count"]:
+        """Log bandwidths at these shares of their range, or one zero if the bandwidth is not estimated."""
+        if "width" not in self.layout.shapes:
+            return jnp.zeros(1)
+        lower, upper = (limit[self.layout.slices["width"].start] for limit in self.box()[:2])
+        return lower + (upper - lower) * np.asarray(shares)
 
     def _loadings(self) -> Float[Array, " N"]:
         """A one-factor fit to the sample correlations, by least squares off the diagonal."""
@@ -87,33 +95,45 @@ class Space(eqx.Module):
 
         return lax.fori_loop(0, 30, refine, jnp.sqrt(values[-1]) * vectors[:, -1])
 
-    def starts(self, given: Params) -> Float[Array, "S P"]:
-        """Points to climb from, the most promising first. A `given` dynamic parameter leaves only one."""
+    def starts(self, given: Params, climbs: Int[Array, ""]) -> tuple[Float[Array, "S P"], Int[Array, ""]]:
+        """Points to climb from, and how many of them to use.
+
+        `climbs` counts lengths of memory.
+
+        An estimated bandwidth has three starts for each. A `given` dynamic parameter leaves one memory.
+        """
         system, layout, box = self.system, self.layout, self.box()
         common = {"share": 0.5, "tail": 1 / given.get("nu", 8.0), "memory": 0.0, "weight": 0.0}
         if "c" in layout.shapes:
             common["c"] = given["c"] if "c" in given else self._loadings()
             common["c"] = common["c"] if len(common["c"]) > 2 else jnp.array([1.0, common["c"].prod()])
-        if "width" in layout.shapes:
-            common["width"] = jnp.log(given.get("bandwidth", kernel.bandwidth(system.squares, "20p")))
+        widths = jnp.log(given["bandwidth"])[None] if "bandwidth" in given else self.widths([0.2, 0.42, 0.65])
 
-        def point(more: Params) -> Vector:
-            found = layout.flatten(common | more)
-            return jnp.where(self.free(), jnp.clip(found, box.lower, box.upper), found)
+        def at_each_width(more: Params) -> Float[Array, "widths P"]:
+            found = jax.vmap(lambda width: layout.flatten(common | more | {"width": width}))(widths)
+            return jnp.where(
+                self.free()[None, :], jnp.clip(found, box.lower[None, :], box.upper[None, :]), found
+            )
 
         if self.simplex is None or not self.simplex.coordinates():
-            return point({})[None]
-        if {self.simplex.memory, *self.simplex.shocks} & set(given):
+            return at_each_width({}), jnp.asarray(len(widths))
+        if set(names := (self.simplex.memory, *self.simplex.shocks)) & set(given):
             # Parameters that were not given take a tenth of the room that the others leave.
-            known, names = given | self.held, (self.simplex.memory, *self.simplex.shocks)
+            known = given | self.held
             spare = (1 - sum(known.get(name, 0.0) for name in names)) / 10
-            return point(self.simplex.point({name: known.get(name, spare) for name in names}))[None]
+            return at_each_width(
+                self.simplex.point({name: known.get(name, spare) for name in names})
+            ), jnp.asarray(len(widths))
         pairs = jnp.asarray(_STARTS.reshape(-1, 2))
-        points = jax.vmap(lambda pair: point({"memory": -jnp.log1p(-pair[0]), "weight": pair[1]}))(pairs)
-        values = lax.map(lambda one: likelihood.contributions(system, self.params(one)).sum(), points)
+        points = jax.vmap(lambda pair: at_each_width({"memory": -jnp.log1p(-pair[0]), "weight": pair[1]}))(
+            pairs
+        )
+        values = lax.map(
+            lambda one: likelihood.contributions(system, self.params(one)).sum(), points[:, len(widths) // 2]
+        )
         values = jnp.nan_to_num(values, nan=-jnp.inf).reshape(_STARTS.shape[:2])
-        best = points.reshape(*values.shape, -1)[np.arange(len(values)), values.argmax(axis=1)]
-        return best[jnp.argsort(-values.max(axis=1))]
+        best, tops = points[2 * np.arange(len(values)) + values.argmax(axis=1)], values.max(axis=1)
+        return best[jnp.argsort(-tops)].reshape(-1, layout.size), climbs * len(widths)
 
     def refresh(self, terms: Terms, point: Vector, columns: Mask, known: Derivatives) -> Derivatives:
         """The Hessian, with autodiff for the few coordinates other than c."""
@@ -147,16 +167,14 @@ def solve(
     layout, system = space.layout, space.system
     solution = _without_search(space) if not layout.size else None
     if solution is None:
-        starts, box, free = space.starts(given), space.box(), space.free()
-        found = maximize(
+        box = space.box()
+        found = restarts.search(
             lambda point: likelihood.contributions(system, space.params(point)),
-            lambda k, _: Stage(starts[k], starts[k], free, free, jnp.asarray(True)),
-            jnp.minimum(climbs, len(starts)),
-            starts[0],
-            free,
+            *space.starts(given, climbs),
+            simplex.settings(layout, space.widths(np.linspace(0.05, 0.95, 7))),
+            space.free(),
             box,
             dates=len(system.u),
-            tolerance=TOLERANCE,
             budget=budget,
             refresh=space.refresh,
         )

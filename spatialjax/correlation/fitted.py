@@ -11,7 +11,6 @@ import pandas as pd
 from spatialjax.core.arrays import Params
 from spatialjax.core.errors import (
     BoundWarning,
-    ConvergenceWarning,
     InferenceWarning,
     InputError,
     listing,
@@ -35,13 +34,6 @@ _TITLES = {
     "tse-tsui": "Tse-Tsui DCC",
     "engle": "Engle DCC",
     "constant": "Constant correlations",
-}
-_COORDINATES = {
-    "memory": "the memory",
-    "weight": "the shocks' size",
-    "share": "gamma against beta",
-    "width": "bandwidth",
-    "tail": "nu",
 }
 
 
@@ -101,6 +93,8 @@ def _remarks(model: "SpatialDCC", data: "Prepared", places: Any, marginals: Any)
             "and only sandwich errors account for it."
             + (f" It has {listing(marginals.on_bound)} on a bound." if marginals.on_bound else "")
         )
+    if data.recipe.sampled:
+        yield "Sandwich errors include the sample correlation's, with Newey and West's weights."
     if model.dynamics == "spatial":
         yield "gamma cannot be negative, so use test_spatial() and not its z to test that it is zero."
         if model.target == "sample":
@@ -130,7 +124,9 @@ def assemble(
     marginals, problems = None, []
     if first is not None:
         marginals, earlier = garch.assemble(None, panel, first, covariance)
-        problems += [problem for problem in earlier if problem[0] is ConvergenceWarning]
+        problems += [
+            problem for problem in earlier if problem[0] is not BoundWarning and problem not in doubts
+        ]
     places = jax.device_get(recipe.places(marginals.params if marginals else None))
     if places is not None and not (places.squares.max() > 0 and (places.width is None or places.width > 0)):
         raise InputError(
@@ -170,10 +166,14 @@ def assemble(
         solution.scores[keep],
         corrected if first is not None or recipe.sampled else None,
     )
-    coordinates = [_COORDINATES.get(row, row) for row in _rows(space.layout, units)]
-    problems += search_problems(
-        solution, coordinates, "Try starts=3, a `start` of your own, or a simpler model."
+    names = {"width": "bandwidth", "tail": "nu", "share": "gamma"}
+    names |= (
+        dict(zip(("memory", "weight"), (space.simplex.memory, *space.simplex.moving), strict=False))
+        if space.simplex
+        else {}
     )
+    coordinates = [names.get(row, row) for row in _rows(space.layout, units)]
+    problems += search_problems(solution, coordinates, "Try a `start` of your own, or a simpler model.")
     problems += _bound_problems(solution, space, rows, reasons)
     if caveat := inference.caveat(covariance):
         problems.append((InferenceWarning, caveat))

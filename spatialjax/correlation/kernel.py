@@ -35,7 +35,8 @@ def bandwidth(squares: Any, rule: str | float, xp: Any = jnp) -> Scalar:
 
 
 def gaussian(squares: Any, width: Any, xp: Any = jnp) -> Any:
-    return xp.exp(-squares / (2 * width**2))
+    """At a width of zero, its limit: one for units at distance zero, and zero for the rest."""
+    return xp.where(width > 0, xp.exp(-squares / (2 * xp.where(width > 0, width, 1.0) ** 2)), squares == 0)
 
 
 def semidefinite(kernel: Float[np.ndarray, "N N"], width: float, repair: bool) -> tuple[Any, float]:

@@ -125,8 +125,10 @@ class SpatialDCC(eqx.Module):
             else read_correlations(target)
         )
         self.errors = choose("errors", errors, ("normal", "t"))
-        if self.dynamics == "spatial" and distances is None:
-            raise InputError('Spatial dynamics need distances: pass sj.Distances(matrix) or "garch".')
+        if distances is None and (self.dynamics == "spatial" or self.bandwidth != "maxmin"):
+            raise InputError(
+                'Spatial dynamics and a bandwidth need distances: pass sj.Distances(matrix) or "garch".'
+            )
         if (
             self.dynamics == "spatial"
             and distances == "garch"
@@ -314,7 +316,7 @@ class SpatialDCC(eqx.Module):
         start: Params | None = None,
         *,
         fixed: Params | None = None,
-        starts: int = 2,
+        starts: int = 3,
         max_iterations: int | None = None,
     ) -> tuple[Params, Status]:
         """The traceable core of `fit`, with the same options. The status covers both steps."""
@@ -327,7 +329,7 @@ class SpatialDCC(eqx.Module):
         start: Params | None = None,
         *,
         fixed: Params | None = None,
-        starts: int = 2,
+        starts: int = 3,
         covariance: str = "sandwich",
         max_iterations: int | None = None,
     ) -> DCCFit:
@@ -335,9 +337,9 @@ class SpatialDCC(eqx.Module):
 
         Args:
             panel: The data.
-            start: Starting values. With any of the dynamic parameters among them, there is one climb.
+            start: Starting values. With any of the dynamic parameters among them, no other memory is tried.
             fixed: Values to hold.
-            starts: The number of climbs, from 1 to 3, each from another length of memory.
+            starts: The lengths of memory to climb from, up to 3.
             covariance: "sandwich" accounts for the first step. "hessian" and "opg" take it as known, and are
                 quicker.
             max_iterations: The most evaluations in one climb.

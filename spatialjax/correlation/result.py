@@ -15,6 +15,7 @@ from spatialjax.correlation import clusters, simulation, spatial_test
 from spatialjax.correlation.garch.result import GarchFit, extended, targets
 from spatialjax.correlation.portfolios import portfolio_weights
 from spatialjax.data.panel import Panel
+from spatialjax.results.diagnostics import serial_tests
 from spatialjax.results.fit import Fit
 from spatialjax.results.labelling import labelled, select_dates
 from spatialjax.results.plots import pair_positions, plot_paths
@@ -145,6 +146,15 @@ class DCCFit(Fit):
                 )
         return found
 
+    def diagnostics(self, lags: int = 10) -> pd.DataFrame:
+        """Tests for autocorrelation, ARCH and correlation left in u, over the symmetric root of R[t]."""
+        values, vectors = np.linalg.eigh(self._stack("R")[self.window :])
+        u = self.paths["u"].iloc[self.window :]
+        white = np.einsum(
+            "tij,tj->ti", vectors, np.einsum("tij,ti->tj", vectors, u.to_numpy()) / np.sqrt(values)
+        )
+        return serial_tests(pd.DataFrame(white, u.index, u.columns), lags)
+
     def linkage(self, of: str = "correlations") -> Float[np.ndarray, "N-1 4"]:
         """Ward's clustering by the average "correlations" or "spatial_shares", in scipy's form."""
         return clusters.ward(self.average(choose("similarity", of, ("correlations", "spatial_shares"))))
@@ -179,12 +189,18 @@ class DCCFit(Fit):
         return dataclasses.replace(self, marginals=self.marginals and self.marginals.append(panel), **output)
 
     def simulate(self, key: PRNGKeyArray, periods: int | None = None) -> tuple[Panel, dict[str, Array]]:
-        """Draw a panel from the fitted model, by default as long as its sample. Also gives the true paths."""
+        """Draw a panel and its true paths, from the sample's first variances and by default as long."""
         blank = Panel.blank(self.nobs if periods is None else periods, self.panel.units)
         with jax.enable_x64(True):
             marginals = self.marginals and self.marginals.params
             y, paths = jax.device_get(
-                simulation.simulate(self._bare_system(blank.y), self.params, marginals, as_key(key))
+                simulation.simulate(
+                    self._bare_system(blank.y),
+                    self.params,
+                    marginals,
+                    as_key(key),
+                    self.paths["sigma2"].to_numpy()[0],
+                )
             )
         return Panel(y, blank.X, blank.axes), paths
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from spatialjax.core.arrays import Params
 from spatialjax.core.climb import Box
@@ -60,6 +61,21 @@ class Simplex(NamedTuple):
         if len(self.moving) == 2:
             found["share"] = jnp.where(total > 0, params[self.moving[1]] / total, 0.5)
         return found
+
+
+def settings(layout: Layout, widths: Any = (0.0,)) -> Float[Array, "A P"]:
+    """Values at which to try the coordinates that a weight or share of zero leaves idle."""
+    grid = {
+        "memory": -np.log1p(-np.array([0, 0.3, 0.6, 0.8, 0.9, 0.96, 0.99])),
+        "share": (0.0, 1.0),
+        "width": widths,
+    }
+    grid = {name: values for name, values in grid.items() if name in layout.shapes}
+    columns = jnp.meshgrid(*map(jnp.asarray, grid.values()))
+    found = jnp.zeros((columns[0].size if columns else 1, layout.size))
+    for name, column in zip(grid, columns, strict=True):
+        found = found.at[:, layout.slices[name].start].set(column.ravel())
+    return found
 
 
 def box(layout: Layout, limits: dict[str, tuple[Any, Any, float]], switches: dict[str, str]) -> Box:

@@ -44,9 +44,9 @@ def _draw(
 
 @jax.jit
 def simulate(
-    system: Correlations, params: Params, marginals: Params | None, key: PRNGKeyArray
+    system: Correlations, params: Params, marginals: Params | None, key: PRNGKeyArray, first: Any = None
 ) -> tuple[Table, Params]:
-    """Returns for as many dates as the system has, and the true paths."""
+    """Returns for as many dates as the system has, and the true paths. `first` is the first variances."""
     dates, size = system.u.shape
     u, matrices = _draw(
         system,
@@ -55,7 +55,7 @@ def simulate(
         key,
         dates,
     )
-    y, variances = (u, jnp.ones_like(u)) if marginals is None else driven(marginals, u)
+    y, variances = (u, jnp.ones_like(u)) if marginals is None else driven(marginals, u, first)
     mean = (matrices.sum(axis=(1, 2)) - size) / (size * (size - 1))
     return y, {"R": matrices, "mean_correlation": mean, "sigma2": variances, "u": u}
 

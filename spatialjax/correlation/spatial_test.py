@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from spatialjax.core.errors import InputError, whole_number
+from spatialjax.core.errors import ConvergenceWarning, InputError, warn, whole_number
 from spatialjax.correlation import simulation
 from spatialjax.data.panel import Panel
 from spatialjax.results.bootstrap import TIE, bootstrap_p_value, replicated_ratios
@@ -52,17 +52,21 @@ def run(fit: "DCCFit", data: Any, replications: int | None, seed: int) -> Spatia
     if model.dynamics != "spatial" or "gamma" in fit.held:
         raise InputError("There is no free gamma in this fit, so there is nothing to test.")
 
-    def ratio(data: Any) -> tuple[float, bool, Any]:
+    def ratio(data: Any, known: float = -np.inf) -> tuple[float, bool, Any]:
         _, null, _, restricted = model._solve(data, None, fit.held | {"gamma": 0.0}, fit.starts, None)
         status = model.estimate(data, fixed=fit.held, starts=fit.starts)[1]
-        gain = 2 * float(status.loglik - restricted.loglik)
+        gain = 2 * (max(float(status.loglik), known) - float(restricted.loglik))
         return max(gain, 0.0), bool(status.converged and restricted.converged), null
 
-    statistic, certified, null = ratio(data)
+    statistic, certified, null = ratio(data, fit.loglik if fit.converged else -np.inf)
     if not certified:
-        raise InputError(
-            "The test needs certified fits with and without gamma. Fit with starts=3, or a simpler model."
+        raise InputError("The test needs certified fits with and without gamma. Try a simpler model.")
+    if (gap := statistic / 2 + float(null.status.loglik) - fit.loglik) > 0.01:
+        message = (
+            f"The test found a log-likelihood {gap:.2f} above this fit's, and uses it. Refit with another "
+            "`start`."
         )
+        warn(message, ConvergenceWarning)
     on_bound = any(np.any(hit) for hit in null.status.on_bound.values())
     if replications is None and "bandwidth" not in set(fit.params) - set(fit.held) and not on_bound:
         return SpatialTest(statistic, None)
@@ -70,7 +74,9 @@ def run(fit: "DCCFit", data: Any, replications: int | None, seed: int) -> Spatia
     marginals = fit.marginals and fit.marginals.params
 
     def replicated(k: int) -> tuple[float, bool]:
-        y, _ = simulation.simulate(system, null.params, marginals, jax.random.fold_in(key, k))
+        y, _ = simulation.simulate(
+            system, null.params, marginals, jax.random.fold_in(key, k), data.variances[0]
+        )
         return ratio(model.prepare(Panel(np.asarray(y), data.panel.X, data.panel.axes)))[:2]
 
     return SpatialTest(statistic, replicated_ratios(replicated, replications or _REPLICATIONS))

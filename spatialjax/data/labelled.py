@@ -65,7 +65,7 @@ def read_correlations(source: Any) -> Labelled:
         matrix.values,
         matrix.units,
         "The correlation matrix needs ones on its diagonal",
-        "Variances go in sigma2.",
+        "Give correlations, not covariances.",
     )
     if np.linalg.eigvalsh(matrix.values)[0] <= 1e-10:
         raise InputError("The correlation matrix is not positive definite. Shrink it towards the identity.")

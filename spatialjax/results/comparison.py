@@ -116,7 +116,7 @@ def named_fits(fits: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"compare takes the results of `fit`, but {name} is {type(fit).__name__}.")
         if difference := _difference(first, fit):
             raise InputError(
-                f"{reference} and {name} were fitted to different data ({difference}), so their likelihoods "
+                f"{reference} and {name} were fitted to different data ({difference}), so they "
                 "cannot be compared. Fit both to the same panel."
             )
     return found

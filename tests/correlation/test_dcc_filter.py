@@ -172,6 +172,15 @@ def test_simulation_follows_the_filter_and_its_law(case):
     )
 
 
+def test_series_with_the_same_volatility_model_have_weight_one():
+    marginals = {"mu": 0, "omega": 0.1, "alpha": 0.1, "gamma": 0, "beta": [0.8, 0.8, 0.6, 0.6, 0.6]}
+    _, paths = sj.SpatialDCC("garch").simulate(PARAMS, KEY, 20, marginals=marginals)
+    groups = np.equal.outer(marginals["beta"], marginals["beta"])
+    assert_allclose(
+        paths["R"], dense.path(np.asarray(paths["u"]), PARAMS, dense.factor_matrix(C), N, groups)[:-1]
+    )
+
+
 def filtering(y=U, params=PARAMS, distances=DISTANCES, **options):
     return lambda: sj.SpatialDCC(distances, **{"marginals": "none"} | options).filter(
         params, sj.Panel.from_arrays(y, units=list("abcde")[: y.shape[1]])

@@ -72,7 +72,7 @@ def test_standard_errors_equal_the_stacked_sandwich_by_differences(panel):
     def first(point):
         variances = np.transpose(
             [
-                dense.gjr_variances(one, 0, *p[:2], 0, p[2])[:-1]
+                dense.gjr_variances(one, None, *p[:2], 0, p[2])[:-1]
                 for one, p in zip(y.T, point[:9].reshape(3, 3).T, strict=True)
             ]
         )
@@ -120,6 +120,21 @@ def test_gamma_is_tested_and_bic_prefers_the_truth(panel, fit):
     assert sj.compare(spatial=fit, time=nested).criteria["bic"].idxmin() == "spatial"
     test = fit.test_spatial(9)
     assert test.p_value == 0.1 and 0 < test.statistics.max() < 12
+
+
+def test_weak_dynamics_are_certified_and_no_worse_than_without_gamma():
+    """These searches end on bounds, where a zero switches other coordinates off."""
+    model = sj.SpatialDCC(DISTANCES, "estimate", 6, "none")
+    for seed in range(12):
+        truth = {"alpha": 0.8, "beta": 0.08 * (seed % 2), "gamma": 0.0, "bandwidth": 1.0, "c": TRUTH["c"]}
+        data = model.prepare(model.simulate(truth, jax.random.key(seed), 400)[0])
+        (params, status), (_, null) = model.estimate(data), model.estimate(data, fixed={"gamma": 0})
+        assert status.converged and null.converged and status.loglik > null.loglik - 1e-6
+        if params["gamma"] == 0:
+            nudged = [
+                model.loglik(params | {"gamma": 1e-5, "bandwidth": width}, data) for width in (0.4, 1, 2, 5)
+            ]
+            assert max(nudged) < status.loglik + 1e-5
 
 
 def test_two_series_and_estimates_on_bounds():
@@ -182,6 +197,7 @@ def test_outputs_by_label(fit):
     assert_allclose(fit.average(), matrices[6:T].mean(axis=0))
     with pytest.warns(sj.InferenceWarning, match="'a-b'.* pass through zero"):
         assert_allclose(fit.average("spatial_shares"), np.mean(shares, axis=0))
+    assert fit.diagnostics().iloc[:, -1].abs().max() < 0.06 < fit.marginals.diagnostics().iloc[:, -1].min()
     assert fit.clusters(2).tolist() == [1, 1, 2, 2]
     points = np.linalg.cholesky(fit.average())
     assert_allclose(fit.linkage()[:, 2], hierarchy.ward(points)[:, 2])
@@ -228,6 +244,7 @@ def test_appending_and_forecasting(panel, fit):
     assert_allclose(
         paths["R"], dense.path(paths["u"], p, fit.target.to_numpy(), 6, fit.kernel.to_numpy())[:-1]
     )
+    assert_allclose(paths["sigma2"][0], fit.paths["sigma2"].iloc[0])
     assert_allclose(drawn.y, first["mu"] + np.sqrt(paths["sigma2"]) * paths["u"])
 
 
@@ -260,6 +277,16 @@ def test_warnings_and_refusals(panel, fit):
         MODEL.fit(sj.Panel.from_wide(frame.assign(b=100 + frame["b"].cumsum())))
     with pytest.raises(sj.ScaleWarning, match="far from one"):
         sj.SpatialDCC(marginals="none").fit(sj.Panel.from_wide(frame * 3))
+    with pytest.raises(sj.ScaleWarning, match="new values of 'a', 'b', 'c', 'd'"):
+        fit.append(sj.Panel.from_wide(panel[T:].to_frame() / 100))
+    closed = frame.copy()
+    closed.iloc[-60:, 1] = 0
+    with pytest.warns(sj.SpatialJaxWarning) as caught:
+        stale = MODEL.fit(sj.Panel.from_wide(closed), covariance="hessian")
+    assert "'b' stand(s) still" in str(caught[0].message) and np.isfinite(stale.paths["R"]).all(axis=None)
+    assert any("'b' falls almost" in note for note in stale.notes) == (
+        stale.paths["sigma2"]["b"].min() < 1e-5 * closed["b"].var()
+    )
     for call, message in [
         (
             lambda: MODEL.fit(sj.Panel.from_wide(frame.assign(d=1 + 2 * frame["a"]))),

@@ -89,14 +89,13 @@ def test_estimates_follow_a_change_of_units(fit):
 
 def test_garch_with_t_errors_and_no_mean_equals_arch():
     series = RETURNS["nasdaq"].iloc[:1500]
-    start = np.average((series - series.mean()).iloc[:75] ** 2, weights=0.94 ** np.arange(75))
-    theirs = arch_model(series, mean="Zero", dist="t").fit(disp="off", backcast=start, tol=1e-12)
+    theirs = arch_model(series, mean="Zero", dist="t").fit(disp="off", tol=1e-12)
     ours = sj.GJRGarch(False, mean="zero", errors="t").fit(sj.Panel.from_wide(series.to_frame()))
     at_theirs = ours.model.loglik(dict(zip(ours.params, theirs.params, strict=True)), ours.panel)
     assert ours.converged and ours.loglik >= at_theirs == pytest.approx(theirs.loglikelihood, abs=1e-8)
     # The likelihood is so flat in nu that arch stops short. From our estimates it must stay put.
     theirs = arch_model(series, mean="Zero", dist="t").fit(
-        disp="off", backcast=start, starting_values=ours.table()["estimate"]
+        disp="off", starting_values=ours.table()["estimate"]
     )
     assert_allclose(ours.table()["estimate"], theirs.params, rtol=2e-3)
     assert_allclose(ours.forecast(5)["nasdaq"], theirs.forecast(horizon=5).variance.iloc[-1], rtol=1e-3)
@@ -118,6 +117,9 @@ def test_appending_continues_the_variances(fit):
         longer.paths["sigma2"].iloc[-2:], [first, omega + (alpha + gamma * (e < 0)) * e**2 + beta * first]
     )
     assert_allclose(fit.forecast().iloc[0], first)
+    drawn, paths = fit.simulate(jax.random.key(0), 2)
+    e, start = drawn.y[0] - mu, fit.paths["sigma2"].iloc[0].to_numpy()
+    assert_allclose(paths["sigma2"], [start, omega + (alpha + gamma * (e < 0)) * e**2 + beta * start])
     assert_allclose(fit.plot("nasdaq").axes[0].lines[0].get_ydata() ** 2, fit.paths["sigma2"]["nasdaq"])
 
 
@@ -133,6 +135,14 @@ def test_simulated_parameters_are_recovered():
     assert found.converged and all(
         (np.abs(found.params[name] - truth[name]) < 3.5 * found.std_errors[name]).all() for name in NAMES
     )
+
+
+def test_a_bound_is_left_if_another_asymmetry_leads_up():
+    # Here the slope at no ARCH is negative for equal responses to rises and falls, but not for all.
+    y = np.random.default_rng(0).standard_t(5, (1000, 5))[:, [1, 3]]
+    theirs = sum(arch_model(series, o=1, rescale=False).fit(disp="off").loglikelihood for series in y.T)
+    _, status = sj.GJRGarch().estimate(sj.Panel.from_arrays(y))
+    assert status.converged and status.loglik > theirs - 1e-5
 
 
 def test_prices_get_a_warning_and_bad_input_an_error():

@@ -11,14 +11,22 @@ from jaxtyping import Array, Float, Int
 
 from spatialjax.core.arrays import Params
 from spatialjax.core.compilation import tuned_jit
-from spatialjax.core.search import Stage, maximize
 from spatialjax.core.solution import Solution, summarise
 from spatialjax.core.status import Status
-from spatialjax.correlation.garch.law import Law, Series, backcast
+from spatialjax.correlation import restarts, simplex
+from spatialjax.correlation.garch.law import Law, Series
 
-TOLERANCE = 1e-3
-# Starting values of beta and of the shocks' coefficient. Each group has its own climb, from its best pair.
-_STARTS = np.array([[(0.8, 0.15), (0.9, 0.08), (0.96, 0.03)], [(0.05, 0.1), (0.05, 0.4), (0.5, 0.2)]])
+# Starting values of beta and of the shocks' coefficient. A climb starts from the best pair of a row.
+_STARTS = np.array(
+    [
+        [(0.8, 0.15), (0.9, 0.08), (0.96, 0.03)],
+        [(0.05, 0.1), (0.05, 0.4), (0.5, 0.2)],
+        [(0.98, 0.01), (0.99, 0.005), (0.997, 0.002)],
+        [(0.5, 0.03), (0.7, 0.03), (0.85, 0.02)],
+    ]
+)
+# Only the first two rows are used where a start beats a constant variance by this much log-likelihood.
+_CLEAR = 25.0
 
 Table = Float[Array, "T N"]
 
@@ -56,7 +64,10 @@ class FirstStep(eqx.Module):
             jnp.sum(each.loglik - dates * jnp.log(self.scale)),
             each.gradient.max(),
             each.curvature.min(),
-            {name: ~slopes[name].any(axis=1) for name in slopes},
+            {
+                name: ~slopes[name].any(axis=1) | (each.on_bound["level"] & (name == "omega"))
+                for name in slopes
+            },
             each.evaluations.sum(),
         )
 
@@ -67,7 +78,7 @@ class FirstStep(eqx.Module):
 
 
 def _solve_one(law: Law, y: Series, given: Array | None, budget: Int[Array, ""]) -> Solution:
-    layout, box, start = law.layout(), law.box(), backcast(y)
+    layout, box, start = law.layout(), law.box(), law.backcast(y)
     mean, everything = y.mean() * law.has_mean, jnp.ones(layout.size, dtype=bool)
     variance = jnp.mean((y - mean) ** 2)
 
@@ -86,6 +97,7 @@ def _solve_one(law: Law, y: Series, given: Array | None, budget: Int[Array, ""])
         }
         return law.point(guess)
 
+    count = jnp.asarray(1)
     if given is not None:
         starts = jnp.clip(given, box.lower, box.upper)[None]
     elif law.variance == "constant":
@@ -96,20 +108,9 @@ def _solve_one(law: Law, y: Series, given: Array | None, budget: Int[Array, ""])
             points.shape[:2]
         )
         starts = points[np.arange(len(points)), jnp.nan_to_num(values, nan=-jnp.inf).argmax(axis=1)]
-
-    def plan(k: Array, _: Array) -> Stage:
-        return Stage(starts[k], starts[k], everything, everything, jnp.asarray(True))
-
-    found = maximize(
-        terms,
-        plan,
-        jnp.asarray(len(starts)),
-        starts[0],
-        everything,
-        box,
-        dates=len(y),
-        tolerance=TOLERANCE,
-        budget=budget,
+        count = jnp.where(jnp.nanmax(values) - terms(candidate(jnp.zeros(2))).sum() > _CLEAR, 2, len(starts))
+    found = restarts.search(
+        terms, starts, count, simplex.settings(layout), everything, box, dates=len(y), budget=budget
     )
     return summarise(found, layout, box, lambda point: point, law.natural)
 
@@ -126,4 +127,4 @@ def estimate(law: Law, y: Table, start: Params | None, budget: Int[Array, ""]) -
     # On a CPU a loop is quicker than a batch, in which every series would wait for the slowest.
     rows = (y / scale[None, :]).T, given
     solutions = lax.platform_dependent(rows, cpu=functools.partial(lax.map, solve), default=jax.vmap(solve))
-    return FirstStep(law, solutions, scale, jax.vmap(backcast, 1)(y))
+    return FirstStep(law, solutions, scale, jax.vmap(law.backcast, 1)(y))

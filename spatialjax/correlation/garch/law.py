@@ -17,12 +17,6 @@ _BACKCAST_DATES, _BACKCAST_DECAY = 75, 0.94
 Series = Float[Array, " T"]
 
 
-def backcast(y: Series) -> Scalar:
-    """The start-up variance: a decaying average of the first squared deviations from the sample mean."""
-    weights = _BACKCAST_DECAY ** np.arange(min(len(y), _BACKCAST_DATES))
-    return jnp.sum(weights * (y[: len(weights)] - y.mean()) ** 2) / weights.sum()
-
-
 def completed(params: Params) -> Params:
     """Any special case as the full model."""
     return {"mu": 0.0, "omega": params.get("sigma2"), "alpha": 0.0, "gamma": 0.0, "beta": 0.0} | params
@@ -63,6 +57,11 @@ class Law(NamedTuple):
             found["alpha + gamma >= 0"] = full["alpha"] + full["gamma"] >= 0
             found["alpha + gamma / 2 + beta <= 1"] = persistence(full) <= 1 + 1e-12
         return found | ({"nu > 2": params["nu"] > 2} if self.heavy else {})
+
+    def backcast(self, y: Series) -> Scalar:
+        """The start-up variance: a decaying average of the first squared deviations from the mean."""
+        weights = _BACKCAST_DECAY ** np.arange(min(len(y), _BACKCAST_DATES))
+        return jnp.sum(weights * (y[: len(weights)] - y.mean() * self.has_mean) ** 2) / weights.sum()
 
     def variances(self, params: Params, y: Series, start: Scalar) -> Float[Array, " T+1"]:
         """The variance of each date and of the one after the last."""

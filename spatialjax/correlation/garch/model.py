@@ -15,7 +15,7 @@ from spatialjax.core.status import Status
 from spatialjax.correlation import checks
 from spatialjax.correlation.filtered import Filtered
 from spatialjax.correlation.garch import first_step, simulation
-from spatialjax.correlation.garch.law import Law, backcast
+from spatialjax.correlation.garch.law import Law
 from spatialjax.correlation.garch.result import GarchFit, assemble
 from spatialjax.data.panel import Panel
 
@@ -24,7 +24,7 @@ LEAST_DATES = {"gjr": 20, "garch": 20, "constant": 3}
 
 @functools.partial(jax.jit, static_argnums=0)
 def _filtered(law: Law, params: Params, y: Array) -> Filtered:
-    start = jax.vmap(backcast, 1)(y)
+    start = jax.vmap(law.backcast, 1)(y)
     u, variances = first_step.moments(law, params, y, start)
     contributions = jax.vmap(law.log_densities, (0, 1, 0))(params, y, start).sum(axis=0)
     return Filtered.of(
@@ -115,7 +115,7 @@ class GJRGarch(eqx.Module):
         covariance: str = "sandwich",
         max_iterations: int | None = None,
     ) -> GarchFit:
-        """Estimate by maximum likelihood, from a long and from a short memory, or from a complete `start`.
+        """Estimate by maximum likelihood, from two to four lengths of memory, or from a complete `start`.
 
         `covariance` is "sandwich", "hessian" or "opg". `max_iterations` bounds the evaluations of one climb.
         """

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import PRNGKeyArray
 
+from spatialjax.core.arrays import as_key
 from spatialjax.core.errors import (
     BoundWarning,
     ConvergenceWarning,
@@ -115,7 +117,19 @@ class GarchFit(Fit):
     def append(self, panel: Panel) -> Self:
         """Filter on through later dates with the same estimates."""
         with jax.enable_x64(True):
-            return dataclasses.replace(self, **_dated(self.first, extended(self.panel, panel)))
+            longer = dataclasses.replace(self, **_dated(self.first, extended(self.panel, panel)))
+        checks.doubt_appended(longer.paths["u"].iloc[len(self.panel.times) :])
+        return longer
+
+    def simulate(self, key: PRNGKeyArray, periods: int | None = None) -> tuple[Panel, dict[str, Any]]:
+        """Draw a panel and its true paths, from the sample's first variances and by default as long."""
+        blank = Panel.blank(self.nobs if periods is None else periods, self.panel.units)
+        with jax.enable_x64(True):
+            shocks = simulation.unit_shocks(as_key(key), blank.y.shape, self.params.get("nu"), False)
+            y, variances = jax.device_get(
+                simulation.driven(self.params, shocks, self.paths["sigma2"].to_numpy()[0])
+            )
+        return Panel(y, blank.X, blank.axes), {"sigma2": variances, "u": np.asarray(shocks)}
 
     def plot(self, name: Any = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the volatilities of all series, or of those named."""
@@ -138,7 +152,7 @@ def _problems(first: FirstStep, units: pd.Index, rows: list[str], reasons: Any) 
         parts.append(f"On a bound: {listing(hit)}.")
     at = first.law.layout().unflatten(first.solutions.point)
     for name, limit, meaning in [
-        ("weight", 0, "There is no ARCH effect in {}, so beta means nothing."),
+        ("weight", 0, "There is no ARCH effect in {}, so beta only fades the start-up variance."),
         ("weight", 1, "The variance of {} is integrated, with no long-run level."),
         ("share", 1, "alpha + gamma is zero for {}."),
     ]:
@@ -173,7 +187,12 @@ def assemble(model: Any, panel: Panel, first: FirstStep, covariance: str) -> tup
     inference = DeltaInference.through(
         layout, rows, layout.flatten(params, np), reasons, jacobian, hessian, scores
     )
-    problems = checks.doubts(panel) + _problems(first, units, rows, reasons)
+    dated = _dated(first, panel)
+    problems = (
+        checks.doubts(panel)
+        + checks.collapses(dated["paths"]["sigma2"], first.scale)
+        + _problems(first, units, rows, reasons)
+    )
     if caveat := inference.caveat(covariance):
         problems.append((InferenceWarning, caveat))
     result = GarchFit(
@@ -189,6 +208,6 @@ def assemble(model: Any, panel: Panel, first: FirstStep, covariance: str) -> tup
         covariance_kind=covariance,
         notes=tuple(message for _, message in problems),
         first=first,
-        **_dated(first, panel),
+        **dated,
     )
     return result, problems
