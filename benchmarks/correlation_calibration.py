@@ -25,10 +25,10 @@ DESIGNS: dict[str, tuple[sj.SpatialDCC, sj.SpatialDCC, dict[str, Any]]] = {
 }
 
 
-def fits(source: sj.SpatialDCC, model: sj.SpatialDCC, truth: dict[str, Any], **options: Any) -> Any:
+def fits(source: sj.SpatialDCC, model: sj.SpatialDCC, truth: dict[str, Any]) -> Any:
     for key in jax.random.split(jax.random.key(0), DATA_SETS):
         with warnings.catch_warnings(action="ignore", category=sj.SpatialJaxWarning):
-            yield model.fit(source.simulate(truth, key, DATES, marginals=GJR)[0], **options)
+            yield model.fit(source.simulate(truth, key, DATES, marginals=GJR)[0])
 
 
 def recovery(design: str) -> tuple[dict[str, list[float]], int]:
@@ -53,15 +53,22 @@ def recovery(design: str) -> tuple[dict[str, list[float]], int]:
     return found, failures
 
 
-def size() -> tuple[float, int]:
-    """How often the test rejects a true gamma of zero at 5%, and how many data sets it refused."""
-    p_values = []
-    for fit in fits(
-        SPATIAL, SPATIAL, {"alpha": 0.8, "beta": 0.12, "gamma": 0.0, "c": LOADINGS}, covariance="hessian"
-    ):
+def size(heavy: bool) -> tuple[float, float, int]:
+    """How often the plain and the robust test reject a true gamma of zero at 5%, and the data sets refused.
+
+    With `heavy`, the errors are t with six degrees of freedom, and the fit takes them as normal.
+    """
+    source = sj.SpatialDCC(DISTANCES, errors="t" if heavy else "normal")
+    truth, p_values = (
+        {"alpha": 0.8, "beta": 0.12, "gamma": 0.0, "c": LOADINGS} | ({"nu": 6.0} if heavy else {}),
+        [],
+    )
+    for fit in fits(source, SPATIAL, truth):
         with contextlib.suppress(sj.InputError):
-            p_values.append(fit.test_spatial().p_value)
-    return float(np.mean(np.array(p_values) < 0.05)), DATA_SETS - len(p_values)
+            test = fit.test_spatial()
+            p_values.append([test.p_value, test.robust_p_value or test.p_value])
+    plain, robust = np.mean(np.array(p_values) < 0.05, axis=0)
+    return plain, robust, DATA_SETS - len(p_values)
 
 
 if __name__ == "__main__":
@@ -74,4 +81,9 @@ if __name__ == "__main__":
                 f"{100 * hessian:.0f} |"
             )
         print(f"{failures} of {DATA_SETS} not certified", flush=True)
-    print("Size at 5%: {:.1%}, with {} data sets refused".format(*size()))
+    for heavy in (False, True):
+        print(
+            "{} errors: size {:.1%}, robust {:.1%}, {} refused".format(
+                "t" if heavy else "Normal", *size(heavy)
+            )
+        )

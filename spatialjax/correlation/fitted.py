@@ -96,7 +96,9 @@ def _remarks(model: "SpatialDCC", data: "Prepared", places: Any, marginals: Any)
     if data.recipe.sampled:
         yield "Sandwich errors include the sample correlation's, with Newey and West's weights."
     if model.dynamics == "spatial":
-        yield "gamma cannot be negative, so use test_spatial() and not its z to test that it is zero."
+        yield (
+            "gamma cannot be negative, so its two-sided p is too large. test_spatial() allows for the bound."
+        )
         if model.target == "sample":
             yield (
                 "With gamma above zero, R is not the mean of R[t], so the sample correlation biases the "

@@ -22,19 +22,32 @@ _REPLICATIONS = 199
 
 @dataclass(frozen=True, eq=False)
 class SpatialTest:
-    """`statistic` is twice the gain in log-likelihood.
+    """The test of `DCCFit.test_spatial`.
 
-    `statistics` are those of a bootstrap, if there was one.
+    Attributes:
+        statistic: Twice the gain in log-likelihood.
+        statistics: Those of a bootstrap, if there was one.
+        inflation: The sandwich variance of gamma over that from the Hessian, if the fit has both.
     """
 
     statistic: float
     statistics: Float[np.ndarray, " replications"] | None
+    inflation: float | None = None
+
+    def _p_value(self, statistic: float) -> float:
+        if self.statistics is not None:
+            return bootstrap_p_value(statistic, self.statistics)
+        return math.erfc(math.sqrt(statistic / 2)) / 2 if statistic > TIE else 1.0
 
     @property
     def p_value(self) -> float:
-        if self.statistics is not None:
-            return bootstrap_p_value(self.statistic, self.statistics)
-        return math.erfc(math.sqrt(self.statistic / 2)) / 2 if self.statistic > TIE else 1.0
+        """It takes the model, its law of errors and the first step to be right."""
+        return self._p_value(self.statistic)
+
+    @property
+    def robust_p_value(self) -> float | None:
+        """The p-value of the statistic over `inflation`, which allows for a wrong likelihood."""
+        return None if self.inflation is None else self._p_value(self.statistic / self.inflation)
 
     def __repr__(self) -> str:
         source = (
@@ -42,7 +55,19 @@ class SpatialTest:
             if self.statistics is None
             else f"{len(self.statistics)} bootstrap replications"
         )
-        return f"Test of gamma = 0: likelihood ratio {self.statistic:.3f}, p = {self.p_value:.4g} ({source})"
+        robust = "" if self.inflation is None else f"; robust p = {self.robust_p_value:.4g}"
+        return (
+            f"Test of gamma = 0: likelihood ratio {self.statistic:.3f}, p = {self.p_value:.4g} "
+            f"({source}){robust}"
+        )
+
+
+def _inflation(fit: "DCCFit") -> float | None:
+    if fit.covariance_kind != "sandwich":
+        return None
+    row = fit.inference.rows.index("gamma")
+    robust, plain = (fit.inference.covariance(kind)[row, row] for kind in ("sandwich", "hessian"))
+    return float(robust / plain) if np.isfinite(robust / plain) else None
 
 
 def run(fit: "DCCFit", data: Any, replications: int | None, seed: int) -> SpatialTest:
@@ -69,7 +94,7 @@ def run(fit: "DCCFit", data: Any, replications: int | None, seed: int) -> Spatia
         warn(message, ConvergenceWarning)
     on_bound = any(np.any(hit) for hit in null.status.on_bound.values())
     if replications is None and "bandwidth" not in set(fit.params) - set(fit.held) and not on_bound:
-        return SpatialTest(statistic, None)
+        return SpatialTest(statistic, None, _inflation(fit))
     system = dataclasses.replace(data.system, innovations=None)
     marginals = fit.marginals and fit.marginals.params
 
@@ -79,4 +104,6 @@ def run(fit: "DCCFit", data: Any, replications: int | None, seed: int) -> Spatia
         )
         return ratio(model.prepare(Panel(np.asarray(y), data.panel.X, data.panel.axes)))[:2]
 
-    return SpatialTest(statistic, replicated_ratios(replicated, replications or _REPLICATIONS))
+    return SpatialTest(
+        statistic, replicated_ratios(replicated, replications or _REPLICATIONS), _inflation(fit)
+    )

@@ -116,6 +116,8 @@ def test_gamma_is_tested_and_bic_prefers_the_truth(panel, fit):
         test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2, rel=1e-9, abs=0)
         and test.p_value < 0.001
     )
+    z = [fit.table(kind).loc["gamma", "z"] for kind in ("sandwich", "hessian")]
+    assert_allclose(test.robust_p_value, stats.chi2.sf(test.statistic * (z[0] / z[1]) ** 2, 1) / 2)
     assert SpatialTest(0.0, None).p_value == 1
     assert sj.compare(spatial=fit, time=nested).criteria["bic"].idxmin() == "spatial"
     test = fit.test_spatial(9)
@@ -316,6 +318,8 @@ def test_intervals_cover(design):
 
 
 @pytest.mark.slow
-def test_the_test_of_gamma_has_its_size():
-    share, refused = calibration.size()
+@pytest.mark.parametrize("heavy", [False, True])
+def test_the_test_of_gamma_has_its_size(heavy):
+    *shares, refused = calibration.size(heavy)
+    share = shares[heavy]
     assert refused <= 3 and abs(share - 0.05) < 3 * np.sqrt(0.05 * 0.95 / calibration.DATA_SETS)
