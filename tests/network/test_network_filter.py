@@ -256,7 +256,15 @@ def test_simulated_data_have_the_models_moments(order):
 
 
 @pytest.mark.parametrize(
-    "method", [sj.Kalman(), sj.Laplace(), sj.EnsembleKalman(50), sj.VSMC(20, steps=2)], ids=repr
+    "method",
+    [
+        sj.Kalman(),
+        *(
+            pytest.param(one, marks=pytest.mark.slow)
+            for one in (sj.Laplace(), sj.EnsembleKalman(50), sj.VSMC(20, steps=2))
+        ),
+    ],
+    ids=repr,
 )
 def test_simulating_and_filtering_work_under_jit_and_vmap_and_lower_for_a_gpu(method):
     model = sj.DynamicNetwork(method=method, own_lags=True, standardize=True, smooth=False)
