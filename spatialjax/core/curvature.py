@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -41,24 +42,41 @@ class Certificate(NamedTuple):
     metric: Matrix
 
 
-def differentiate(terms: Terms, point: Vector, columns: Mask, known: Derivatives) -> Derivatives:
-    """Recompute the chosen `columns` of `known` at `point`.
-
-    One column at a time keeps the memory at that of a gradient, whatever the number of parameters.
-    """
+def _column(terms: Terms, point: Vector, i: Array) -> tuple[Scalar, Vector, Vector, Float[Array, " T"]]:
+    """The loss and its gradient, with the Hessian's column and the dates' scores for coordinate i."""
 
     def loss(at: Vector) -> tuple[Scalar, Array]:
         values = terms(at)
         return -values.sum(), values
 
+    direction = (jnp.arange(point.size) == i).astype(point.dtype)
+    ((value, _), gradient), ((_, scores), column) = jax.jvp(
+        jax.value_and_grad(loss, has_aux=True), (point,), (direction,)
+    )
+    return value, gradient, column, scores
+
+
+def differentiate_together(
+    terms: Terms, point: Vector, columns: Int[np.ndarray, " k"], known: Derivatives
+) -> Derivatives:
+    """Recompute a few `columns` of `known` in one pass, which is quicker and takes more memory."""
+    value, gradient, rows, scores = jax.vmap(lambda i: _column(terms, point, i), out_axes=(None, None, 0, 0))(
+        jnp.asarray(columns)
+    )
+    hessian = known.hessian.at[columns].set(rows).at[:, columns].set(rows.T)
+    return Derivatives(value, gradient, (hessian + hessian.T) / 2, known.scores.at[columns].set(scores))
+
+
+def differentiate(terms: Terms, point: Vector, columns: Mask, known: Derivatives) -> Derivatives:
+    """Recompute the chosen `columns` of `known` at `point`.
+
+    One column at a time keeps the memory at that of a gradient, whatever the number of parameters.
+    """
     order = jnp.argsort(~columns)
 
     def fill(k: Array, found: Derivatives) -> Derivatives:
         i = order[k]
-        direction = (jnp.arange(point.size) == i).astype(point.dtype)
-        ((value, _), gradient), ((_, scores), column) = jax.jvp(
-            jax.value_and_grad(loss, has_aux=True), (point,), (direction,)
-        )
+        value, gradient, column, scores = _column(terms, point, i)
         return Derivatives(value, gradient, found.hessian.at[i].set(column), found.scores.at[i].set(scores))
 
     found = lax.fori_loop(0, jnp.maximum(columns.sum(), 1), fill, known)

@@ -88,7 +88,7 @@ def decayed(rate: Scalar, inputs: Float[Array, "T ..."]) -> Float[Array, "T ..."
 
     def solver(reverse: bool) -> Callable[[Any, Array], Array]:
         scan = partial(accumulate, reverse=reverse)
-        return lambda _, right: (single_kernel(scan) if inputs.ndim == 1 else scan)(rate, right)
+        return lambda _, right: single_kernel(scan)(rate, right)
 
     def undo(out: Array) -> Array:
         return out - rate * jnp.concatenate([jnp.zeros_like(out[:1]), out[:-1]])

@@ -10,11 +10,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from spatialjax.core import linalg
-from spatialjax.core.arrays import Params
+from spatialjax.core.arrays import Flag, Params
 from spatialjax.core.climb import Box, Mask, Vector
 from spatialjax.core.compilation import tuned_jit
-from spatialjax.core.curvature import Derivatives, Terms, differentiate
+from spatialjax.core.curvature import Derivatives, Terms, differentiate_together
 from spatialjax.core.layout import Layout
+from spatialjax.core.search import Maximum
 from spatialjax.core.solution import Solution, summarise
 from spatialjax.core.status import Code, Status
 from spatialjax.correlation import likelihood, restarts, simplex
@@ -24,6 +25,8 @@ _EDGE = 1 - 1e-6
 # Starting memories and weights. Each climb takes the best pair of one row, the best row first.
 _STARTS = np.array([[(memory, weight) for weight in (0.15, 0.6)] for memory in (0.3, 0.85, 0.97)])
 MOST_STARTS = len(_STARTS)
+# The memories at which the first maximum is compared with a rival.
+_RIVALS = -np.log1p(-np.array([0.1, 0.5, 0.8, 0.93, 0.985]))
 
 
 class Space(eqx.Module):
@@ -82,11 +85,13 @@ class Space(eqx.Module):
         lower, upper = (limit[self.layout.slices["width"].start] for limit in self.box()[:2])
         return lower + (upper - lower) * np.asarray(shares)
 
-    def _loadings(self) -> Float[Array, " N"]:
-        """A one-factor fit to the sample correlations, by least squares off the diagonal."""
-        u = self.system.u
-        others = sample_correlations(u, jnp.ones(len(u))) - jnp.eye(u.shape[1])
-        if len(others) == 2:
+    def _loadings(self, point: Vector) -> Float[Array, " N"]:
+        """One factor, fitted to the R at which the mean of R[t] is the sample correlation."""
+        u, size = self.system.u, self.system.u.shape[1]
+        memory, shocks, multiplier = self.system.coefficients(self.params(point))
+        others = sample_correlations(u, jnp.ones(len(u))) * (1 - memory - multiplier) / (1 - memory - shocks)
+        others = jnp.clip(others, -0.95, 0.95) * (1 - jnp.eye(size))
+        if size == 2:
             return others[0].at[0].set(1.0)
         values, vectors = linalg.held_eigh(others)
 
@@ -95,35 +100,32 @@ class Space(eqx.Module):
 
         return lax.fori_loop(0, 30, refine, jnp.sqrt(values[-1]) * vectors[:, -1])
 
-    def starts(self, given: Params, climbs: Int[Array, ""]) -> tuple[Float[Array, "S P"], Int[Array, ""]]:
-        """Points to climb from, and how many of them to use.
+    def starts(self, given: Params) -> Float[Array, "memories widths P"]:
+        """Points to climb from, the most promising memory first.
 
-        `climbs` counts lengths of memory.
-
-        An estimated bandwidth has three starts for each. A `given` dynamic parameter leaves one memory.
+        A `given` dynamic parameter leaves only one.
         """
         system, layout, box = self.system, self.layout, self.box()
         common = {"share": 0.5, "tail": 1 / given.get("nu", 8.0), "memory": 0.0, "weight": 0.0}
-        if "c" in layout.shapes:
-            common["c"] = given["c"] if "c" in given else self._loadings()
-            common["c"] = common["c"] if len(common["c"]) > 2 else jnp.array([1.0, common["c"].prod()])
+        loadings = given.get("c", jnp.zeros(system.u.shape[1]))
+        common["c"] = loadings if len(loadings) > 2 else jnp.array([1.0, loadings.prod()])
         widths = jnp.log(given["bandwidth"])[None] if "bandwidth" in given else self.widths([0.2, 0.42, 0.65])
 
         def at_each_width(more: Params) -> Float[Array, "widths P"]:
             found = jax.vmap(lambda width: layout.flatten(common | more | {"width": width}))(widths)
+            if "c" in layout.shapes and "c" not in given:
+                found = found.at[:, layout.slices["c"]].set(jax.vmap(self._loadings)(found))
             return jnp.where(
                 self.free()[None, :], jnp.clip(found, box.lower[None, :], box.upper[None, :]), found
             )
 
         if self.simplex is None or not self.simplex.coordinates():
-            return at_each_width({}), jnp.asarray(len(widths))
+            return at_each_width({})[None]
         if set(names := (self.simplex.memory, *self.simplex.shocks)) & set(given):
             # Parameters that were not given take a tenth of the room that the others leave.
             known = given | self.held
             spare = (1 - sum(known.get(name, 0.0) for name in names)) / 10
-            return at_each_width(
-                self.simplex.point({name: known.get(name, spare) for name in names})
-            ), jnp.asarray(len(widths))
+            return at_each_width(self.simplex.point({name: known.get(name, spare) for name in names}))[None]
         pairs = jnp.asarray(_STARTS.reshape(-1, 2))
         points = jax.vmap(lambda pair: at_each_width({"memory": -jnp.log1p(-pair[0]), "weight": pair[1]}))(
             pairs
@@ -133,17 +135,38 @@ class Space(eqx.Module):
         )
         values = jnp.nan_to_num(values, nan=-jnp.inf).reshape(_STARTS.shape[:2])
         best, tops = points[2 * np.arange(len(values)) + values.argmax(axis=1)], values.max(axis=1)
-        return best[jnp.argsort(-tops)].reshape(-1, layout.size), climbs * len(widths)
+        return best[jnp.argsort(-tops)]
+
+    def contested(self, found: Maximum) -> Flag:
+        """Whether a much longer or shorter memory comes so near this maximum that it may beat it."""
+        at = self.layout.unflatten(found.point)
+        if not {"memory", "weight"} <= set(at):
+            return jnp.asarray(True)
+
+        def value(memory: Array) -> Array:
+            weight = (at["weight"] + (memory > at["memory"])) / 2
+            rival = self.params(self.layout.flatten(at | {"memory": memory, "weight": weight}))
+            far = jnp.abs(memory - at["memory"]) > 1
+            return lax.cond(far, lambda: likelihood.contributions(self.system, rival).sum(), lambda: -jnp.inf)
+
+        # A rival's own loadings and weight would raise it further, by an amount that grows with their number.
+        margin = 40 + 2 * self.system.u.shape[1]
+        near = lax.map(value, jnp.asarray(_RIVALS)).max() > -found.derivatives.loss - margin
+        return near | (found.certificate.code != int(Code.OK))
 
     def refresh(self, terms: Terms, point: Vector, columns: Mask, known: Derivatives) -> Derivatives:
-        """The Hessian, with autodiff for the few coordinates other than c."""
+        """All derivatives.
+
+        Autodiff gives the few columns other than c's at once, from one set of factorisations.
+        """
+        others = np.flatnonzero(~self.layout.mask("c") | (np.arange(len(point)) == 0))
+        found = differentiate_together(terms, point, others, known)
         if "c" not in self.layout.shapes:
-            return differentiate(terms, point, columns, known)
-        found, c = (
-            differentiate(terms, point, columns & ~self.layout.mask("c"), known),
+            return found
+        (scores, hessian), c = (
+            likelihood.loading_derivatives(self.system, self.params(point)),
             self.layout.slices["c"],
         )
-        scores, hessian = likelihood.loading_derivatives(self.system, self.params(point))
         return found._replace(
             hessian=found.hessian.at[c, c].set(-hessian), scores=found.scores.at[c].set(scores.T)
         )
@@ -163,17 +186,30 @@ def solve(
     """The maximum, and each parameter's slopes in the interior coordinates.
 
     The loadings have a positive sum.
+
+    `climbs` counts the memories to start from. Zero means one, and all if its maximum is contested.
     """
     layout, system = space.layout, space.system
     solution = _without_search(space) if not layout.size else None
     if solution is None:
-        box = space.box()
+        box, starts = space.box(), space.starts(given)
+        memories, widths = starts.shape[:2]
+
+        def reserve(first: Maximum) -> Array:
+            return (
+                lax.cond(climbs == 0, lambda: space.contested(first), lambda: jnp.asarray(False))
+                * (memories - 1)
+                * widths
+            )
+
         found = restarts.search(
             lambda point: likelihood.contributions(system, space.params(point)),
-            *space.starts(given, climbs),
+            starts.reshape(-1, layout.size),
+            jnp.clip(climbs, 1, memories) * widths,
             simplex.settings(layout, space.widths(np.linspace(0.05, 0.95, 7))),
             space.free(),
             box,
+            reserve if memories > 1 else None,
             dates=len(system.u),
             budget=budget,
             refresh=space.refresh,

@@ -118,7 +118,7 @@ def assemble(
     status: Status,
     doubts: list[Problem],
     covariance: str,
-    starts: int,
+    starts: int | None,
 ) -> DCCFit:
     """`doubts` are warnings that were given before the search."""
     solution, slopes, status, first, held = jax.device_get((solution, slopes, status, data.first, space.held))

@@ -288,7 +288,7 @@ class SpatialDCC(eqx.Module):
         held = self._checked(system, {} if fixed is None else fixed, panel.units, "fixed")
         given = self._checked(system, {} if start is None else start, panel.units, "start")
         checks.refuse_violations(system.conditions(given | held), "start and fixed together")
-        climbs = whole_number("starts", starts, 1, estimation.MOST_STARTS)
+        climbs = 0 if starts is None else whole_number("starts", starts, 1, estimation.MOST_STARTS)
         space = Space(system, checks.without_idle(system, held))
         budget = (
             150 + space.layout.size
@@ -316,7 +316,7 @@ class SpatialDCC(eqx.Module):
         start: Params | None = None,
         *,
         fixed: Params | None = None,
-        starts: int = 3,
+        starts: int | None = None,
         max_iterations: int | None = None,
     ) -> tuple[Params, Status]:
         """The traceable core of `fit`, with the same options. The status covers both steps."""
@@ -329,7 +329,7 @@ class SpatialDCC(eqx.Module):
         start: Params | None = None,
         *,
         fixed: Params | None = None,
-        starts: int = 3,
+        starts: int | None = None,
         covariance: str = "sandwich",
         max_iterations: int | None = None,
     ) -> DCCFit:
@@ -339,7 +339,8 @@ class SpatialDCC(eqx.Module):
             panel: The data.
             start: Starting values. With any of the dynamic parameters among them, no other memory is tried.
             fixed: Values to hold.
-            starts: The lengths of memory to climb from, up to 3.
+            starts: The lengths of memory to climb from, up to 3. The default is one, and all three if another
+                memory comes near its maximum.
             covariance: "sandwich" accounts for the first step. "hessian" and "opg" take it as known, and are
                 quicker.
             max_iterations: The most evaluations in one climb.

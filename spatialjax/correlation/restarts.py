@@ -4,6 +4,7 @@ Where a coefficient is zero, the coordinates that it switches off have no effect
 slope only at the values where they happened to stop. The slope may be positive at others.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ from spatialjax.core.status import Code
 TOLERANCE = 1e-3
 # A switch is turned on this far, and a gain in log-likelihood must exceed rounding by this much.
 _NUDGE, _GAIN = 1e-3, 1e-5
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 5
 
 
 def _best_probe(terms: Terms, point: Vector, settings: Float[Array, "A P"], box: Box) -> tuple[Vector, Array]:
@@ -39,9 +40,13 @@ def search(
     settings: Float[Array, "A P"],
     free: Mask,
     box: Box,
+    reserve: Callable[[Maximum], Array] | None = None,
     **options: Any,
 ) -> Maximum:
-    """Climb from the first `count` starts, and again while a row of `settings` opens a way up."""
+    """Climb from the first `count` starts, and again while a row of `settings` opens a way up.
+
+    `reserve` sees the first result, and says how many of the next starts to climb from too.
+    """
 
     def climb(starts: Array, count: Array) -> Maximum:
         def plan(k: Array, _: Vector) -> Stage:
@@ -56,12 +61,18 @@ def search(
             (found.certificate.code == int(Code.OK)) & (found.derivatives.loss < best.derivatives.loss)
         )
         best = select(better, found, best)._replace(evaluations=best.evaluations + found.evaluations)
+        more = (
+            jnp.asarray(0)
+            if reserve is None
+            else lax.cond(rounds == 0, reserve, lambda _: jnp.asarray(0), best)
+        )
         point, value = lax.cond(
-            better & box.idle(best.point).any(),
+            (more == 0) & (better | (rounds == 1)) & box.idle(best.point).any(),
             lambda: _best_probe(terms, best.point, settings, box),
             lambda: (best.point, jnp.full((), -jnp.inf)),
         )
-        return best, starts.at[0].set(point), (value > _GAIN - best.derivatives.loss).astype(int), rounds + 1
+        starts = jnp.where(more > 0, jnp.roll(starts, -count, axis=0), starts.at[0].set(point))
+        return best, starts, more + (value > _GAIN - best.derivatives.loss), rounds + 1
 
     blank = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), jax.eval_shape(climb, starts, count))
     state = blank, starts, jnp.asarray(count, dtype=int), jnp.asarray(0)

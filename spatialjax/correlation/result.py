@@ -75,7 +75,7 @@ class DCCFit(Fit):
     marginals: GarchFit | None
     window: int
     held: Params
-    starts: int
+    starts: int | None
     target: pd.DataFrame
     distances: pd.DataFrame | None
     kernel: pd.DataFrame | None
