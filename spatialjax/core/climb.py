@@ -14,8 +14,8 @@ Vector: TypeAlias = Float[Array, " P"]
 Matrix: TypeAlias = Float[Array, "P P"]
 Mask: TypeAlias = Bool[Array, " P"]
 
-# The search aims for a step of a millionth of a standard error; this is its square.
-_TARGET = 1e-12
+# By default the search aims for a step of a millionth of a standard error.
+PRECISION = 1e-6
 _MOST_REJECTIONS = 16
 
 
@@ -92,6 +92,7 @@ def climb(
     free: Mask,
     box: Box,
     budget: Int[Array, ""],
+    precision: float = PRECISION,
 ) -> Climb:
     """Minimise over the `free` coordinates, with `metric` as the first guess of the Hessian.
 
@@ -101,7 +102,7 @@ def climb(
 
     def unfinished(state: Climb) -> Flag:
         # One step is always tried: from a fresh Hessian it takes the gradient down to rounding.
-        far = (state.decrement > _TARGET) | (state.evaluations < 2)
+        far = (state.decrement > precision**2) | (state.evaluations < 2)
         return far & (state.rejections < _MOST_REJECTIONS) & (state.evaluations < budget)
 
     def advance(state: Climb) -> Climb:

@@ -42,27 +42,20 @@ class Certificate(NamedTuple):
     metric: Matrix
 
 
-def _column(terms: Terms, point: Vector, i: Array) -> tuple[Scalar, Vector, Vector, Float[Array, " T"]]:
-    """The loss and its gradient, with the Hessian's column and the dates' scores for coordinate i."""
-
+def _with_gradient(terms: Terms) -> Callable[[Vector], tuple[tuple[Scalar, Array], Vector]]:
     def loss(at: Vector) -> tuple[Scalar, Array]:
         values = terms(at)
         return -values.sum(), values
 
-    direction = (jnp.arange(point.size) == i).astype(point.dtype)
-    ((value, _), gradient), ((_, scores), column) = jax.jvp(
-        jax.value_and_grad(loss, has_aux=True), (point,), (direction,)
-    )
-    return value, gradient, column, scores
+    return jax.value_and_grad(loss, has_aux=True)
 
 
 def differentiate_together(
     terms: Terms, point: Vector, columns: Int[np.ndarray, " k"], known: Derivatives
 ) -> Derivatives:
-    """Recompute a few `columns` of `known` in one pass, which is quicker and takes more memory."""
-    value, gradient, rows, scores = jax.vmap(lambda i: _column(terms, point, i), out_axes=(None, None, 0, 0))(
-        jnp.asarray(columns)
-    )
+    """Recompute a few `columns` of `known` from one linearisation, which is quicker and takes more memory."""
+    ((value, _), gradient), slopes = jax.linearize(_with_gradient(terms), point)
+    (_, scores), rows = lax.map(slopes, jnp.eye(point.size)[columns])
     hessian = known.hessian.at[columns].set(rows).at[:, columns].set(rows.T)
     return Derivatives(value, gradient, (hessian + hessian.T) / 2, known.scores.at[columns].set(scores))
 
@@ -76,7 +69,8 @@ def differentiate(terms: Terms, point: Vector, columns: Mask, known: Derivatives
 
     def fill(k: Array, found: Derivatives) -> Derivatives:
         i = order[k]
-        value, gradient, column, scores = _column(terms, point, i)
+        direction = (jnp.arange(point.size) == i).astype(point.dtype)
+        ((value, _), gradient), ((_, scores), column) = jax.jvp(_with_gradient(terms), (point,), (direction,))
         return Derivatives(value, gradient, found.hessian.at[i].set(column), found.scores.at[i].set(scores))
 
     found = lax.fori_loop(0, jnp.maximum(columns.sum(), 1), fill, known)

@@ -14,8 +14,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from spatialjax.core.arrays import Scalar
+from spatialjax.core.compilation import single_kernel
 
 Square = Float[Array, "N N"]
+# The matrices in one vector operation, and the largest size at which that many stay in the cache.
+_WIDTH, _MOST_SWEPT = 72, 28
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -111,6 +114,44 @@ def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     result = whitener(primals[0])
     inner = result @ (tangents[0] + tangents[0].T) @ result.T / 2
     return result, -(inner * (jnp.tri(len(result)) - jnp.eye(len(result)) / 2)) @ result
+
+
+def _swept(matrices: Float[Array, "N N W"]) -> tuple[Array, Array]:
+    """Minus the inverses, and the pivots, by sweeping out one variable after another."""
+    index = jnp.arange(len(matrices))
+
+    def sweep(matrices: Array, k: Array) -> tuple[Array, Array]:
+        own, pivot = (index == k)[:, None], matrices[k, k]
+        row = jnp.where(own, -1.0, matrices[k])
+        return jnp.where(own[:, None] | own[None], 0.0, matrices) - row[:, None] * (row / pivot[None])[
+            None
+        ], pivot
+
+    return lax.scan(sweep, matrices, index)
+
+
+def definite_inverses(matrices: Float[Array, "B N N"]) -> tuple[Float[Array, "B N N"], Float[Array, " B"]]:
+    """The inverses, and the log determinants or NaN where a matrix is not definite. Do not differentiate it.
+
+    On a CPU, small matrices are swept in vectors, which is quicker than a LAPACK call for each.
+    """
+    count, size, _ = matrices.shape
+
+    def factorised(matrices: Array) -> tuple[Array, Array]:
+        factors = jax.vmap(whitener)(matrices)
+        return factors.swapaxes(1, 2) @ factors, -2 * jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)).sum(
+            axis=1
+        )
+
+    def swept(matrices: Array) -> tuple[Array, Array]:
+        groups = jnp.pad(matrices, ((0, -count % _WIDTH), (0, 0), (0, 0))).reshape(-1, _WIDTH, size, size)
+        found, diagonals = single_kernel(lambda stack: lax.map(_swept, stack))(jnp.moveaxis(groups, 1, -1))
+        inverses = -jnp.moveaxis(found, -1, 1).reshape(-1, size, size)
+        return inverses[:count], jnp.log(diagonals).sum(axis=1).reshape(-1)[:count]
+
+    return lax.platform_dependent(
+        matrices, cpu=swept if size <= _MOST_SWEPT else factorised, default=factorised
+    )
 
 
 def pivots(matrices: Float[Array, "N N *batch"]) -> list[Float[Array, "*batch"]]:

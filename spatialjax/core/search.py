@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from spatialjax.core.arrays import Flag, Scalar, select
-from spatialjax.core.climb import Box, Mask, Matrix, Vector, climb
+from spatialjax.core.climb import PRECISION, Box, Mask, Matrix, Vector, climb
 from spatialjax.core.curvature import Certificate, Derivatives, Terms, certify, differentiate
 from spatialjax.core.status import Code
 
@@ -76,6 +76,7 @@ def maximize(
     dates: int,
     tolerance: float,
     budget: Int[Array, ""],
+    precision: float = PRECISION,
     hessian: Matrix | None = None,
     refresh: Callable[[Terms, Vector, Mask, Derivatives], Derivatives] = differentiate,
 ) -> Maximum:
@@ -116,6 +117,7 @@ def maximize(
             moving,
             box,
             jnp.where(closing, 0, budget),
+            precision,
         )
         settled = top.decrement <= tolerance**2
         # A short climb that settled is good enough as a stepping stone for later stages.

@@ -22,8 +22,8 @@ from spatialjax.correlation import likelihood, restarts, simplex
 from spatialjax.correlation.system import DYNAMICS, Correlations, sample_correlations
 
 _EDGE = 1 - 1e-6
-# Starting memories and weights. Each climb takes the best pair of one row, the best row first.
-_STARTS = np.array([[(memory, weight) for weight in (0.15, 0.6)] for memory in (0.3, 0.85, 0.97)])
+# Starting memories, each with its weight.
+_STARTS = np.array([(0.3, 0.25), (0.85, 0.5), (0.97, 0.65)])
 MOST_STARTS = len(_STARTS)
 # The memories at which the first maximum is compared with a rival.
 _RIVALS = -np.log1p(-np.array([0.1, 0.5, 0.8, 0.93, 0.985]))
@@ -126,16 +126,14 @@ class Space(eqx.Module):
             known = given | self.held
             spare = (1 - sum(known.get(name, 0.0) for name in names)) / 10
             return at_each_width(self.simplex.point({name: known.get(name, spare) for name in names}))[None]
-        pairs = jnp.asarray(_STARTS.reshape(-1, 2))
+        pairs = jnp.asarray(_STARTS)
         points = jax.vmap(lambda pair: at_each_width({"memory": -jnp.log1p(-pair[0]), "weight": pair[1]}))(
             pairs
         )
         values = lax.map(
             lambda one: likelihood.contributions(system, self.params(one)).sum(), points[:, len(widths) // 2]
         )
-        values = jnp.nan_to_num(values, nan=-jnp.inf).reshape(_STARTS.shape[:2])
-        best, tops = points[2 * np.arange(len(values)) + values.argmax(axis=1)], values.max(axis=1)
-        return best[jnp.argsort(-tops)]
+        return points[jnp.argsort(-jnp.nan_to_num(values, nan=-jnp.inf))]
 
     def contested(self, found: Maximum) -> Flag:
         """Whether a much longer or shorter memory comes so near this maximum that it may beat it."""
@@ -157,7 +155,7 @@ class Space(eqx.Module):
     def refresh(self, terms: Terms, point: Vector, columns: Mask, known: Derivatives) -> Derivatives:
         """All derivatives.
 
-        Autodiff gives the few columns other than c's at once, from one set of factorisations.
+        Autodiff gives the few columns other than c's, from one set of factorisations.
         """
         others = np.flatnonzero(~self.layout.mask("c") | (np.arange(len(point)) == 0))
         found = differentiate_together(terms, point, others, known)

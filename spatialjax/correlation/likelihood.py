@@ -27,15 +27,9 @@ def _solved(matrices: Squares, vectors: Rows) -> tuple[Squares, Rows, Float[Arra
 
     Only the inverse's slope needs products.
     """
-    factors = jax.vmap(linalg.whitener)(matrices)
-    white = _times(factors, vectors)
-    volumes = -2 * jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)
-    return (
-        factors.swapaxes(1, 2) @ factors,
-        _times(factors.swapaxes(1, 2), white),
-        jnp.sum(white**2, axis=1),
-        volumes,
-    )
+    inverses, volumes = linalg.definite_inverses(matrices)
+    z = _times(inverses, vectors)
+    return inverses, z, jnp.sum(z * vectors, axis=1), volumes
 
 
 @_solved.defjvp

@@ -13,8 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from spatialjax.core import linalg
 from spatialjax.core.arrays import select
-from spatialjax.core.climb import Box, Mask, Vector
+from spatialjax.core.climb import Box, Mask, Vector, restrict
 from spatialjax.core.curvature import Terms
 from spatialjax.core.search import Maximum, Stage, maximize
 from spatialjax.core.status import Code
@@ -31,6 +32,17 @@ def _best_probe(terms: Terms, point: Vector, settings: Float[Array, "A P"], box:
     points = jnp.where(idle[None, :], settings, jnp.where(switches, _NUDGE, point)[None, :])
     values = jnp.nan_to_num(lax.map(lambda one: terms(one).sum(), points), nan=-jnp.inf)
     return points[values.argmax()], values.max()
+
+
+def _polished(found: Maximum, box: Box) -> Maximum:
+    """Take the certificate's own Newton step, which squares the error of a certified point at no cost."""
+    verdict, known = found.certificate, found.derivatives
+    gradient = jnp.where(verdict.interior, known.gradient, 0.0)
+    step = -linalg.solve_definite(restrict(verdict.metric, verdict.interior), gradient)
+    point = found.point + step
+    inside = jnp.all(~verdict.interior | ((point > box.lower) & (point < box.upper)))
+    closer = found._replace(point=point, derivatives=known._replace(loss=known.loss + gradient @ step / 2))
+    return select((verdict.code == int(Code.OK)) & inside, closer, found)
 
 
 def search(
@@ -52,7 +64,9 @@ def search(
         def plan(k: Array, _: Vector) -> Stage:
             return Stage(starts[k], starts[k], free, free, jnp.asarray(True))
 
-        return maximize(terms, plan, count, starts[0], free, box, tolerance=TOLERANCE, **options)
+        return maximize(
+            terms, plan, count, starts[0], free, box, tolerance=TOLERANCE, precision=TOLERANCE / 2, **options
+        )
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         best, starts, count, rounds = state
@@ -76,4 +90,6 @@ def search(
 
     blank = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), jax.eval_shape(climb, starts, count))
     state = blank, starts, jnp.asarray(count, dtype=int), jnp.asarray(0)
-    return lax.while_loop(lambda state: (state[2] > 0) & (state[3] < _MOST_ROUNDS), advance, state)[0]
+    return _polished(
+        lax.while_loop(lambda state: (state[2] > 0) & (state[3] < _MOST_ROUNDS), advance, state)[0], box
+    )

@@ -64,3 +64,15 @@ def test_a_users_own_factorisation_is_not_batched_over_dates():
     model = sj.ScoreModel(density, {"rho": sj.Interval(0.0)}, "rho")
     params = {"rho_level": 0.1, "rho_gain": 0.01, "rho_persistence": 0.9}
     assert batch_ranks(jax.grad(model.loglik), params, sj.Panel.from_arrays(np.ones((12, 4)))) == {"0"}
+
+
+@pytest.mark.parametrize(("count", "size"), [(1, 2), (5000, 4), (100, 28), (3, 29)])
+def test_definite_inverses_equal_numpy(count, size):
+    roots = np.random.default_rng(0).normal(size=(count + 1, size, size + 3))
+    matrices = roots @ roots.swapaxes(1, 2)
+    # Two negative eigenvalues leave the determinant positive.
+    matrices[-1] = np.diag(np.where(np.arange(size) < 2, -1.0, 1.0))
+    inverses, volumes = jax.jit(linalg.definite_inverses)(matrices)
+    assert np.isnan(volumes[-1])
+    assert_allclose(inverses[:-1], np.linalg.inv(matrices[:-1]), rtol=1e-9, atol=1e-11)
+    assert_allclose(volumes[:-1], np.linalg.slogdet(matrices[:-1])[1], atol=1e-10)
