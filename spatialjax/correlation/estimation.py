@@ -13,7 +13,7 @@ from spatialjax.core import linalg
 from spatialjax.core.arrays import Flag, Params
 from spatialjax.core.climb import Box, Mask, Vector
 from spatialjax.core.compilation import tuned_jit
-from spatialjax.core.curvature import Derivatives, Terms, differentiate_together
+from spatialjax.core.curvature import Derivatives, Terms, differentiate, differentiate_together
 from spatialjax.core.layout import Layout
 from spatialjax.core.search import Maximum
 from spatialjax.core.solution import Solution, summarise
@@ -155,10 +155,14 @@ class Space(eqx.Module):
     def refresh(self, terms: Terms, point: Vector, columns: Mask, known: Derivatives) -> Derivatives:
         """All derivatives.
 
-        Autodiff gives the few columns other than c's, from one set of factorisations.
+        Autodiff gives the few columns other than c's.
         """
-        others = np.flatnonzero(~self.layout.mask("c") | (np.arange(len(point)) == 0))
-        found = differentiate_together(terms, point, others, known)
+        others = ~self.layout.mask("c") | (np.arange(len(point)) == 0)
+        # JAX drops derivative rules inside a scan that it has reversed, and could then not linearise it.
+        if len(self.system.blocks()) == 1:
+            found = differentiate_together(terms, point, np.flatnonzero(others), known)
+        else:
+            found = differentiate(terms, point, jnp.asarray(others), known)
         if "c" not in self.layout.shapes:
             return found
         (scores, hessian), c = (

@@ -65,7 +65,7 @@ def search(
             return Stage(starts[k], starts[k], free, free, jnp.asarray(True))
 
         return maximize(
-            terms, plan, count, starts[0], free, box, tolerance=TOLERANCE, precision=TOLERANCE / 2, **options
+            terms, plan, count, starts[0], free, box, tolerance=TOLERANCE, precision=TOLERANCE / 5, **options
         )
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:

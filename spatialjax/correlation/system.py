@@ -133,7 +133,7 @@ class Correlations(eqx.Module):
     def innovation(self, windows: Float[Array, "*B K N"]) -> Float[Array, "*B N N"]:
         return windows.swapaxes(-1, -2) @ windows if self.reach == 1 else window_correlations(windows)
 
-    def _dates(self) -> np.ndarray:
+    def blocks(self) -> np.ndarray:
         """The dates after the window, as blocks of equal length that may run past the last."""
         count, size = len(self.u) - self.window, self.u.shape[1]
         blocks = -(-count * size * max(size, self.reach) // _BLOCK)
@@ -147,7 +147,7 @@ class Correlations(eqx.Module):
         """Keep the windows' correlations, which no parameter of the second step affects."""
         if self.reach == 1:
             return self
-        found = lax.map(self._innovations_at, jnp.asarray(self._dates()))
+        found = lax.map(self._innovations_at, jnp.asarray(self.blocks()))
         return eqx.tree_at(lambda one: one.innovations, self, found, is_leaf=lambda part: part is None)
 
     def over_blocks(self, params: Params, function: Callable[[Block], tuple[Any, Any]]) -> tuple[Any, Any]:
@@ -173,7 +173,7 @@ class Correlations(eqx.Module):
             )
             return (sums[-1], counts[-1]), function(block)
 
-        rows, first = (jnp.asarray(self._dates()), self.innovations), (jnp.zeros_like(level), jnp.zeros(()))
+        rows, first = (jnp.asarray(self.blocks()), self.innovations), (jnp.zeros_like(level), jnp.zeros(()))
         if len(rows[0]) == 1:
             by_date, sums = advance(first, jax.tree.map(lambda part: part[0], rows))[1]
             return by_date, sums

@@ -70,10 +70,25 @@ def test_blocks_and_the_closed_form_in_c_equal_plain_autodiff(case, monkeypatch)
     scores, hessian = jax.jit(lambda c: (jax.jacfwd(terms)(c), jax.hessian(lambda at: terms(at).sum())(c)))(C)
     monkeypatch.setattr(system, "_BLOCK", 200)
     blocked = bound.with_innovations()
-    assert blocked._dates().max() >= T
+    assert blocked.blocks().max() >= T
     found = jax.jit(lambda at: likelihood.loading_derivatives(blocked, at))(params)
     assert_allclose(found[0], scores, atol=1e-11)
     assert_allclose(found[1], hessian, rtol=1e-10)
+
+
+def test_a_fit_in_blocks_equals_one_without(monkeypatch):
+    def table():
+        model = sj.SpatialDCC(marginals="none", target="sample")
+        source = sj.SpatialDCC(marginals="none", target=GIVEN)
+        return (
+            model.fit(source.simulate({"alpha": 0.6, "beta": 0.3}, KEY, 300)[0], starts=1).table().iloc[:, :2]
+        )
+
+    plain = table()
+    jax.clear_caches()
+    monkeypatch.setattr(system, "_BLOCK", 3000)
+    assert_allclose(table(), plain, rtol=1e-7)
+    jax.clear_caches()
 
 
 def test_the_gradient_equals_differences_of_dense():
