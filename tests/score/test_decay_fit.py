@@ -52,6 +52,7 @@ def test_metres_and_kilometres_give_the_same_fit(fit, compilations):
     assert_allclose(again.std_errors["gamma_level"], fit.std_errors["gamma_level"], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_fit_widens_a_table_that_is_too_narrow(fit):
     model = sj.DistanceDecay(DISTANCES, normalize="row", errors="t", gamma_range=(0.5, 1.2))
     assert model.loglik(fit.params, fit.panel) == -np.inf
