@@ -1,7 +1,7 @@
 """Named arrays laid end to end in one vector."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,6 +31,14 @@ class Layout:
             name: vector[..., self.slices[name]].reshape((*vector.shape[:-1], *shape))
             for name, shape in self.shapes.items()
         }
+
+    def rows(self, labels: Callable[[str], Iterable[Any]]) -> list[str]:
+        """A name for each entry. `labels(name)` labels those of a vector."""
+        return [
+            row
+            for name, shape in self.shapes.items()
+            for row in ([f"{name}[{label}]" for label in labels(name)] if shape else [name])
+        ]
 
     def mask(self, *names: str) -> Shaped[np.ndarray, " size"]:
         """True at the entries of `names`."""

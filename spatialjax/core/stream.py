@@ -54,7 +54,7 @@ def _normal_quantiles() -> Float[np.ndarray, " 65536"]:
 def normal(seed: Seed, shape: tuple[int, ...]) -> Float[Array, "..."]:
     """Draws from 65,536 evenly spaced quantiles of the normal law, scaled to variance one.
 
-    The table is four times as fast as inverting the distribution function. Its ends are at 4.3.
+    The table is quicker than inverting the distribution function. Its ends are at 4.3.
     """
     index = bits(seed, jnp.arange(math.prod(shape), dtype=jnp.uint64).reshape(shape)) >> 48
     chosen = jnp.asarray(_normal_quantiles()).at[index.astype(jnp.int32)]

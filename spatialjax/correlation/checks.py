@@ -129,16 +129,6 @@ def all_hold(conditions: dict[str, Any]) -> Any:
     return valid
 
 
-def units_of(params: Any, default: int | None) -> Any:
-    """The labels or the number of the units, as a vector in `params` shows them."""
-    for value in params.values() if isinstance(params, Mapping) else ():
-        if isinstance(value, pd.Series | Mapping):
-            return list(value.keys())
-        if np.ndim(value):
-            return len(value)
-    return default
-
-
 def without_idle(system: Any, held: Params) -> Params:
     """Also hold the parameters that others, held at zero, leave without effect."""
 

@@ -192,8 +192,9 @@ def solve(
     `climbs` counts the memories to start from. Zero means one, and all if its maximum is contested.
     """
     layout, system = space.layout, space.system
-    solution = _without_search(space) if not layout.size else None
-    if solution is None:
+    if not layout.size:
+        solution = _without_search(space)
+    else:
         box, starts = space.box(), space.starts(given)
         memories, widths = starts.shape[:2]
 

@@ -14,7 +14,6 @@ from spatialjax.core.errors import (
     InferenceWarning,
     InputError,
     listing,
-    warn,
 )
 from spatialjax.core.layout import Layout
 from spatialjax.core.solution import Solution
@@ -24,7 +23,7 @@ from spatialjax.correlation.estimation import Space
 from spatialjax.correlation.garch import result as garch
 from spatialjax.correlation.inference import DeltaInference
 from spatialjax.correlation.result import DCCFit, labelled_output
-from spatialjax.results.problems import Problem, search_problems
+from spatialjax.results.problems import Problem, search_problems, warn_all
 
 if TYPE_CHECKING:
     from spatialjax.correlation.model import Prepared, SpatialDCC
@@ -35,14 +34,6 @@ _TITLES = {
     "engle": "Engle DCC",
     "constant": "Constant correlations",
 }
-
-
-def _rows(layout: Layout, units: pd.Index) -> list[str]:
-    return [
-        row
-        for name, shape in layout.shapes.items()
-        for row in ([f"{name}[{unit}]" for unit in units] if shape else [name])
-    ]
 
 
 def _bound_problems(solution: Solution, space: Space, rows: list[str], reasons: Any) -> Iterator[Problem]:
@@ -138,16 +129,9 @@ def assemble(
     output = labelled_output(model, data, solution.params)
 
     layout, keep = Layout(data.system.shapes()), solution.interior
-    rows, jacobian = (
-        _rows(layout, units),
-        np.vstack(
-            [
-                np.reshape(slopes[name], (int(np.prod(shape)), len(keep)))
-                for name, shape in layout.shapes.items()
-            ]
-            or [np.zeros((0, 0))]
-        )[:, keep],
-    )
+    rows = layout.rows(lambda _: units)
+    parts = [np.atleast_2d(slopes[name]) for name in layout.shapes]
+    jacobian = np.vstack(parts or [np.zeros((0, 0))])[:, keep]
     fixed = layout.mask(*held)
     if space.layout.shapes.get("c") == (2,):
         fixed[layout.slices["c"].start] = True
@@ -174,13 +158,12 @@ def assemble(
         if space.simplex
         else {}
     )
-    coordinates = [names.get(row, row) for row in _rows(space.layout, units)]
+    coordinates = [names.get(row, row) for row in space.layout.rows(lambda _: units)]
     problems += search_problems(solution, coordinates, "Try a `start` of your own, or a simpler model.")
     problems += _bound_problems(solution, space, rows, reasons)
     if caveat := inference.caveat(covariance):
         problems.append((InferenceWarning, caveat))
-    for category, message in problems:
-        warn(message, category)
+    warn_all(problems)
 
     pairs = len(units) * (len(units) - 1) // 2
     return DCCFit(

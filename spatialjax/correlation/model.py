@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from spatialjax.core.arrays import Params, Scalar, as_key, is_traced, numbers, require_float64
-from spatialjax.core.covariance import KINDS
-from spatialjax.core.errors import InputError, choose, flag, warn, whole_number
+from spatialjax.core.arrays import Params, Scalar, as_key, numbers, require_float64
+from spatialjax.core.errors import InputError, choose, flag, whole_number
 from spatialjax.core.memory import require_memory
 from spatialjax.core.solution import Solution
 from spatialjax.core.status import Status
@@ -29,7 +28,10 @@ from spatialjax.correlation.system import DYNAMICS, Correlations
 from spatialjax.data.checks import refuse_dependent_series
 from spatialjax.data.distances import Distances
 from spatialjax.data.labelled import Labelled, read_correlations
+from spatialjax.data.labels import units_of
 from spatialjax.data.panel import Panel
+from spatialjax.results.fit import check_fit_call
+from spatialjax.results.problems import warn_all
 
 _MARGINALS = {"gjr": Law("gjr"), "garch": Law("garch"), "constant": Law("constant"), "none": None}
 
@@ -256,11 +258,7 @@ class SpatialDCC(eqx.Module):
             )
         known = [one.units for one in (self.distances, self.target) if isinstance(one, Distances | Labelled)]
         units = next(
-            (
-                one
-                for one in (units, *known, checks.units_of(params, None), checks.units_of(marginals, None))
-                if one is not None
-            ),
+            (one for one in (units, *known, units_of(params), units_of(marginals)) if one is not None),
             None,
         )
         if units is None:
@@ -345,15 +343,12 @@ class SpatialDCC(eqx.Module):
                 quicker.
             max_iterations: The most evaluations in one climb.
         """
-        choose("covariance", covariance, KINDS)
-        if is_traced(panel):
-            raise InputError("fit cannot run under jit or vmap. Use model.estimate there.")
+        check_fit_call(panel, covariance)
         with jax.enable_x64(True):
             plain = checks.returns(panel.panel if isinstance(panel, Prepared) else panel, "SpatialDCC")
             refuse_dependent_series(plain, "common")
             doubts = checks.doubts(plain, standardised=self.law is None)
-            for category, message in doubts:
-                warn(message, category)
+            warn_all(doubts)
             data = self.prepare(panel)
             return assemble(
                 self,

@@ -1,6 +1,6 @@
 """Labels of units, dates and regressors, and matching by label."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -73,6 +73,16 @@ def match_units(wanted: pd.Index, held: pd.Index, theirs: str) -> Int[np.ndarray
             return np.arange(len(held))
     remedy = f"Give both the same units; `units=` names those of {theirs} if they are only numbered."
     return positions(wanted, held, ours="the panel", theirs=theirs, remedy=remedy)
+
+
+def units_of(params: Any, default: int | None = None) -> Any:
+    """The labels or the number of the units, as a vector or matrix in `params` shows them."""
+    for value in params.values() if isinstance(params, Mapping) else ():
+        if isinstance(value, pd.DataFrame | pd.Series | Mapping):
+            return list(value.index if isinstance(value, pd.DataFrame) else value.keys())
+        if np.ndim(value):
+            return len(value)
+    return default
 
 
 @dataclass(frozen=True, eq=False)

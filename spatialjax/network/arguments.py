@@ -96,13 +96,3 @@ def request(
                 f"start[{name!r}] must be one number, which is what is estimated. An array can be fixed=."
             )
     return held, {name: start[name] for name in shapes if name in start}, shapes
-
-
-def units_of(params: Any) -> Any:
-    """The units that a matrix or vector in `params` shows."""
-    for value in params.values() if isinstance(params, Mapping) else ():
-        if isinstance(value, pd.DataFrame | pd.Series | Mapping):
-            return list(value.index if isinstance(value, pd.DataFrame) else value.keys())
-        if np.ndim(value):
-            return len(value)
-    raise InputError("This model does not know the number of units. Pass units=N, or their labels.")

@@ -12,7 +12,6 @@ from spatialjax.core.errors import (
     BoundWarning,
     InferenceWarning,
     listing,
-    warn,
 )
 from spatialjax.core.layout import Layout
 from spatialjax.core.solution import Solution
@@ -22,7 +21,7 @@ from spatialjax.network.filters.particles import Particles
 from spatialjax.network.filters.vsmc import VSMC
 from spatialjax.network.result import NetworkFit, collapse_problems, labelled_output
 from spatialjax.results.inference import Inference
-from spatialjax.results.problems import Problem, bound_message, search_problems
+from spatialjax.results.problems import Problem, bound_message, search_problems, warn_all
 
 if TYPE_CHECKING:
     from spatialjax.network.model import DynamicNetwork, Prepared
@@ -85,11 +84,7 @@ def _inference(
     layout = Layout(
         {name: np.shape(params[name]) for name in names if name in free.shapes or not np.ndim(params[name])}
     )
-    rows = [
-        row
-        for name, shape in layout.shapes.items()
-        for row in ([f"{name}[{unit}]" for unit in labels[name]] if shape else [name])
-    ]
+    rows = layout.rows(labels.__getitem__)
     moving = layout.mask(*free.shapes)
     free_rows = [row for row, moves in zip(rows, moving, strict=True) if moves]
     found = Inference.of(solution, free, free_rows, np.zeros(free.size, bool))
@@ -138,8 +133,7 @@ def assemble(
     problems += collapse_problems(model, panel, found)
     if inference.interior.any() and (caveat := inference.caveat(covariance)):
         problems.append((InferenceWarning, caveat))
-    for category, message in problems:
-        warn(message, category)
+    warn_all(problems)
 
     title, details = model.describe()
     arrays = {

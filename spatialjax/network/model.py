@@ -11,12 +11,12 @@ import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spatialjax.core.arrays import AnyArray, Params, Scalar, as_key, is_traced, require_float64
-from spatialjax.core.covariance import KINDS
 from spatialjax.core.errors import InputError, choose, flag, listing, whole_number
 from spatialjax.core.memory import require_memory
 from spatialjax.core.solution import Solution
 from spatialjax.core.status import Code, Status
 from spatialjax.data.checks import refuse_constant_series, refuse_dependent_series, refuse_regressors
+from spatialjax.data.labels import units_of
 from spatialjax.data.panel import Panel, single_panel
 from spatialjax.network import arguments, estimation, filtering, series, simulation
 from spatialjax.network.coordinates import Coordinates
@@ -31,6 +31,7 @@ from spatialjax.network.laws import Inputs
 from spatialjax.network.result import NetworkFit
 from spatialjax.network.structure import Structure
 from spatialjax.network.system import Network
+from spatialjax.results.fit import check_fit_call
 
 _METHODS = {"regression": (Kalman, ExtendedKalman, EnsembleKalman), "sar": (Laplace, ParticleFilter, VSMC)}
 
@@ -214,7 +215,10 @@ class DynamicNetwork(eqx.Module):
         """
         require_float64()
         units = self.structure.units if units is None else units
-        blank = Panel.blank(periods, arguments.units_of(params) if units is None else units, times)
+        units = units_of(params) if units is None else units
+        if units is None:
+            raise InputError("This model does not know the number of units. Pass units=N, or their labels.")
+        blank = Panel.blank(periods, units, times)
         links, correlations = self.structure.links(blank.units), self.structure.correlations(blank.units)
         inputs = Inputs(None, blank.y if self.own_lags else None)
         network = Network(
@@ -301,9 +305,7 @@ class DynamicNetwork(eqx.Module):
             max_iterations: The most evaluations in one climb, or for particles the number of gradient steps.
             check: Whether to refuse series that are constant or copies of others.
         """
-        choose("covariance", covariance, KINDS)
-        if is_traced(panel):
-            raise InputError("fit cannot run under jit or vmap. Use model.estimate there.")
+        check_fit_call(panel, covariance)
         with jax.enable_x64(True):
             data, key = self.prepare(panel), self.method.key_for(jax.random.key(0) if key is None else key)
             smooth = self._smooths(data.network)

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spatialjax.core.arrays import Params
+from spatialjax.core.arrays import Params, is_traced
+from spatialjax.core.covariance import KINDS
 from spatialjax.core.errors import InferenceWarning, InputError, choose, quote, warn
 from spatialjax.core.status import Status
 from spatialjax.data.panel import Panel
@@ -24,6 +25,13 @@ _ERROR_NAMES = {
     "hessian": "inverse Hessian",
     "opg": "outer product of scores",
 }
+
+
+def check_fit_call(panel: Any, covariance: str) -> None:
+    """What every model's `fit` refuses before any work."""
+    choose("covariance", covariance, KINDS)
+    if is_traced(panel):
+        raise InputError("fit cannot run under jit or vmap. Use model.estimate there.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,16 +1,21 @@
 """The warnings that any search for a maximum can give rise to."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TypeAlias
 
 import numpy as np
 
-from spatialjax.core.errors import ConvergenceWarning, listing
+from spatialjax.core.errors import ConvergenceWarning, listing, warn
 from spatialjax.core.layout import Layout
 from spatialjax.core.solution import Solution
 from spatialjax.core.status import Code
 
 Problem: TypeAlias = tuple[type[Warning], str]
+
+
+def warn_all(problems: Iterable[Problem]) -> None:
+    for category, message in problems:
+        warn(message, category)
 
 
 def search_problems(solution: Solution, rows: list[str], remedy: str) -> Iterator[Problem]:

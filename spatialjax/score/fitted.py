@@ -14,14 +14,13 @@ from spatialjax.core.errors import (
     InputError,
     InvertibilityWarning,
     quote,
-    warn,
 )
 from spatialjax.core.solution import Solution
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
 from spatialjax.results.fit import Fit
 from spatialjax.results.inference import Derived, Inference
-from spatialjax.results.problems import Problem, bound_message, search_problems
+from spatialjax.results.problems import Problem, bound_message, search_problems, warn_all
 from spatialjax.score.arguments import Labels, entry_labels, labelled_paths
 from spatialjax.score.estimation import Request
 from spatialjax.score.system import System
@@ -40,11 +39,8 @@ class Solved(NamedTuple):
 
 
 def _row_names(system: System, labels: Labels) -> list[str]:
-    return [
-        row
-        for name, shape in system.layout().shapes.items()
-        for row in ([f"{name}[{label}]" for label in entry_labels(labels, name, *shape)] if shape else [name])
-    ]
+    layout = system.layout()
+    return layout.rows(lambda name: entry_labels(labels, name, *layout.shapes[name]))
 
 
 def _omegas(system: System, values: Any, rows: list[str]) -> Iterator[Derived]:
@@ -134,8 +130,7 @@ def assemble(solved: Solved, panel: Panel, request: Request, covariance: str) ->
         problems.append((InvertibilityWarning, message))
     if caveat := inference.caveat(covariance):
         problems.append((InferenceWarning, caveat))
-    for category, message in problems:
-        warn(message, category)
+    warn_all(problems)
 
     title, details = model.describe()
     parts = {

@@ -14,14 +14,13 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from spatialjax.core.arrays import Params, Scalar, as_float, is_traced, require_float64
-from spatialjax.core.covariance import KINDS
-from spatialjax.core.errors import InputError, choose, whole_number
+from spatialjax.core.errors import InputError, whole_number
 from spatialjax.core.solution import Solution
 from spatialjax.core.status import Status
 from spatialjax.data.checks import refuse_constant_series
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel, require_complete, single_panel
-from spatialjax.results.fit import Fit
+from spatialjax.results.fit import Fit, check_fit_call
 from spatialjax.results.forecast import Evaluation
 from spatialjax.score import arguments, estimation, filtering
 from spatialjax.score.analysis import evaluation
@@ -287,9 +286,7 @@ class ScoreDriven(eqx.Module):
             max_iterations: The most evaluations in one run of the quasi-Newton search.
             check: Whether to refuse constant series and collinear regressors.
         """
-        choose("covariance", covariance, KINDS)
-        if is_traced(panel):
-            raise InputError("fit cannot run under jit or vmap. Use model.estimate there.")
+        check_fit_call(panel, covariance)
         with jax.enable_x64(True):
             data, request = self._request(panel, start, fixed, starts, max_iterations, check)
             return assemble(self._solve(data, request), _as_panel(panel), request, covariance)

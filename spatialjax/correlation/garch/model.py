@@ -8,16 +8,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from spatialjax.core.arrays import Params, Scalar, as_key, is_traced, require_float64
-from spatialjax.core.covariance import KINDS
-from spatialjax.core.errors import InputError, choose, flag, warn, whole_number
+from spatialjax.core.arrays import Params, Scalar, as_key, require_float64
+from spatialjax.core.errors import InputError, choose, flag, whole_number
 from spatialjax.core.status import Status
 from spatialjax.correlation import checks
 from spatialjax.correlation.filtered import Filtered
 from spatialjax.correlation.garch import first_step, simulation
 from spatialjax.correlation.garch.law import Law
 from spatialjax.correlation.garch.result import GarchFit, assemble
+from spatialjax.data.labels import units_of
 from spatialjax.data.panel import Panel
+from spatialjax.results.fit import check_fit_call
+from spatialjax.results.problems import warn_all
 
 LEAST_DATES = {"gjr": 20, "garch": 20, "constant": 3}
 
@@ -94,7 +96,7 @@ class GJRGarch(eqx.Module):
     ) -> tuple[Panel, dict[str, Array]]:
         """Independent series that start at their long-run variances. `units` is a number or labels."""
         require_float64()
-        blank = Panel.blank(periods, checks.units_of(params, 1) if units is None else units, times)
+        blank = Panel.blank(periods, units_of(params, 1) if units is None else units, times)
         params = checked(self.law, params, blank.units, "params")
         shocks = simulation.unit_shocks(as_key(key), blank.y.shape, params.get("nu"), False)
         y, variances = simulation.driven(jax.tree.map(jnp.asarray, params), shocks)
@@ -119,14 +121,11 @@ class GJRGarch(eqx.Module):
 
         `covariance` is "sandwich", "hessian" or "opg". `max_iterations` bounds the evaluations of one climb.
         """
-        choose("covariance", covariance, KINDS)
-        if is_traced(panel):
-            raise InputError("fit cannot run under jit or vmap. Use model.estimate there.")
+        check_fit_call(panel, covariance)
         with jax.enable_x64(True):
             panel = self.prepare(panel)
             result, problems = assemble(
                 self, panel, fitted(self.law, panel, start, max_iterations), covariance
             )
-        for category, message in problems:
-            warn(message, category)
+        warn_all(problems)
         return result

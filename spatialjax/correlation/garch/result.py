@@ -170,7 +170,7 @@ def assemble(model: Any, panel: Panel, first: FirstStep, covariance: str) -> tup
     (params, status, slopes), first = jax.device_get((_summaries(first), first))
     law, units, each = first.law, panel.units, first.solutions
     layout = Layout(dict.fromkeys(law.names(), (len(units),)))
-    rows = [f"{name}[{unit}]" for name in layout.shapes for unit in units]
+    rows = layout.rows(lambda _: units)
     certified = each.status.code == 0
     keep = (each.interior & certified[:, None]).ravel()
     jacobian = np.vstack([block_diag(*slopes[name]) for name in layout.shapes])[:, keep]
