@@ -69,22 +69,22 @@ def _inference(
     """The estimates with their derivatives, and the number of free parameters."""
     layout, keep = system.layout(), np.asarray(solution.interior)
     values = layout.flatten(solution.params, np)
-    fixed = ~np.isnan(request.fixed)
+    uncounted = ~np.isnan(request.fixed)
     for name in system.dynamic:
         # A gain fixed at zero removes all that it switches from the model.
         if request.fixed[layout.slices[f"{name}_{system.impulse}"].start] == 0:
             vectors = [vector for vector, owner in system.directions().items() if owner == name]
-            fixed |= layout.mask(f"{name}_persistence", *vectors)
+            uncounted |= layout.mask(f"{name}_persistence", *vectors)
     masks = map(layout.mask, system.directions())
-    normalised = [mask for mask in masks if not values[mask & fixed].any()]
+    normalised = [mask for mask in masks if not values[mask & uncounted].any()]
     constraints = [(values * mask)[keep] for mask in normalised if (mask & keep).any()]
     inference = dataclasses.replace(
-        Inference.of(solution, layout, rows, fixed),
+        Inference.of(solution, layout, rows, ~np.isnan(request.fixed)),
         persistences=layout.mask(*(f"{name}_persistence" for name in system.dynamic)),
         constraints=np.reshape(constraints, (len(constraints), keep.sum())),
         derived=tuple(_omegas(system, values, rows)),
     )
-    return inference, int(np.sum(~fixed)) - len(normalised)
+    return inference, int(np.sum(~uncounted)) - len(normalised)
 
 
 def _remarks(system: System) -> Iterator[str]:

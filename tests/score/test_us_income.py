@@ -129,5 +129,6 @@ def test_a_fixed_gain_of_zero_is_the_static_fit(income):
     fit = sj.SpatialScore(income[1]).fit(income[0], fixed={"rho_gain": 0.0})
     assert fit.converged
     assert abs(fit.loglik - REFERENCE["static"]["pooled_lag"]["loglik"]) < 1e-6
-    assert fit.table()["note"].iloc[:4].tolist() == ["", "fixed", "fixed", ""]
+    assert fit.table()["note"].iloc[:4].tolist() == ["", "fixed", "not identified", "not identified"]
+    assert np.isnan(fit.table().loc["rho_omega", "std_error"])
     assert fit.nparams == 4
