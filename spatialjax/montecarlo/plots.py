@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from spatialjax.core.errors import InputError
 from spatialjax.results.bands import tails
-from spatialjax.results.plots import finish, plain
+from spatialjax.results.plots import axes_grid, finish, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,15 +29,8 @@ def grid(
         return axes[0].figure, axes
     if not 0 < count <= MOST_PANELS:
         raise InputError(f"A figure takes 1 to {MOST_PANELS} panels, not {count}. Name the outputs to plot.")
-    from matplotlib import pyplot
-
     columns = min(count, columns or (2 if count == 4 else 3 if count <= 9 else 4))
-    rows = -(-count // columns)
-    size = (max(width * columns, 5), 0.5 + 2.5 * rows)
-    figure, table = pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
-    for spare in table.flat[count:]:
-        spare.remove()
-    return figure, list(table.flat[:count])
+    return axes_grid(count, columns, lambda rows: (max(width * columns, 5), 0.5 + 2.5 * rows))
 
 
 def key(figure: Any, axes: list["Axes"]) -> None:

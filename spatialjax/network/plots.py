@@ -13,7 +13,7 @@ from spatialjax.core.errors import InputError, quote
 from spatialjax.data.panel import Panel
 from spatialjax.results.bands import Bands, tails
 from spatialjax.results.matrix_plots import label_matrix, reordered, unit_ticks
-from spatialjax.results.plots import date_axis, pair_positions, plain, plot_paths
+from spatialjax.results.plots import axes_grid, date_axis, pair_positions, plain, plot_paths
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +25,7 @@ _COLOURS = ("#4477aa", "#ee6677", "#228833", "#ccbb44", "#66ccee", "#aa3377", "#
 
 
 def heat_maps(matrices: Mapping[Any, pd.DataFrame], groups: pd.Series | None) -> "Figure":
-    from matplotlib import patches, pyplot
+    from matplotlib import patches
 
     if len(matrices) > _MOST_PANELS:
         raise InputError(f"These are {len(matrices)} dates, and a figure holds {_MOST_PANELS}. Choose fewer.")
@@ -39,11 +39,11 @@ def heat_maps(matrices: Mapping[Any, pd.DataFrame], groups: pd.Series | None) ->
         max(np.abs(one.to_numpy()).max() for one in shown.values()) or 1.0,
     )
     columns = len(shown) if len(shown) < 4 else 2 if len(shown) == 4 else 3 if len(shown) < 10 else 4
-    rows, side = -(-len(shown) // columns), float(np.clip(1.8 + 0.13 * size, 2.8, 8))
-    figure, axes = pyplot.subplots(
-        rows, columns, figsize=(side * columns + 1.2, side * rows + 0.6), squeeze=False, layout="compressed"
+    side = float(np.clip(1.8 + 0.13 * size, 2.8, 8))
+    figure, axes = axes_grid(
+        len(shown), columns, lambda rows: (side * columns + 1.2, side * rows + 0.6), "compressed"
     )
-    for ax, (date, matrix) in zip(axes.flat, shown.items(), strict=False):
+    for ax, (date, matrix) in zip(axes, shown.items(), strict=True):
         image = ax.imshow(
             matrix.to_numpy(), cmap="RdBu_r", vmin=-largest, vmax=largest, interpolation="nearest"
         )
@@ -59,11 +59,9 @@ def heat_maps(matrices: Mapping[Any, pd.DataFrame], groups: pd.Series | None) ->
             ax.add_patch(
                 patches.Rectangle(corner, width, width, fill=False, linewidth=1.2, zorder=3, clip_on=False)
             )
-    for spare in axes.flat[len(shown) :]:
-        spare.remove()
     figure.supxlabel("neighbour", fontsize="medium")
     figure.supylabel("unit affected", fontsize="medium")
-    figure.colorbar(image, ax=list(axes.flat[: len(shown)]), shrink=0.6, label="weight")
+    figure.colorbar(image, ax=axes, shrink=0.6, label="weight")
     return figure
 
 

@@ -1,6 +1,6 @@
 """Plots of paths on the user's dates. Matplotlib is imported on first use."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -76,21 +76,26 @@ def date_axis(ax: "Axes", times: pd.Index) -> Any:
     return (line.to_timestamp() if isinstance(line, pd.PeriodIndex) else line.tz_localize(None)).to_numpy()
 
 
+def axes_grid(
+    count: int, columns: int, size: Callable[[int], tuple[float, float]], layout: str = "constrained"
+) -> tuple[Any, list["Axes"]]:
+    """A new figure of `count` axes. `size` gives its inches from the number of rows."""
+    from matplotlib import pyplot
+
+    rows = -(-count // columns)
+    figure = pyplot.figure(figsize=size(rows), layout=layout)
+    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
 def panels(count: int, ax: "Axes | None") -> tuple[Any, list["Axes"]]:
     """A new figure of axes that share their dates, or the user's one axes."""
     if ax is not None:
         if count > 1:
             raise InputError(f"One axes takes one path, and here are {count}. Name the one to plot.")
         return ax.figure, [ax]
-    from matplotlib import pyplot
-
     columns = 1 if count <= _MOST_STACKED else 2 if count <= 8 else 4
-    rows = -(-count // columns)
-    size = (8 + 1.5 * (columns - 1), 1.2 + (2.2 if columns == 1 else 1.7) * rows)
-    figure, axes = pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
-    for spare in axes.flat[count:]:
-        spare.remove()
-    return figure, list(axes.flat[:count])
+    height = 2.2 if columns == 1 else 1.7
+    return axes_grid(count, columns, lambda rows: (8 + 1.5 * (columns - 1), 1.2 + height * rows))
 
 
 def finish(ax: "Axes", name: str) -> None:

@@ -17,7 +17,7 @@ Row: TypeAlias = dict[str, Any]
 
 SCALINGS = ("unit", "sqrt", "inverse")
 SUFFIXES = ("level", "gain", "persistence")
-_MOST_PERSISTENT = 0.9999
+_GAIN, _PERSISTENCE = Real(0.0, search=(0.0, np.inf)), Interval(0.9, search=(-0.9999, 0.9999))
 # Above this many states, dense Jacobians for every date cost more than a plain reverse pass.
 _LARGEST_DENSE_STATE = 16
 
@@ -138,9 +138,10 @@ class System(eqx.Module):
                 estimated[name] = parameter
                 continue
             estimated[f"{name}_level"] = Level(parameter)
-            estimated[f"{name}_{self.impulse}"] = Real(0.0, search=(0.0, np.inf))
-            estimated[f"{name}_persistence"] = Interval(0.9, search=(-_MOST_PERSISTENT, _MOST_PERSISTENT))
-        return {name: parameter for name, parameter in estimated.items() if name not in self.constants()}
+            estimated[f"{name}_{self.impulse}"] = _GAIN
+            estimated[f"{name}_persistence"] = _PERSISTENCE
+        held = self.constants()
+        return {name: parameter for name, parameter in estimated.items() if name not in held}
 
     def layout(self) -> Layout:
         """The entries of `params` in one vector."""
