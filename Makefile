@@ -3,7 +3,7 @@ PYTHON ?= python3
 ONE_THREAD = OPENBLAS_NUM_THREADS=1
 PYTEST = $(ONE_THREAD) .venv-test/bin/python -m pytest -n 2
 
-.PHONY: demo test test-slow test-oldest notebooks lint bench clean
+.PHONY: demo test test-slow test-oldest examples notebooks lint bench clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/spatialjax demo
@@ -15,7 +15,10 @@ test-slow: .venv-test/ready
 	$(PYTEST) -m slow -rP
 
 test-oldest: .venv-oldest/ready
-	$(ONE_THREAD) .venv-oldest/bin/python -m pytest -n 2 --dist loadfile
+	$(ONE_THREAD) .venv-oldest/bin/python -m pytest -n 2 --dist loadfile -m 'not slow'
+
+examples: .venv-test/ready
+	$(PYTEST) -m examples --timeout 600 --timeout-method thread tests/test_manual.py
 
 notebooks: .venv-test/ready
 	$(ONE_THREAD) .venv-test/bin/python -m tools.notebooks $(ARGS)

@@ -86,6 +86,7 @@ def test_blocks_and_the_closed_form_in_c_equal_plain_autodiff(case, monkeypatch)
     assert_allclose(found.hessian, hessian, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_fit_in_blocks_equals_one_without(monkeypatch):
     def table():
         model = sj.SpatialDCC(marginals="none", target="sample")

@@ -31,6 +31,7 @@ PROGRAMS = [
     ("otranto_selection", {}),
     ("otranto_targets", {"target": "factor"}),
 ]
+QUICK = [PROGRAMS[k] for k in (1, 4, 7)]
 
 
 def first_cell(name, **changes):
@@ -38,7 +39,10 @@ def first_cell(name, **changes):
     return config.experiment(config.cells[0])
 
 
-@pytest.mark.parametrize("name, changes", PROGRAMS)
+@pytest.mark.parametrize(
+    "name, changes",
+    [case if case in QUICK else pytest.param(*case, marks=pytest.mark.slow) for case in PROGRAMS],
+)
 def test_each_study_lowers_for_cuda_without_the_host(name, changes):
     program = Program(first_cell(name, **changes).fn, 0)
     block = jax.jit(program.traced.block(Way(tuple(jax.devices()), 2, True)))

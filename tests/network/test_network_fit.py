@@ -106,7 +106,11 @@ def ring():
 
 @pytest.mark.parametrize(
     "method",
-    [sj.Laplace(), sj.ParticleFilter(500), pytest.param(sj.VSMC(2000, particles=50), marks=pytest.mark.slow)],
+    [
+        sj.Laplace(),
+        pytest.param(sj.ParticleFilter(500), marks=pytest.mark.slow),
+        pytest.param(sj.VSMC(2000, particles=50), marks=pytest.mark.slow),
+    ],
     ids=repr,
 )
 def test_sar_fits_come_near_the_exact_maximum(ring, method):

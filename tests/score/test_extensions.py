@@ -98,6 +98,7 @@ def assert_recovers(fit, truth):
     assert 0 < 2 * (fit.loglik - fit.model.loglik(truth, fit.panel)) < stats.chi2(fit.nparams).ppf(0.999)
 
 
+@pytest.mark.slow
 def test_a_fit_with_gaps_recovers_the_truth_and_its_residuals_are_standard():
     model = sj.SpatialScore(sj.Weights(W), variance="unit", missing="marginalize")
     truth, x = parameters("lag", ("rho",), "normal"), regressors(800, N)
