@@ -13,16 +13,16 @@ _HEAD = """# Reference
 `python -m tools.reference` writes this page from the docstrings. Each name belongs to `spatialjax`.
 These names and signatures are kept from one release to the next. What is not listed here may change.
 """
-# The sections, and the packages or modules whose names they hold. The first match counts.
+# The sections, and the packages or modules whose names they hold. The longest match counts.
 _SECTIONS = {
-    "Errors and warnings": ("core.errors",),
+    "Results of all models": ("results", "saved", "core"),
     "Data": ("data",),
     "Score-driven models": ("score", "core.parameters"),
     "Estimating W": ("bayes",),
     "Moving networks": ("network",),
     "Conditional correlations": ("correlation",),
     "Monte Carlo": ("montecarlo",),
-    "Results of all models": ("results", "saved", "core"),
+    "Errors and warnings": ("core.errors",),
 }
 
 
@@ -32,7 +32,8 @@ _FIRST = ("Fit", "Panel", "SpatialScore", "ScoreFit", "SpatialFit", "DynamicNetw
 
 def _section(value: Any) -> str:
     module = value.__module__.removeprefix("spatialjax.")
-    return next(title for title, packages in _SECTIONS.items() if module.startswith(packages))
+    titles = {package: title for title, packages in _SECTIONS.items() for package in packages}
+    return titles[max(filter(module.startswith, titles), key=len)]
 
 
 def _body(text: str) -> str:
@@ -56,8 +57,7 @@ def _members(name: str, kind: type, shown: dict[Entry, str]) -> Iterator[str]:
 
 def page() -> str:
     names, shown, parts = exported(), dict[Entry, str](), []
-    titles = [*list(_SECTIONS)[-1:], *list(_SECTIONS)[1:-1], *list(_SECTIONS)[:1]]
-    for title in titles:
+    for title in _SECTIONS:
         own = {name: value for name, value in names.items() if _section(value) == title}
         parts.append(f"## {title}")
         if title == "Errors and warnings":
@@ -71,7 +71,7 @@ def page() -> str:
             call = [f"```text\nsj.{name}{found.signature}\n```"] if found.signature else []
             listed = "\n".join(_members(name, own[name], shown)) if isinstance(own[name], type) else ""
             parts += [f"### {name}", *call, _body(found.text), listed]
-    contents = " · ".join(f"[{title}](#{title.lower().replace(' ', '-')})" for title in titles)
+    contents = " · ".join(f"[{title}](#{title.lower().replace(' ', '-')})" for title in _SECTIONS)
     return "\n\n".join(part for part in [_HEAD.strip(), contents, *parts] if part) + "\n"
 
 

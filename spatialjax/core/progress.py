@@ -11,5 +11,6 @@ def progress_bar(label: str, show: bool | None = None, **options: Any) -> Any:
     with warnings.catch_warnings(action="ignore"):
         from tqdm.auto import tqdm
 
-    hidden = not show if show is not None else False if "ipykernel" in sys.modules else None
-    return tqdm(desc=label, disable=hidden, leave=False, **options)
+    if show is None and "ipykernel" in sys.modules:
+        show = True
+    return tqdm(desc=label, disable=None if show is None else not show, leave=False, **options)

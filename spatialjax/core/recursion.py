@@ -55,6 +55,17 @@ def _iterate_jvp(step: Step, primals: tuple[Any, ...], tangents: tuple[Any, ...]
     return states, chained(jacobians, jnp.concatenate([d_first[None], impulses]))
 
 
+def _solved_by_scan(
+    accumulate: Callable[..., Array], undo: Callable[[Array], Array], coefficients: Array, inputs: Array
+) -> Array:
+    """A linear recursion as a solve, so that its derivatives are native scans too, forwards or in reverse."""
+
+    def solver(reverse: bool) -> Callable[[Any, Array], Array]:
+        return lambda _, right: single_kernel(partial(accumulate, reverse=reverse))(coefficients, right)
+
+    return lax.custom_linear_solve(undo, inputs, solver(False), solver(True))
+
+
 def chained(jacobians: Float[Array, "T D D"], inputs: Float[Array, "T+1 D"]) -> Float[Array, "T+1 D"]:
     """`out[t+1] = jacobians[t] @ out[t] + inputs[t+1]`, from `inputs[0]`."""
 
@@ -74,10 +85,7 @@ def chained(jacobians: Float[Array, "T D D"], inputs: Float[Array, "T+1 D"]) -> 
     def undo(out: Array) -> Array:
         return out - jnp.pad(jnp.sum(jacobians * out[:-1, None, :], axis=2), ((1, 0), (0, 0)))
 
-    def solver(reverse: bool) -> Callable[[Any, Array], Array]:
-        return lambda _, right: single_kernel(partial(accumulate, reverse=reverse))(jacobians, right)
-
-    return lax.custom_linear_solve(undo, inputs, solver(False), solver(True))
+    return _solved_by_scan(accumulate, undo, jacobians, inputs)
 
 
 def contraction_rate(step: Step, states: Float[Array, "T D"], shared: Any, dated: Any) -> Scalar:
@@ -106,11 +114,7 @@ def decayed(rate: Scalar, inputs: Float[Array, "T ..."]) -> Float[Array, "T ..."
             lambda last, new: (rate * last + new,) * 2, jnp.zeros_like(inputs[0]), inputs, reverse=reverse
         )[1]
 
-    def solver(reverse: bool) -> Callable[[Any, Array], Array]:
-        scan = partial(accumulate, reverse=reverse)
-        return lambda _, right: single_kernel(scan)(rate, right)
-
     def undo(out: Array) -> Array:
         return out - rate * jnp.concatenate([jnp.zeros_like(out[:1]), out[:-1]])
 
-    return lax.custom_linear_solve(undo, inputs, solver(False), solver(True))
+    return _solved_by_scan(accumulate, undo, rate, inputs)

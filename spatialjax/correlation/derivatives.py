@@ -93,7 +93,7 @@ def derivatives(system: Correlations, to_params: ToParams, point: Vector, loadin
         (_, by_date), rows = lax.map(slopes, jnp.eye(len(point))[others])
         hessian = jnp.zeros((len(point),) * 2).at[others].set(rows).at[:, others].set(rows.T)
         scores = jnp.zeros((by_date.shape[1], len(point))).at[:, others].set(by_date.T)
-        if "c" in params and len(others) < len(point):
+        if len(others) < len(point):
             own, curvature = likelihood.loading_derivatives(system, params, block(params))
             hessian, scores = hessian.at[loadings, loadings].set(-curvature), scores.at[:, loadings].set(own)
         return scores, (loss, gradient, hessian)

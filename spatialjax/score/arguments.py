@@ -50,9 +50,10 @@ def _by_label(name: str, value: Any, labels: pd.Index) -> list[Any]:
 def _checked(system: System, values: Any, labels: Labels, role: str) -> Params:
     """Check names, shapes and ranges. For `start` and `fixed`, names and entries may be left out."""
     estimated, partial = system.estimated(), role != "params"
-    for name in (name for name in system.dynamic if isinstance(values, Mapping) and name in values):
-        parts = listing(key for key in estimated if key.rpartition("_")[0] == name)
-        raise InputError(f"{quote(name)} is dynamic in this model, so {role} takes {parts} in its place.")
+    for name in system.dynamic:
+        if isinstance(values, Mapping) and name in values:
+            parts = listing(key for key in estimated if key.rpartition("_")[0] == name)
+            raise InputError(f"{quote(name)} is dynamic in this model, so {role} takes {parts} in its place.")
     checked = {}
     for name, value, what in entries(values, estimated, role):
         parameter = estimated[name]
