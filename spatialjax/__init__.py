@@ -35,10 +35,10 @@ from spatialjax.correlation.spatial_test import SpatialTest
 from spatialjax.data import examples
 from spatialjax.data.distances import Distances
 from spatialjax.data.panel import Panel
-from spatialjax.data.reading.matrices import read_distances, read_weights
-from spatialjax.data.reading.panels import read_panel
 from spatialjax.data.transforms import common_dates
 from spatialjax.data.weights import Weights
+from spatialjax.io.reading.matrices import read_distances, read_weights
+from spatialjax.io.reading.panels import read_panel
 from spatialjax.montecarlo.experiment import Experiment
 from spatialjax.montecarlo.replication import replicate
 from spatialjax.montecarlo.study import Study

@@ -1,8 +1,4 @@
-"""`load`, and the classes that a saved result may hold.
-
-The names here and those of the classes' fields are the file format. To change a field, raise the archive's
-version and convert older fields in a `join`.
-"""
+"""`load`, and the class behind each kind of object in the schema of saved results."""
 
 import os
 from typing import Any
@@ -33,6 +29,8 @@ from spatialjax.data.labelled import Labelled
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
+from spatialjax.io.saving import archive
+from spatialjax.io.saving.tree import CODE, KINDS, Code, Kind
 from spatialjax.montecarlo.study import Study
 from spatialjax.network.filters import ascent, ensemble, gaussian, laplace, particles, vsmc
 from spatialjax.network.model import DynamicNetwork
@@ -43,8 +41,6 @@ from spatialjax.results.bands import Bands
 from spatialjax.results.comparison import Comparison
 from spatialjax.results.forecast import Evaluation, Forecast
 from spatialjax.results.inference import Derived, Inference
-from spatialjax.results.saving import archive
-from spatialjax.results.saving.tree import CODE, KINDS, Code, Kind, fields_of, rebuilt
 from spatialjax.score.analysis.constancy import ConstancyTest
 from spatialjax.score.analysis.result import ScoreFit
 from spatialjax.score.analysis.spatial_fit import SpatialFit
@@ -119,33 +115,26 @@ _PLAIN: dict[str, type[Any]] = {
 }
 
 
-def _posterior_fields(posterior: Posterior) -> dict[str, Any]:
+def _posterior(fields: dict[str, Any]) -> Posterior:
     """The sampler follows from the model and the panel."""
-    run = {name: part for name, part in posterior.run._asdict().items() if name != "sampler"}
-    return {"model": posterior.model, "panel": posterior.panel} | run
-
-
-def _posterior(_: type[Any], fields: dict[str, Any]) -> Posterior:
     model, panel = fields.pop("model"), fields.pop("panel")
     return Posterior(model, panel, running.Run(model.prepare(panel), **fields))
 
 
-def _delta_fields(inference: DeltaInference) -> dict[str, Any]:
+def _corrected_scores(inference: DeltaInference) -> dict[str, Any]:
     """The two-step scores are computed now, if no standard error has needed them yet."""
-    return fields_of(inference) | {
-        "corrected": None if inference.corrected is None else inference.sandwich_scores
-    }
+    return {"corrected": None if inference.corrected is None else inference.sandwich_scores}
 
 
-def _delta(kind: type[Any], fields: dict[str, Any]) -> DeltaInference:
+def _inference(fields: dict[str, Any]) -> DeltaInference:
     scores = fields["corrected"]
-    return rebuilt(kind, fields | {"corrected": None if scores is None else scores.copy})
+    return DeltaInference(**fields | {"corrected": None if scores is None else scores.copy})
 
 
 KINDS |= {name: Kind(one) for name, one in _PLAIN.items()}
-KINDS["layout"] = Kind(Layout, lambda layout: {"shapes": layout.shapes}, lambda kind, fields: kind(**fields))
-KINDS["posterior"] = Kind(Posterior, _posterior_fields, _posterior)
-KINDS["delta inference"] = Kind(DeltaInference, _delta_fields, _delta)
+KINDS["layout"] = Kind(Layout, join=lambda fields: Layout(fields["shapes"]))
+KINDS["posterior"] = Kind(Posterior, split=lambda posterior: posterior.run._asdict(), join=_posterior)
+KINDS["delta inference"] = Kind(DeltaInference, split=_corrected_scores, join=_inference)
 
 CODE["density"] = Code(
     lambda part: isinstance(part, Specification), lambda model: model.spec, "your ScoreModel"

@@ -11,15 +11,17 @@ ROOT = Path(__file__).parents[1]
 LAYERS = {
     "core": 0,
     "data": 1,
-    "results": 2,
-    "score": 3,
-    "network": 3,
-    "bayes": 3,
-    "correlation": 3,
-    "montecarlo": 4,
-    "saved": 5,
-    "__init__": 6,
-    "cli": 7,
+    "io": 2,
+    "estimation": 3,
+    "results": 4,
+    "score": 5,
+    "network": 5,
+    "bayes": 5,
+    "correlation": 5,
+    "montecarlo": 6,
+    "saved": 7,
+    "__init__": 8,
+    "cli": 9,
 }
 
 

@@ -15,9 +15,9 @@ from spatialjax.core.arrays import frozen
 from spatialjax.core.checks import whole_number
 from spatialjax.core.errors import InputError, listing
 from spatialjax.data.panel import Panel
+from spatialjax.io.saving.archive import Saved
 from spatialjax.results.bands import tails
 from spatialjax.results.problems import warn_all
-from spatialjax.results.saving.archive import Saved
 from spatialjax.results.summary import Summary
 
 if TYPE_CHECKING:

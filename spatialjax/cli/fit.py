@@ -13,7 +13,7 @@ from spatialjax.cli.specification import MODELS, STEPS, TABLES, Specification, T
 from spatialjax.core.checks import choose, flag, whole_number
 from spatialjax.core.errors import listing
 from spatialjax.core.files import user_path
-from spatialjax.data.reading.text import read_toml
+from spatialjax.io.reading.text import read_toml
 from spatialjax.results.plots import FORMATS
 
 ABOUT = "estimate a model from your files, and write its tables, plots and saved result to a folder"

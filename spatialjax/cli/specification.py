@@ -15,7 +15,7 @@ from spatialjax.core.checks import choose, flag, whole_number
 from spatialjax.core.covariance import KINDS
 from spatialjax.core.errors import InputError, listing, quote
 from spatialjax.core.files import user_path
-from spatialjax.data.reading.matrices import TABLE_OPTIONS
+from spatialjax.io.reading.matrices import TABLE_OPTIONS
 
 Table = dict[str, Any]
 

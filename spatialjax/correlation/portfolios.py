@@ -10,8 +10,8 @@ from jaxtyping import Float
 from spatialjax.core.checks import choose
 from spatialjax.core.errors import InputError, quote
 from spatialjax.correlation import arguments
+from spatialjax.io.saving.archive import Saved
 from spatialjax.results.comparison import named_fits
-from spatialjax.results.saving.archive import Saved
 from spatialjax.results.summary import Report, Summary
 
 _GLOBAL, _AVERAGE = "minimum variance", "average of hedges"

@@ -18,11 +18,11 @@ from spatialjax.correlation.garch.result import GarchFit
 from spatialjax.correlation.portfolios import portfolio_weights
 from spatialjax.data.later import extended, targets
 from spatialjax.data.panel import Panel, blank_panel, require_complete
+from spatialjax.io.saving.archive import Saved
 from spatialjax.results.diagnostics import serial_tests
 from spatialjax.results.fit import Fit
 from spatialjax.results.labelling import dated_fields, labelled, select_dates
 from spatialjax.results.plots import pair_positions, plot_paths
-from spatialjax.results.saving.archive import Saved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,8 +13,8 @@ from spatialjax.core.checks import whole_number
 from spatialjax.core.errors import ConvergenceWarning, InputError, warn
 from spatialjax.correlation import simulation
 from spatialjax.data.panel import Panel
+from spatialjax.io.saving.archive import Saved
 from spatialjax.results.bootstrap import TIE, bootstrap_p_value, replicated_ratios
-from spatialjax.results.saving.archive import Saved
 
 if TYPE_CHECKING:
     from spatialjax.correlation.result import DCCFit

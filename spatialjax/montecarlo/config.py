@@ -18,7 +18,7 @@ import jax
 
 from spatialjax.core.checks import choose, whole_number
 from spatialjax.core.errors import InputError, listing, quote
-from spatialjax.data.reading.text import read_toml
+from spatialjax.io.reading.text import read_toml
 from spatialjax.montecarlo.experiment import Experiment, caption, text
 from spatialjax.montecarlo.published import Published
 

@@ -12,12 +12,12 @@ from spatialjax.core.checks import whole_number
 from spatialjax.core.errors import InputError, listing, quote
 from spatialjax.data.checks import refuse_constant_series
 from spatialjax.data.panel import Panel, require_complete, single_panel
+from spatialjax.io.saving.archive import Saved
 from spatialjax.network.filters.vsmc import VSMC
 from spatialjax.network.model import DynamicNetwork
 from spatialjax.network.predictions import KINDS, given_others
 from spatialjax.network.result import NetworkFit
 from spatialjax.results.confidence_set import confidence_set, require_arch
-from spatialjax.results.saving.archive import Saved
 from spatialjax.results.summary import Report, Summary, number
 
 

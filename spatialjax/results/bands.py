@@ -11,8 +11,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from spatialjax.core.errors import InputError
+from spatialjax.io.saving.archive import Saved
 from spatialjax.results import plots
-from spatialjax.results.saving.archive import Saved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,8 +9,8 @@ import pandas as pd
 
 from spatialjax.core.errors import InputError, quote
 from spatialjax.data.labels import match_units
+from spatialjax.io.saving.archive import Saved
 from spatialjax.results.fit import Fit
-from spatialjax.results.saving.archive import Saved
 from spatialjax.results.summary import Report, Summary, number
 
 _CRITERIA = {"loglik": "Log-likelihood", "aic": "AIC", "aicc": "AICc", "bic": "BIC"}

@@ -13,9 +13,9 @@ from spatialjax.core.covariance import KINDS
 from spatialjax.core.errors import InferenceWarning, InputError, quote, warn
 from spatialjax.core.status import Status
 from spatialjax.data.panel import Panel
+from spatialjax.io.saving.archive import Saved
 from spatialjax.results import plots
 from spatialjax.results.inference import Inference
-from spatialjax.results.saving.archive import Saved
 from spatialjax.results.summary import Summary, number
 
 if TYPE_CHECKING:

@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from spatialjax.core.checks import choose, whole_number
 from spatialjax.core.errors import quote
+from spatialjax.io.saving.archive import Saved
 from spatialjax.results import plots
 from spatialjax.results.bands import Bands
-from spatialjax.results.saving.archive import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import spatialjax as sj
-from spatialjax.data.reading import limits
+from spatialjax.io.reading import limits
 
 UNITS = ["01001", "NA", "São Paulo"]
 VALUES = np.array([[1234.5, -0.25, 3.0], [2.5, np.nan, -1234567.125], [0.001, 7.0, 8.5]])

@@ -16,9 +16,10 @@ from hypothesis.extra.numpy import arrays
 from matplotlib import pyplot
 
 import spatialjax as sj
+from spatialjax.io.saving.archive import Saved
+from spatialjax.io.saving.schema import FIELDS, VERSION
+from spatialjax.io.saving.tree import KINDS
 from spatialjax.results.bands import Bands
-from spatialjax.results.saving.archive import VERSION, Saved
-from spatialjax.results.saving.tree import KINDS
 from spatialjax.results.spreadsheets import write_csv, write_workbook
 from tests.saved import results
 
@@ -73,6 +74,16 @@ def test_each_kind_of_result_has_a_file():
         for path in CURRENT.glob("*.sjx")
     }
     assert {KINDS[name].of for name in with_files} == concrete
+
+
+def test_the_schema_covers_every_field_of_the_classes():
+    """A field that a class gains and the schema lacks would be lost in saving."""
+    assert FIELDS.keys() == KINDS.keys()
+    for name, kind in KINDS.items():
+        if dataclasses.is_dataclass(kind.of) or hasattr(kind.of, "_fields"):
+            own = getattr(kind.of, "_fields", None) or [one.name for one in dataclasses.fields(kind.of)]
+            saved = {kind.attributes.get(field, field) for field in FIELDS[name]}
+            assert saved == set(own) or name == "posterior", name
 
 
 def test_a_users_model_is_asked_for_and_checked():

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import spatialjax as sj
-from spatialjax.results.saving.archive import VERSION
+from spatialjax.io.saving.schema import VERSION
 
 FOLDER = Path(__file__).parent
 # Labels that a spreadsheet, HTML, LaTeX and matplotlib would each take for something else.

@@ -17,11 +17,11 @@ from spatialjax.correlation.garch import simulation
 from spatialjax.correlation.garch.first_step import FirstStep, moments
 from spatialjax.data.later import extended, targets
 from spatialjax.data.panel import Panel, blank_panel, require_complete
+from spatialjax.io.saving.archive import Saved
 from spatialjax.results import diagnostics
 from spatialjax.results.fit import Fit
 from spatialjax.results.labelling import dated_fields
 from spatialjax.results.plots import plot_paths, selection
-from spatialjax.results.saving.archive import Saved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,8 +10,8 @@ from jaxtyping import Float
 from spatialjax.core.checks import choose, whole_number
 from spatialjax.core.errors import InputError
 from spatialjax.data.panel import Panel
+from spatialjax.io.saving.archive import Saved
 from spatialjax.results.bootstrap import bootstrap_p_value, replicated_ratios
-from spatialjax.results.saving.archive import Saved
 
 if TYPE_CHECKING:
     from spatialjax.score.analysis.result import ScoreFit

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from spatialjax.core.errors import InputError, ReadWarning, listing, quote, warn
-from spatialjax.data.reading.limits import existing
+from spatialjax.io.reading.limits import existing
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -19,14 +19,14 @@ from spatialjax.data.distances import Distances
 from spatialjax.data.labels import as_index, subset
 from spatialjax.data.matrices import read_matrix, rename_units
 from spatialjax.data.points import labelled
-from spatialjax.data.reading import limits
-from spatialjax.data.reading.grid import read_grid
-from spatialjax.data.reading.headers import trimmed
-from spatialjax.data.reading.neighbour_files import read_neighbours
-from spatialjax.data.reading.numerals import Numerals
-from spatialjax.data.reading.pair_tables import KINDS, Pairs, read_pairs
-from spatialjax.data.reading.text import decoded
 from spatialjax.data.weights import Weights
+from spatialjax.io.reading import limits
+from spatialjax.io.reading.grid import read_grid
+from spatialjax.io.reading.headers import trimmed
+from spatialjax.io.reading.neighbour_files import read_neighbours
+from spatialjax.io.reading.numerals import Numerals
+from spatialjax.io.reading.pair_tables import KINDS, Pairs, read_pairs
+from spatialjax.io.reading.text import decoded
 
 Ids = Iterable[Any] | Mapping[Any, Any] | str | os.PathLike[str] | None
 _NEIGHBOURS, _SHAPES = (".gal", ".gwt", ".swm"), (".shp", ".geojson", ".gpkg")

@@ -10,12 +10,12 @@ from spatialjax.core.errors import InputError, ReadWarning, listing, quote, warn
 from spatialjax.data.calendars import Calendar, in_calendar, names_dates
 from spatialjax.data.labels import folded, spelt_alike
 from spatialjax.data.points import LATITUDE, LONGITUDE
-from spatialjax.data.reading import limits
-from spatialjax.data.reading.grid import Grid
-from spatialjax.data.reading.headers import header_at, is_remark, width_of, without_row_numbers
-from spatialjax.data.reading.matrix_tables import read_bare, read_headed
-from spatialjax.data.reading.numerals import Numerals, is_number
-from spatialjax.data.reading.table import Table
+from spatialjax.io.reading import limits
+from spatialjax.io.reading.grid import Grid
+from spatialjax.io.reading.headers import header_at, is_remark, width_of, without_row_numbers
+from spatialjax.io.reading.matrix_tables import read_bare, read_headed
+from spatialjax.io.reading.numerals import Numerals, is_number
+from spatialjax.io.reading.table import Table
 
 KINDS = ("matrix", "bare", "edges", "coordinates")
 _ENDS = [

@@ -14,10 +14,10 @@ import numpy as np
 from spatialjax.core.errors import InputError
 from spatialjax.core.files import atomic, user_path
 from spatialjax.core.memory import require_memory
-from spatialjax.data.reading.limits import existing
-from spatialjax.results.saving.tree import Decoder, Encoder
+from spatialjax.io.reading.limits import existing
+from spatialjax.io.saving.schema import VERSION
+from spatialjax.io.saving.tree import Decoder, Encoder
 
-VERSION = 1
 _FORMAT, _TREE = "spatialjax result", "result.json"
 _MOST_BYTES = 10**12
 

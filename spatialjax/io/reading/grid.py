@@ -17,9 +17,9 @@ import pandas as pd
 
 from spatialjax.core.checks import choose
 from spatialjax.core.errors import InputError, ReadWarning, listing, optional, warn
-from spatialjax.data.reading import limits
-from spatialjax.data.reading.numerals import Exact, is_number
-from spatialjax.data.reading.text import decoded
+from spatialjax.io.reading import limits
+from spatialjax.io.reading.numerals import Exact, is_number
+from spatialjax.io.reading.text import decoded
 
 # In a tie the earlier one wins, since commas may be decimal ones.
 _SEPARATORS = ("\t", ";", "|", ",")

@@ -1,9 +1,7 @@
 """A result as a tree of JSON nodes, with its arrays apart. Only registered classes can be rebuilt."""
 
 import contextlib
-import dataclasses
 import datetime
-import functools
 import hashlib
 import math
 import zoneinfo
@@ -15,43 +13,43 @@ import numpy as np
 import pandas as pd
 
 from spatialjax.core.errors import InputError
-from spatialjax.results.saving import frames
-
-
-def fields_of(value: Any) -> dict[str, Any]:
-    """All that an object holds, but for what it can compute again."""
-    if isinstance(value, tuple):
-        return dict(zip(value._fields, value, strict=True))  # type: ignore[attr-defined]
-    if dataclasses.is_dataclass(value):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    cached = functools.cached_property
-    return {
-        name: part
-        for name, part in vars(value).items()
-        if not isinstance(getattr(type(value), name, None), cached)
-    }
-
-
-def rebuilt(kind: type[Any], fields: dict[str, Any]) -> Any:
-    """The inverse of `fields_of`. It runs no constructor, since those take a user's arguments."""
-    if issubclass(kind, tuple):
-        return kind(**fields)
-    if dataclasses.is_dataclass(kind) and (
-        odd := set(fields) ^ {field.name for field in dataclasses.fields(kind)}
-    ):
-        raise ValueError(f"{kind.__name__} differs in {sorted(odd)}")
-    value = object.__new__(kind)
-    for name, part in fields.items():
-        object.__setattr__(value, name, part)
-    return value
+from spatialjax.io.saving import frames
+from spatialjax.io.saving.schema import FIELDS
 
 
 class Kind(NamedTuple):
-    """How a class is taken apart and put together."""
+    """The class behind a kind of the schema.
+
+    Attributes:
+        of: The class.
+        attributes: The attribute that holds a saved field, where the two names differ.
+        split: Gives the saved fields of an object that does not simply hold them.
+        join: The inverse of `split`.
+    """
 
     of: type[Any]
-    split: Callable[[Any], dict[str, Any]] = fields_of
-    join: Callable[[type[Any], dict[str, Any]], Any] = rebuilt
+    attributes: Mapping[str, str] = {}
+    split: Callable[[Any], dict[str, Any]] | None = None
+    join: Callable[[dict[str, Any]], Any] | None = None
+
+    def fields(self, value: Any, names: Sequence[str]) -> dict[str, Any]:
+        special = self.split(value) if self.split else {}
+        return {
+            name: special[name] if name in special else getattr(value, self.attributes.get(name, name))
+            for name in names
+        }
+
+    def rebuilt(self, fields: dict[str, Any]) -> Any:
+        """By default no constructor runs, since those take a user's arguments."""
+        if self.join:
+            return self.join(fields)
+        fields = {self.attributes.get(name, name): part for name, part in fields.items()}
+        if issubclass(self.of, tuple):
+            return self.of(**fields)
+        value = object.__new__(self.of)
+        for name, part in fields.items():
+            object.__setattr__(value, name, part)
+        return value
 
 
 class Code(NamedTuple):
@@ -155,7 +153,8 @@ class Encoder:
                     "model": [value is one for one in self._code].index(True),
                 }
         if type(value) in self._names:
-            fields = KINDS[name := self._names[type(value)]].split(value)
+            name = self._names[type(value)]
+            fields = KINDS[name].fields(value, FIELDS[name])
             return {
                 "type": "object",
                 "kind": name,
@@ -200,8 +199,10 @@ class Decoder:
         return array[()] if node["type"] == "scalar" else array
 
     def _object(self, node: dict[str, Any]) -> Any:
-        kind = KINDS[node["kind"]]
-        self.objects.append(kind.join(kind.of, {name: self(part) for name, part in node["fields"].items()}))
+        kind, fields = node["kind"], {name: self(part) for name, part in node["fields"].items()}
+        if odd := set(fields) ^ set(FIELDS[kind]):
+            raise ValueError(f"a {kind} differs from the schema in {sorted(odd)}")
+        self.objects.append(KINDS[kind].rebuilt(fields))
         return self.objects[-1]
 
     def __call__(self, node: Any) -> Any:

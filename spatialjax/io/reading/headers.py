@@ -10,8 +10,8 @@ from spatialjax.core.checks import whole_number
 from spatialjax.core.errors import InputError, listing
 from spatialjax.data.calendars import in_calendar, names_dates
 from spatialjax.data.labels import folded
-from spatialjax.data.reading.grid import Grid, Row
-from spatialjax.data.reading.numerals import is_number, is_value
+from spatialjax.io.reading.grid import Grid, Row
+from spatialjax.io.reading.numerals import is_number, is_value
 
 # The header is among this many first rows.
 TOP = 200

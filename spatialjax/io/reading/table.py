@@ -14,9 +14,9 @@ from jaxtyping import Float
 from spatialjax.core.errors import InputError, ReadWarning, listing, quote, suggestion, warn
 from spatialjax.data.calendars import Calendar, looks_dated
 from spatialjax.data.labels import folded
-from spatialjax.data.reading.grid import Grid, Row
-from spatialjax.data.reading.headers import extent, is_remark
-from spatialjax.data.reading.numerals import Numerals, is_number, is_value
+from spatialjax.io.reading.grid import Grid, Row
+from spatialjax.io.reading.headers import extent, is_remark
+from spatialjax.io.reading.numerals import Numerals, is_number, is_value
 
 TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average)\b:?", re.IGNORECASE)
 

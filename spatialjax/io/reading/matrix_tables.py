@@ -9,11 +9,11 @@ import pandas as pd
 from spatialjax.core.errors import InputError, ReadWarning, listing, warn
 from spatialjax.data.calendars import Calendar, names_dates
 from spatialjax.data.labels import folded
-from spatialjax.data.reading import limits
-from spatialjax.data.reading.grid import Grid, Row
-from spatialjax.data.reading.headers import is_remark, width_of
-from spatialjax.data.reading.numerals import MISSING, Numerals, is_number, is_value
-from spatialjax.data.reading.table import Table
+from spatialjax.io.reading import limits
+from spatialjax.io.reading.grid import Grid, Row
+from spatialjax.io.reading.headers import is_remark, width_of
+from spatialjax.io.reading.numerals import MISSING, Numerals, is_number, is_value
+from spatialjax.io.reading.table import Table
 
 
 def _numeric(cells: list[str]) -> bool:

@@ -10,9 +10,9 @@ import pandas as pd
 from spatialjax.core.errors import InputError, ReadWarning, listing, quote, warn
 from spatialjax.data.calendars import Calendar, in_calendar, looks_dated, names_dates
 from spatialjax.data.labels import subset
-from spatialjax.data.reading import limits
-from spatialjax.data.reading.grid import Grid
-from spatialjax.data.reading.headers import (
+from spatialjax.io.reading import limits
+from spatialjax.io.reading.grid import Grid
+from spatialjax.io.reading.headers import (
     TOP,
     first_numbers,
     header_above,
@@ -21,8 +21,8 @@ from spatialjax.data.reading.headers import (
     width_of,
     without_row_numbers,
 )
-from spatialjax.data.reading.numerals import Numerals, is_number, is_value
-from spatialjax.data.reading.table import TOTAL, Table
+from spatialjax.io.reading.numerals import Numerals, is_number, is_value
+from spatialjax.io.reading.table import TOTAL, Table
 
 _LONG = "If the file has a row for each unit and date, name its columns with unit=, time= and y=."
 # R and Stata put letters before a year in a column's name, and the World Bank repeats it in brackets.

@@ -13,13 +13,13 @@ from spatialjax.data.dates import holes
 from spatialjax.data.frames import common_or_own
 from spatialjax.data.labels import spelt_alike, subset
 from spatialjax.data.panel import Panel
-from spatialjax.data.reading import limits
-from spatialjax.data.reading.grid import Grid, read_grid
-from spatialjax.data.reading.headers import header_at, header_with, trimmed, without_row_numbers
-from spatialjax.data.reading.numerals import Numerals
-from spatialjax.data.reading.table import Table
-from spatialjax.data.reading.wide import Options, chosen_units, read_wide
 from spatialjax.data.spans import within
+from spatialjax.io.reading import limits
+from spatialjax.io.reading.grid import Grid, read_grid
+from spatialjax.io.reading.headers import header_at, header_with, trimmed, without_row_numbers
+from spatialjax.io.reading.numerals import Numerals
+from spatialjax.io.reading.table import Table
+from spatialjax.io.reading.wide import Options, chosen_units, read_wide
 
 
 def _long(grid: Grid, unit: str, time: str, series: list[str], options: Options) -> pd.DataFrame:

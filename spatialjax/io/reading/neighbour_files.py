@@ -11,9 +11,9 @@ import pandas as pd
 
 from spatialjax.core.errors import InputError, listing, quote
 from spatialjax.data.matrices import read_matrix
-from spatialjax.data.reading import limits
-from spatialjax.data.reading.numerals import Numerals
-from spatialjax.data.reading.text import decoded
+from spatialjax.io.reading import limits
+from spatialjax.io.reading.numerals import Numerals
+from spatialjax.io.reading.text import decoded
 
 Line = tuple[int, list[str]]
 

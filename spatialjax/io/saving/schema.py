@@ -1,0 +1,87 @@
+"""The format of saved results: the kinds of object that a file may hold, and the fields of each.
+
+These names belong to the format. They do not follow the names of classes or attributes, to which
+`spatialjax.saved` maps them. A change here needs a new `VERSION` and a step in `migrations.py`.
+"""
+
+VERSION = 1
+
+_FIT = (
+    "model panel title details remarks status loglik nparams inference covariance_kind paths log_scores notes"
+)
+_SCORE_FIT = f"{_FIT} states state contraction request"
+_SCORE_MODEL = "dynamic scaling missing fitted_to"
+_SPATIAL_MODEL = f"{_SCORE_MODEL} weights form options varying radius"
+_INFERENCE = "layout rows values flags point slopes hessian scores limits persistences constraints derived"
+
+_FIELDS = {
+    # Data
+    "panel": "y X axes",
+    "axes": "times units names common",
+    "weights": "_normalize _effective _units _matrices _sequence",
+    "distances": "_units _matrix",
+    "labelled matrix": "values units what",
+    # Common to the families
+    "status": "code loglik gradient curvature on_bound evaluations std_errors",
+    "layout": "shapes",
+    "solution": "params status point slopes limits hessian scores interior weakest highest rival",
+    "inference": _INFERENCE,
+    "delta inference": f"{_INFERENCE} jacobian corrected",
+    "derived row": "name value gradient after",
+    "search request": "fixed start starts most_starts budget",
+    "bands": "estimate lower upper level name single_date",
+    "forecast": "origin y paths samples history",
+    "evaluation": "horizon scores means outcomes fits",
+    "comparison": "fits",
+    # Score-driven models
+    "score model": f"{_SCORE_MODEL} spec",
+    "spatial score model": _SPATIAL_MODEL,
+    "latent model": f"{_SPATIAL_MODEL} nodes span",
+    "distance-decay model": f"{_SCORE_MODEL} distances kernel options method gamma_range natural_range",
+    "decay": "decay normalize identity",
+    "regression options": "errors intercept variance",
+    "score fit": _SCORE_FIT,
+    "spatial fit": _SCORE_FIT,
+    "decay fit": _SCORE_FIT,
+    "latent fit": f"{_FIT} states state",
+    "constancy test": "name statistic statistics uncertified",
+    # Networks
+    "network model": "observation order method structure own_lags standardize variance smooth",
+    "network structure": "symmetric mask basis correlation",
+    "Kalman": "",
+    "extended Kalman": "",
+    "ensemble Kalman": "size",
+    "Laplace": "iterations",
+    "particle filter": "size resample",
+    "VSMC": "size resample particles islands schedule proposal elbo",
+    "proposal": "first_offset first_log_scale offsets log_scale",
+    "schedule": "steps rate optimizer progress",
+    "network fit": f"{_FIT} arrays elbo key",
+    "forecast comparison": "_table losses fits",
+    # Bayesian estimation of W
+    "Bayesian model": (
+        "prior form symmetric normalize intercept time_lag lagged identify slope_mean slope_variance "
+        "effect_variance sigma2_prior rho_prior rho_range temperatures hottest anneal sweeps moves rho_step"
+    ),
+    "Bernoulli prior": "units probability",
+    "beta-binomial prior": "expected",
+    "neighbour-count prior": "minimum maximum weights",
+    "product prior": "factors",
+    "posterior": "model panel chains draws thin graphs",
+    "chain": "replicas ladder iteration warmup tally key",
+    "replica": "weights rho sigma2 slopes mu tau",
+    "ladder": "logs rejected rounds heading trips",
+    "tally": "iterations links weights counts",
+    # Volatilities and correlations
+    "GARCH model": "law",
+    "GARCH law": "variance has_mean heavy",
+    "first step": "law solutions scale start",
+    "GARCH fit": f"{_FIT} first log_densities next_variances",
+    "variance forecast": "origin variances",
+    "DCC model": "distances bandwidth window law dynamics target errors repair",
+    "DCC fit": f"{_FIT} marginals window held starts target distances kernel bandwidth",
+    "covariance forecast": "origin covariances correlations variances",
+    "spatial test": "statistic statistics inflation",
+    "portfolio comparison": "volatilities spans",
+}
+FIELDS = {kind: tuple(names.split()) for kind, names in _FIELDS.items()}
