@@ -14,6 +14,7 @@ from spatialjax.core.errors import (
     InputError,
     InvertibilityWarning,
     IslandWarning,
+    OutlierWarning,
     PointMassWarning,
     PrecisionError,
     PriorWarning,
@@ -24,7 +25,6 @@ from spatialjax.core.errors import (
     StoreWarning,
 )
 from spatialjax.core.filtered import Filtered
-from spatialjax.core.parameters import Interval, Positive, Real
 from spatialjax.core.status import Code, FilterStatus, Status
 from spatialjax.correlation.garch.model import GJRGarch
 from spatialjax.correlation.garch.result import GarchFit, VarianceForecast
@@ -37,6 +37,7 @@ from spatialjax.data.distances import Distances
 from spatialjax.data.panel import Panel
 from spatialjax.data.transforms import common_dates
 from spatialjax.data.weights import Weights
+from spatialjax.estimation.parameters import Interval, Positive, Real
 from spatialjax.io.reading.matrices import read_distances, read_weights
 from spatialjax.io.reading.panels import read_panel
 from spatialjax.montecarlo.experiment import Experiment
@@ -59,16 +60,16 @@ from spatialjax.results.forecast import Evaluation, Forecast
 from spatialjax.results.summary import Summary
 from spatialjax.saved import load
 from spatialjax.score.analysis.constancy import ConstancyTest
-from spatialjax.score.analysis.result import ScoreFit
-from spatialjax.score.analysis.spatial_fit import SpatialFit
-from spatialjax.score.custom.laws import Normal, StudentT
+from spatialjax.score.custom.distributions import Normal, StudentT
 from spatialjax.score.custom.model import ScoreModel
-from spatialjax.score.decay.fit import DecayFit
 from spatialjax.score.decay.kernel import LogDecay
 from spatialjax.score.decay.model import DistanceDecay
+from spatialjax.score.decay.result import DecayFit
+from spatialjax.score.result import ScoreFit
 from spatialjax.score.spatial.latent import LatentSpatial
-from spatialjax.score.spatial.latent_fit import LatentFit
+from spatialjax.score.spatial.latent_result import LatentFit
 from spatialjax.score.spatial.model import SpatialScore
+from spatialjax.score.spatial.result import SpatialFit
 
 __version__ = "0.1.0"
 
@@ -118,6 +119,7 @@ __all__ = [
     "NeighbourCount",
     "NetworkFit",
     "Normal",
+    "OutlierWarning",
     "Panel",
     "ParticleFilter",
     "PointMassWarning",

@@ -13,13 +13,10 @@ from spatialjax.bayes.posterior import Posterior
 from spatialjax.core.errors import InputError
 from spatialjax.core.files import user_path
 from spatialjax.core.layout import Layout
-from spatialjax.core.solution import Solution
 from spatialjax.core.status import Status
-from spatialjax.correlation.garch.first_step import FirstStep
-from spatialjax.correlation.garch.law import Law
 from spatialjax.correlation.garch.model import GJRGarch
 from spatialjax.correlation.garch.result import GarchFit, VarianceForecast
-from spatialjax.correlation.inference import DeltaInference
+from spatialjax.correlation.garch.volatility import Volatility
 from spatialjax.correlation.model import SpatialDCC
 from spatialjax.correlation.portfolios import PortfolioComparison
 from spatialjax.correlation.result import CovarianceForecast, DCCFit
@@ -29,7 +26,10 @@ from spatialjax.data.labelled import Labelled
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
+from spatialjax.estimation.inference import Derived, Inference, LinkScale
+from spatialjax.estimation.space import Request
 from spatialjax.io.saving import archive
+from spatialjax.io.saving.schema import FIELDS
 from spatialjax.io.saving.tree import CODE, KINDS, Code, Kind
 from spatialjax.montecarlo.study import Study
 from spatialjax.network.filters import ascent, ensemble, gaussian, laplace, particles, vsmc
@@ -40,30 +40,25 @@ from spatialjax.network.var_comparison import ForecastComparison
 from spatialjax.results.bands import Bands
 from spatialjax.results.comparison import Comparison
 from spatialjax.results.forecast import Evaluation, Forecast
-from spatialjax.results.inference import Derived, Inference
 from spatialjax.score.analysis.constancy import ConstancyTest
-from spatialjax.score.analysis.result import ScoreFit
-from spatialjax.score.analysis.spatial_fit import SpatialFit
 from spatialjax.score.custom.model import ScoreModel
 from spatialjax.score.custom.system import Specification
-from spatialjax.score.decay.fit import DecayFit
 from spatialjax.score.decay.kernel import Decay
 from spatialjax.score.decay.model import DistanceDecay
-from spatialjax.score.estimation import Request
+from spatialjax.score.decay.result import DecayFit
 from spatialjax.score.regression import Regression
+from spatialjax.score.result import ScoreFit
 from spatialjax.score.spatial.latent import LatentSpatial
-from spatialjax.score.spatial.latent_fit import LatentFit
+from spatialjax.score.spatial.latent_result import LatentFit
 from spatialjax.score.spatial.model import SpatialScore
+from spatialjax.score.spatial.result import SpatialFit
 
 _PLAIN: dict[str, type[Any]] = {
     "panel": Panel,
     "axes": Axes,
-    "weights": Weights,
-    "distances": Distances,
     "labelled matrix": Labelled,
     "status": Status,
-    "solution": Solution,
-    "inference": Inference,
+    "link scale": LinkScale,
     "derived row": Derived,
     "bands": Bands,
     "forecast": Forecast,
@@ -92,7 +87,6 @@ _PLAIN: dict[str, type[Any]] = {
     "proposal": vsmc.Proposal,
     "schedule": ascent.Schedule,
     "network fit": NetworkFit,
-    "forecast comparison": ForecastComparison,
     "Bayesian model": BayesianWeights,
     "Bernoulli prior": priors.Bernoulli,
     "beta-binomial prior": priors.BetaBinomial,
@@ -103,8 +97,7 @@ _PLAIN: dict[str, type[Any]] = {
     "ladder": tempering.Ladder,
     "tally": records.Tally,
     "GARCH model": GJRGarch,
-    "GARCH law": Law,
-    "first step": FirstStep,
+    "volatility model": Volatility,
     "GARCH fit": GarchFit,
     "variance forecast": VarianceForecast,
     "DCC model": SpatialDCC,
@@ -121,20 +114,23 @@ def _posterior(fields: dict[str, Any]) -> Posterior:
     return Posterior(model, panel, running.Run(model.prepare(panel), **fields))
 
 
-def _corrected_scores(inference: DeltaInference) -> dict[str, Any]:
+def _corrected_scores(inference: Inference) -> dict[str, Any]:
     """The two-step scores are computed now, if no standard error has needed them yet."""
     return {"corrected": None if inference.corrected is None else inference.sandwich_scores}
 
 
-def _inference(fields: dict[str, Any]) -> DeltaInference:
+def _inference(fields: dict[str, Any]) -> Inference:
     scores = fields["corrected"]
-    return DeltaInference(**fields | {"corrected": None if scores is None else scores.copy})
+    return Inference(**fields | {"corrected": None if scores is None else scores.copy})
 
 
 KINDS |= {name: Kind(one) for name, one in _PLAIN.items()}
+for _name, _class in {"weights": Weights, "distances": Distances}.items():
+    KINDS[_name] = Kind(_class, {field: f"_{field}" for field in FIELDS[_name]})
+KINDS["forecast comparison"] = Kind(ForecastComparison, {"table": "_table"})
 KINDS["layout"] = Kind(Layout, join=lambda fields: Layout(fields["shapes"]))
 KINDS["posterior"] = Kind(Posterior, split=lambda posterior: posterior.run._asdict(), join=_posterior)
-KINDS["delta inference"] = Kind(DeltaInference, split=_corrected_scores, join=_inference)
+KINDS["inference"] = Kind(Inference, split=_corrected_scores, join=_inference)
 
 CODE["density"] = Code(
     lambda part: isinstance(part, Specification), lambda model: model.spec, "your ScoreModel"

@@ -16,8 +16,8 @@ These names and signatures are kept from one release to the next. What is not li
 # The sections, and the packages or modules whose names they hold. The longest match counts.
 _SECTIONS = {
     "Results of all models": ("results", "saved", "core"),
-    "Data": ("data",),
-    "Score-driven models": ("score", "core.parameters"),
+    "Data": ("data", "io"),
+    "Score-driven models": ("score", "estimation.parameters"),
     "Estimating W": ("bayes",),
     "Moving networks": ("network",),
     "Conditional correlations": ("correlation",),

@@ -6,7 +6,7 @@ import numpy as np
 
 from spatialjax.bayes.binding import SIGMA2_PRIOR, VARIANCE
 from spatialjax.core.errors import BoundWarning, ConvergenceWarning, PriorWarning, listing
-from spatialjax.results.problems import Problem
+from spatialjax.estimation.problems import Problem
 
 if TYPE_CHECKING:
     from spatialjax.bayes.posterior import Posterior

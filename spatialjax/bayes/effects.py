@@ -12,7 +12,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from spatialjax.core.arrays import AnyArray, Scalar
-from spatialjax.core.linalg import Square, one_at_a_time
+from spatialjax.core.linalg import Square
+from spatialjax.core.xla import one_at_a_time
 
 INTERCEPTS = ("common", "unit", "time", "both", "none")
 

@@ -12,7 +12,7 @@ from spatialjax.bayes.records import record
 from spatialjax.bayes.sampler import Chain, Sampler
 from spatialjax.core.arrays import as_key, require_float64
 from spatialjax.core.errors import InputError
-from spatialjax.core.linalg import looped
+from spatialjax.core.xla import looped
 
 
 class State(NamedTuple):

@@ -14,7 +14,7 @@ from spatialjax.core import stream
 from spatialjax.core.arrays import as_key, is_traced, require_float64
 from spatialjax.core.checks import whole_number
 from spatialjax.core.errors import InputError
-from spatialjax.core.linalg import looped
+from spatialjax.core.xla import looped
 from spatialjax.data.labels import as_index
 
 

@@ -12,12 +12,11 @@ from spatialjax.bayes.binding import slope_names
 from spatialjax.bayes.doubts import doubts
 from spatialjax.bayes.links.prior_draws import prior_neighbours
 from spatialjax.core.arrays import frozen
-from spatialjax.core.checks import whole_number
+from spatialjax.core.checks import tails, whole_number
 from spatialjax.core.errors import InputError, listing
 from spatialjax.data.panel import Panel
+from spatialjax.estimation.problems import warn_all
 from spatialjax.io.saving.archive import Saved
-from spatialjax.results.bands import tails
-from spatialjax.results.problems import warn_all
 from spatialjax.results.summary import Summary
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ import numpy as np
 
 from spatialjax.bayes import binding
 from spatialjax.bayes.doubts import doubts
+from spatialjax.core.checks import tails
 from spatialjax.core.errors import quote
-from spatialjax.results.bands import tails
 from spatialjax.results.summary import Summary, number
 
 if TYPE_CHECKING:

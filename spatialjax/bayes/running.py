@@ -1,5 +1,6 @@
 """Run chains side by side in threads, in short compiled blocks between which progress is shown."""
 
+import math
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -14,14 +15,15 @@ from threadpoolctl import threadpool_limits
 
 from spatialjax.bayes.records import record
 from spatialjax.bayes.sampler import Chain, Sampler
-from spatialjax.core.compilation import cores, tuned_jit
+from spatialjax.core.compilation import compiled, cores
 from spatialjax.core.progress import progress_bar
 
 _MOST_PER_BLOCK = 128
 _BLOCK_SECONDS = 0.3
 
 
-def _block(sampler: Sampler, chain: Chain, count: int, thin: int, graphs: bool) -> tuple[Chain, Any]:
+@compiled(static=1, calls=math.inf)
+def _block(graphs: bool, sampler: Sampler, chain: Chain, count: int, thin: int) -> tuple[Chain, Any]:
     """`count` draws, `thin` iterations apart. Both are traced, so one compilation serves a whole run."""
 
     def note(chain: Chain) -> Any:
@@ -37,8 +39,9 @@ def _block(sampler: Sampler, chain: Chain, count: int, thin: int, graphs: bool) 
     return lax.fori_loop(0, count, draw, (chain, blank))
 
 
-_compiled_block = tuned_jit(_block, static_argnums=(4,))
-_compiled_start = tuned_jit(Sampler.start)
+@compiled(calls=math.inf)
+def _start(sampler: Sampler, key: PRNGKeyArray, warmup: int) -> Chain:
+    return sampler.start(key, warmup)
 
 
 class Run(NamedTuple):
@@ -73,7 +76,7 @@ def _advance(run: Run, draws: int, warmup: bool, label: str, progress: bool | No
         with jax.enable_x64(True):
             while left and not stopped.is_set():
                 count, begin = min(count, left), time.perf_counter()
-                chain, kept = jax.block_until_ready(_compiled_block(sampler, chain, count, thin, run.graphs))
+                chain, kept = _block(run.graphs, sampler, chain, count, thin)
                 if not warmup:
                     parts.append({name: np.asarray(values)[:count].copy() for name, values in kept.items()})
                 left -= count
@@ -92,7 +95,7 @@ def _advance(run: Run, draws: int, warmup: bool, label: str, progress: bool | No
     ):
         sampler = jax.device_put(run.sampler)
         # An empty block compiles once, where the threads would each do it.
-        _compiled_block(sampler, run.chains[0], 0, thin, run.graphs)
+        _block(run.graphs, sampler, run.chains[0], 0, thin)
         try:
             chains, parts = zip(*pool.map(work, run.chains), strict=True)
         finally:
@@ -120,9 +123,7 @@ def warm_up(
 ) -> Run:
     """Start the chains and take them through the warm-up. Chain k depends only on the key and on k."""
     with jax.enable_x64(True):
-        starts = tuple(
-            _on_host(_compiled_start(sampler, jax.random.fold_in(key, k), warmup)) for k in range(chains)
-        )
+        starts = tuple(_on_host(_start(sampler, jax.random.fold_in(key, k), warmup)) for k in range(chains))
     return _advance(Run(sampler, starts, {}, thin, graphs), warmup, True, "Warm-up", progress)
 
 

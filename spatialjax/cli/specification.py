@@ -12,9 +12,9 @@ import jax
 
 import spatialjax as sj
 from spatialjax.core.checks import choose, flag, whole_number
-from spatialjax.core.covariance import KINDS
 from spatialjax.core.errors import InputError, listing, quote
 from spatialjax.core.files import user_path
+from spatialjax.estimation.inference import COVARIANCES
 from spatialjax.io.reading.matrices import TABLE_OPTIONS
 
 Table = dict[str, Any]
@@ -184,7 +184,7 @@ def _fit_options(table: Any, model: Any) -> Table:
     options = check_keys("[fit]", table, ["seed" if name == "key" else name for name in arguments])
     for name in {"check", "graphs", "progress"} & set(options):
         flag(name, options[name])
-    choose("covariance", options.get("covariance", KINDS[0]), KINDS)
+    choose("covariance", options.get("covariance", COVARIANCES[0]), COVARIANCES)
     if "seed" in options:
         options["key"] = jax.random.key(whole_number("seed", options.pop("seed"), 0, 2**31 - 1))
     return options

@@ -6,15 +6,13 @@ import sys
 import threading
 import tomllib
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
 from tqdm import tqdm
 
+from spatialjax.core import cache
 from spatialjax.core.errors import InputError
-
-_CACHE = "SPATIALJAX_CACHE"
 
 
 def say(text: Any, *, result: bool = False) -> None:
@@ -42,22 +40,17 @@ def pairs(option: str, given: list[str], example: str) -> list[tuple[str, str]]:
 
 
 def keep_compiled_code() -> None:
-    """Let later commands reuse what this one compiles, unless JAX has a cache already or none can be made."""
-    if os.environ.get(_CACHE) == "" or jax.config.values["jax_compilation_cache_dir"]:
-        return
-    with contextlib.suppress(OSError, RuntimeError):
-        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
-        folder = Path(os.environ.get(_CACHE) or Path(base, "spatialjax"))
-        # The cache holds code that is run, so nobody else may write to it.
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    """Also keep what JAX itself compiles, as it does for a study, unless it has a cache already."""
+    folder = cache.folder()
+    if folder and os.access(folder, os.W_OK) and not jax.config.values["jax_compilation_cache_dir"]:
+        cache.trim(folder, cache.size_limit())
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @contextlib.contextmanager
 def working(doing: str) -> Iterator[None]:
-    """Name a step. In a terminal a clock runs beside it, since a compiled search cannot report progress."""
+    """Name a step. In a terminal a clock runs beside it."""
     if not sys.stderr.isatty():
         say(f"{doing} ...")
         yield

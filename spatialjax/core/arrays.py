@@ -1,7 +1,9 @@
 """Precision, and the boundary between concrete and traced arrays."""
 
+import abc
+import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +24,19 @@ else:
     AnyArray = np.ndarray | Array
 
 
+def static() -> Any:
+    """Declares a field of a `Pytree` that is a constant of compiled code."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field))
+class Pytree(abc.ABC):  # noqa: B024
+    """A frozen dataclass that JAX can look into. Unlike an Equinox module, it adds no cost to a method call."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
 def require_float64() -> None:
     """Refuse to compute in float32, where likelihoods lose the digits that a fit needs."""
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
@@ -34,7 +49,44 @@ def require_float64() -> None:
 
 def is_traced(*trees: Any) -> bool:
     """Whether any value is abstract, so that only its shape can be checked."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    # The optimiser asks this of plain arrays several times in each step.
+    nested = [tree for tree in trees if type(tree) is not np.ndarray]
+    return bool(nested) and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(nested))
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any value is traced, and otherwise NumPy, which compiles nothing."""
+    return jnp if is_traced(*trees) else np
+
+
+def on_host(tree: Any) -> Any:
+    """The same pytree with NumPy arrays in place of JAX's concrete ones, on which operations would compile."""
+
+    def convert(leaf: Any) -> Any:
+        concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        return (
+            np.asarray(leaf)
+            if concrete and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+            else leaf
+        )
+
+    return jax.tree.map(convert, tree)
+
+
+def padded_length(dates: int) -> int:
+    """The number of rows for which code is compiled, so that it serves a range of sample lengths.
+
+    It is a multiple of 32. Above 256 dates it adds under a quarter, and above 1024 under an eighth.
+    """
+    step = max(32, 2 ** ((dates - 1).bit_length() - (4 if dates > 1024 else 3)))
+    return -(-dates // step) * step
+
+
+def pad_dates(array: Any, fill: float | None = None) -> Any:
+    """A concrete array with `padded_length` rows. The new ones hold `fill`, or else repeat the last."""
+    array = np.asarray(array)
+    shape = (padded_length(len(array)) - len(array), *array.shape[1:])
+    return np.concatenate([array, np.broadcast_to(array[-1:] if fill is None else fill, shape)])
 
 
 def as_float(value: Any, what: str) -> Any:
@@ -69,8 +121,17 @@ def frozen(array: Any) -> Any:
 
 
 def select(condition: Flag, chosen: Any, other: Any) -> Any:
-    """`jnp.where` over two pytrees."""
+    """`jnp.where` over two pytrees, or for a concrete condition one of them."""
+    if not isinstance(condition, jax.core.Tracer):
+        return chosen if condition else other
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def cond(condition: Flag, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """`lax.cond`, or for a concrete condition a Python `if`."""
+    if isinstance(condition, jax.core.Tracer):
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
 
 
 def call_traced(function: Callable[..., Any], *arguments: Any) -> Any:

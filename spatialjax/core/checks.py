@@ -4,6 +4,7 @@ from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from spatialjax.core.errors import InputError, listing, quote, suggestion
 
@@ -45,3 +46,10 @@ def entries(values: Any, names: Collection[str], role: str) -> Iterator[tuple[st
 def require_all(found: Collection[str], names: Collection[str], role: str, remedy: str = "") -> None:
     if absent := [name for name in names if name not in found]:
         raise InputError(f"{role} lacks {listing(absent)}. This model takes {listing(names, 20)}.{remedy}")
+
+
+def tails(level: float) -> Float[np.ndarray, " 2"]:
+    """The probabilities at the two ends of an interval with this coverage."""
+    if not isinstance(level, int | float | np.number) or not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+    return np.array([1 - level, 1 + level]) / 2

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from spatialjax.core import linalg
 from spatialjax.core.arrays import Scalar
-from spatialjax.core.compilation import univariate
+from spatialjax.core.xla import univariate
 
 # Stirling's series for log Gamma is exact to rounding once its argument is shifted up this far.
 _SHIFT = 16

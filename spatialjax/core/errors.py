@@ -68,6 +68,10 @@ class InferenceWarning(SpatialJaxWarning):
     """Standard errors are missing or unreliable."""
 
 
+class OutlierWarning(SpatialJaxWarning):
+    """One date dominates the likelihood."""
+
+
 class ReadWarning(SpatialJaxWarning):
     """A file was read in the likelier of two ways, or a part of it was passed over."""
 

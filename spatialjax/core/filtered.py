@@ -1,5 +1,6 @@
 """`Filtered`: what the filter of every model gives."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +19,7 @@ class Filtered(eqx.Module):
         contributions: The log density of each date, which a fit labels as `log_scores`.
         loglik: Their sum, or minus infinity if the filter failed.
         status: Whether, why and where the filter failed.
-        state: For a score-driven model, the states for date T + 1. Pass it as `state=` to filter on.
+        state: What the filter carries to date T + 1. Pass it as `state=` to filter on.
         elbo: For VSMC, the surrogate bound at each step of training.
     """
 
@@ -28,6 +29,11 @@ class Filtered(eqx.Module):
     status: FilterStatus
     state: Params | None = None
     elbo: Float[Array, " steps"] | None = None
+
+    def _first(self, dates: int) -> "Filtered":
+        """Without the rows of padding that follow these dates."""
+        paths = {name: path[:dates] for name, path in self.paths.items()}
+        return dataclasses.replace(self, paths=paths, contributions=self.contributions[:dates])
 
 
 def total(contributions: Float[Array, "... T"], valid: Any = True) -> Float[Array, "..."]:
@@ -43,6 +49,10 @@ def status_of(
     failed = bad.any(axis=-1)
     code = jnp.where(valid, jnp.where(failed, cause, int(Code.OK)), int(Code.INVALID_PARAMETERS))
     return FilterStatus(code.astype(int), jnp.where(failed, bad.argmax(axis=-1), -1))
+
+
+def all_hold(conditions: dict[str, Any]) -> Flag:
+    return jnp.all(jnp.array([jnp.all(holds) for holds in conditions.values()]))
 
 
 def judged(paths: dict[str, Array], contributions: Float[Array, " T"], valid: Flag) -> Filtered:

@@ -4,8 +4,10 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Shaped
 
 
@@ -22,14 +24,27 @@ class Layout:
 
     def flatten(self, values: Mapping[str, Any], xp: Any = jnp) -> Any:
         """Concatenate `values`, each broadcast to its shape. With `xp=np` nothing is compiled."""
-        parts = [xp.broadcast_to(values[name], shape).reshape(-1) for name, shape in self.shapes.items()]
+        parts = [
+            xp.ravel(
+                values[name] if np.shape(values[name]) == shape else xp.broadcast_to(values[name], shape)
+            )
+            for name, shape in self.shapes.items()
+        ]
         return xp.concatenate(parts) if parts else xp.zeros(0)
 
     def unflatten(self, vector: Any) -> dict[str, Any]:
         """Split the last axis of `vector` by name."""
+        if isinstance(vector, jax.core.Tracer) and self.shapes:
+            # One operation is much quicker to trace and to differentiate than a slice for each name.
+            parts = lax.split(
+                vector, [part.stop - part.start for part in self.slices.values()], vector.ndim - 1
+            )
+        else:
+            parts = [vector[..., part] for part in self.slices.values()]
+        batch = vector.shape[:-1]
         return {
-            name: vector[..., self.slices[name]].reshape((*vector.shape[:-1], *shape))
-            for name, shape in self.shapes.items()
+            name: part.reshape(batch + shape)
+            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
         }
 
     def rows(self, labels: Callable[[str], Iterable[Any]]) -> list[str]:
@@ -42,4 +57,7 @@ class Layout:
 
     def mask(self, *names: str) -> Shaped[np.ndarray, " size"]:
         """True at the entries of `names`."""
-        return np.asarray(self.flatten({name: name in names for name in self.shapes}, np), dtype=bool)
+        mask = np.zeros(self.size, dtype=bool)
+        for name in self.slices.keys() & set(names):
+            mask[self.slices[name]] = True
+        return mask

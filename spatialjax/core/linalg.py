@@ -1,58 +1,25 @@
-"""Dense linear algebra that never hands LAPACK a batch of matrices.
+"""Dense linear algebra that never hands LAPACK a batch of matrices: see `xla.one_at_a_time`.
 
-On a CPU, jaxlib 0.10 spreads a batch over XLA's thread pool and blocks a thread of that same pool until it
-is done. When every thread does so at once, as two independent solves can on two cores, the program hangs
-for good. So under `vmap` these functions loop on a CPU, and their derivatives use matrix products only.
+Under `vmap` these functions loop on a CPU, and their derivatives use matrix products only.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from spatialjax.core.arrays import Scalar
-from spatialjax.core.compilation import single_kernel
+from spatialjax.core import xla
+from spatialjax.core.arrays import Scalar, is_traced
+from spatialjax.core.xla import one_at_a_time, single_kernel
 
 Square = Float[Array, "N N"]
 # The matrices in one vector operation, and the largest size at which that many stay in the cache.
 _WIDTH, _MOST_SWEPT = 8, 28
 # The variables swept out in one pass over the matrices, and the most numbers in a batch of them.
 _TOGETHER, _CACHED = 3, 40_000
-
-
-def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` of arrays, which `vmap` turns into a loop on a CPU. It is not to be differentiated."""
-    wrapped = jax.custom_batching.custom_vmap(function)
-
-    @wrapped.def_vmap
-    def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        if not any(batched):
-            # JAX also calls the rule for arrays that an enclosing `vmap` does not touch.
-            plain = function(*arrays)
-            return plain, jax.tree.map(lambda _: False, plain)
-        stacks = [
-            a if has else jnp.broadcast_to(a, (size, *a.shape))
-            for a, has in zip(arrays, batched, strict=True)
-        ]
-        result = lax.platform_dependent(
-            *stacks, cpu=lambda *rows: lax.map(lambda row: wrapped(*row), rows), default=jax.vmap(function)
-        )
-        return result, jax.tree.map(lambda _: True, result)
-
-    return wrapped
-
-
-def looped(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`one_at_a_time` for a function of pytrees."""
-
-    def call(*arguments: Any) -> Any:
-        leaves, tree = jax.tree.flatten(arguments)
-        return one_at_a_time(lambda *arrays: function(*jax.tree.unflatten(tree, arrays)))(*leaves)
-
-    return call
 
 
 @jax.custom_jvp
@@ -170,9 +137,8 @@ def definite_inverses(matrices: Float[Array, "B N N"]) -> tuple[Float[Array, "B 
         volumes = jnp.log(diagonals).sum(axis=(1, 2)).reshape(-1)[:count]
         return inverses[:count] * scales, volumes + jnp.log(own).sum(axis=1)
 
-    return lax.platform_dependent(
-        matrices, cpu=swept if size <= _MOST_SWEPT else factorised, default=factorised
-    )
+    small = size <= _MOST_SWEPT and "swept inverse" not in xla.switched_off
+    return xla.by_platform(matrices, cpu=swept if small else factorised, default=factorised)
 
 
 def pivots(matrices: Float[Array, "N N *batch"]) -> list[Float[Array, "*batch"]]:
@@ -199,7 +165,22 @@ def _held_eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, 
     return result, jax.tree.map(lambda a: jax.custom_derivatives.zero_from_primal(a), result)
 
 
+def symmetric_eigen(matrix: Square) -> tuple[Float[Array, " N"], Square]:
+    """`held_eigh`, or NumPy's for a concrete matrix, which compiles nothing."""
+    return held_eigh(matrix) if is_traced(matrix) else np.linalg.eigh(matrix)
+
+
 @one_at_a_time
-def solve_definite(matrix: Square, right: Float[Array, " N"]) -> Float[Array, " N"]:
-    """A solve by Cholesky, which the scales of the coordinates do not affect."""
+def _cholesky_solve(matrix: Square, right: Float[Array, " N"]) -> Float[Array, " N"]:
     return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), right)
+
+
+def solve_definite(matrix: Float[Array, "*B N N"], right: Float[Array, "*B N"]) -> Float[Array, "*B N"]:
+    """A solve that the scales of the coordinates do not affect. Concrete arrays stay with NumPy."""
+    if is_traced(matrix, right):
+        return (_cholesky_solve if right.ndim == 1 else jax.vmap(_cholesky_solve))(matrix, right)
+    scale: Any = np.abs(matrix.diagonal(0, -2, -1))[..., None] ** -0.5
+    try:
+        return (scale * np.linalg.solve(scale * matrix * scale.mT, scale * right[..., None]))[..., 0]
+    except np.linalg.LinAlgError:
+        return right * np.nan

@@ -11,8 +11,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from spatialjax.core import xla
 from spatialjax.core.arrays import Scalar
-from spatialjax.core.compilation import single_kernel
 
 State: TypeAlias = Float[Array, " D"]
 Step: TypeAlias = Callable[[State, Any, Any], State]
@@ -60,8 +60,11 @@ def _solved_by_scan(
 ) -> Array:
     """A linear recursion as a solve, so that its derivatives are native scans too, forwards or in reverse."""
 
+    if xla.target() == "native":
+        return accumulate(coefficients, inputs, reverse=False)
+
     def solver(reverse: bool) -> Callable[[Any, Array], Array]:
-        return lambda _, right: single_kernel(partial(accumulate, reverse=reverse))(coefficients, right)
+        return lambda _, right: xla.single_kernel(partial(accumulate, reverse=reverse))(coefficients, right)
 
     return lax.custom_linear_solve(undo, inputs, solver(False), solver(True))
 
@@ -88,22 +91,21 @@ def chained(jacobians: Float[Array, "T D D"], inputs: Float[Array, "T+1 D"]) -> 
     return _solved_by_scan(accumulate, undo, jacobians, inputs)
 
 
-def contraction_rate(step: Step, states: Float[Array, "T D"], shared: Any, dated: Any) -> Scalar:
-    """The factor by which a small error in the state shrinks per date, on average along `states`.
-
-    It is the exponential of the sample's top Lyapunov exponent. For a scalar state that is the geometric
-    mean of `|d f[t+1] / d f[t]|`. Below one, the filter forgets where it started.
-    """
+def with_growth(
+    advance: Callable[[State, Any], tuple[State, Scalar]], first: State, dated: Any
+) -> tuple[Float[Array, "T+1 D"], Float[Array, " T"], Float[Array, " T"]]:
+    """The states, each date's other output, and the log of the factor by which a small error then grows."""
     # An uneven direction, so that no symmetry of the model hides the slowest mode.
-    direction = np.sqrt(np.arange(1.0, states.shape[1] + 1))
+    direction = np.sqrt(np.arange(1.0, len(first) + 1))
 
-    def advance(error: State, row: tuple[State, Any]) -> tuple[State, Scalar]:
-        _, moved = jax.jvp(lambda state: step(state, shared, row[1]), (row[0],), (error,))
-        growth = jnp.linalg.norm(moved)
-        return jnp.where(growth > 0, moved / growth, error), jnp.log(growth)
+    def step(carried: tuple[State, State], row: Any) -> tuple[tuple[State, State], Any]:
+        state, error = carried
+        following, moved, value = jax.jvp(lambda at: advance(at, row), (state,), (error,), has_aux=True)
+        growth = jnp.sqrt(jnp.sum(moved**2))
+        return (following, jnp.where(growth > 0, moved / growth, error)), (following, value, jnp.log(growth))
 
-    _, logs = lax.scan(advance, jnp.asarray(direction / np.linalg.norm(direction)), (states, dated))
-    return jnp.exp(logs.mean())
+    states, values, logs = lax.scan(step, (first, direction / np.linalg.norm(direction)), dated)[1]
+    return jnp.concatenate([first[None], states]), values, logs
 
 
 def decayed(rate: Scalar, inputs: Float[Array, "T ..."]) -> Float[Array, "T ..."]:

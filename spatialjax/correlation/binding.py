@@ -1,22 +1,22 @@
 """From options, a panel and a first step to the `Correlations` of the second."""
 
-import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
 from spatialjax.core.arrays import AnyArray, Params
-from spatialjax.core.compilation import tuned_jit
-from spatialjax.core.densities import unit_variance_log_density
+from spatialjax.core.compilation import compiled
 from spatialjax.correlation import kernel
-from spatialjax.correlation.garch.first_step import FirstStep, moments
+from spatialjax.correlation.equations import gaussian_kernel
+from spatialjax.correlation.garch.likelihood import FirstStep
+from spatialjax.correlation.garch.volatility import Marginals, Table
 from spatialjax.correlation.system import Correlations, Square, sample_correlations
 from spatialjax.data.distances import Distances
+from spatialjax.data.panel import Panel
 
 
 class Geography(NamedTuple):
@@ -36,8 +36,8 @@ class Geography(NamedTuple):
         if rule == "estimate":
             squares, change = kernel.euclidean(squares, repair)
             return cls(squares, None, None, change)
-        width = float(kernel.bandwidth(squares, rule, np))
-        matrix, change = kernel.semidefinite(kernel.gaussian(squares, width, np), width, repair)
+        width = float(kernel.bandwidth(squares, rule))
+        matrix, change = kernel.semidefinite(gaussian_kernel(squares, width), width, repair)
         return cls(squares, matrix, width, change)
 
     @classmethod
@@ -45,7 +45,7 @@ class Geography(NamedTuple):
         """The GARCH distance is Euclidean, so its kernel needs no check."""
         squares = kernel.garch_squares(params)
         width = None if rule == "estimate" else kernel.bandwidth(squares, rule)
-        return cls(squares, None if width is None else kernel.gaussian(squares, width), width)
+        return cls(squares, None if width is None else gaussian_kernel(squares, width), width)
 
 
 class Recipe(eqx.Module):
@@ -58,40 +58,59 @@ class Recipe(eqx.Module):
     target: Float[AnyArray, "N N"] | None
     dynamics: str = eqx.field(static=True)
     window: int = eqx.field(static=True)
-    heavy: bool = eqx.field(static=True)
+    student_t: bool = eqx.field(static=True)
     sampled: bool = eqx.field(static=True)
     rule: str | float | None = eqx.field(static=True)
 
     def places(self, marginals: Params | None) -> Geography | None:
         return self.geography if self.rule is None else Geography.of_volatilities(marginals or {}, self.rule)
 
-    def system(self, u: Any, offsets: Any, target: Square | None, marginals: Params | None) -> Correlations:
+    def system(
+        self, u: Any, offsets: Any, target: Square | None, marginals: Params | None, count: Any = None
+    ) -> Correlations:
         squares, matrix = (self.places(marginals) or (None, None))[:2]
-        return Correlations(u, offsets, target, squares, matrix, None, self.dynamics, self.window, self.heavy)
+        return Correlations(
+            u, offsets, target, squares, matrix, None, self.dynamics, self.window, self.student_t, count
+        )
 
     def bind(
-        self, y: Float[Array, "T N"], first: FirstStep | None, points: Any, weights: Float[Array, " T"]
+        self, y: Table, count: Any, marginals: Marginals | None, weights: Float[Array, " T"]
     ) -> tuple[Correlations, Float[Array, "T+1 N"]]:
-        """The second step and the variances, from the first step's `points` and a sample R's `weights`."""
-        u, variances, offsets, marginals = y, jnp.ones((len(y) + 1, y.shape[1])), jnp.zeros(len(y)), None
-        if first is not None:
-            marginals = first.params_at(points)
-            u, variances = moments(first.law, marginals, y, first.start)
+        """The second step and the variances, for the first `count` rows, with these `weights` in a sample R."""
+        u, variances, offsets = y, jnp.ones((len(y) + 1, y.shape[1])), jnp.zeros(len(y))
+        if marginals is not None:
+            u, variances = marginals.moments(y)
             # The dates of the first window count with the first step's own density.
-            nu = marginals.get("nu")
-            early = jax.vmap(lambda one, nu: unit_variance_log_density(one**2, 1, nu), (1, 0))(
-                u[: self.window], nu
-            )
-            offsets = (-jnp.log(variances[:-1]).sum(axis=1) / 2).at[: self.window].add(early.sum(axis=0))
+            early = marginals.log_densities(y[: self.window], variances[: self.window]).sum(axis=1)
+            offsets = jnp.append(early, -jnp.log(variances[self.window : -1]).sum(axis=1) / 2)
+        real = jnp.arange(len(y)) < count
+        u, offsets = jnp.where(real[:, None], u, 0.0), jnp.where(real, offsets, 0.0)
         target = sample_correlations(u, weights) if self.sampled else self.target
-        return self.system(u, offsets, target, marginals), variances
+        return self.system(u, offsets, target, marginals and marginals.params, count), variances
 
 
-@functools.partial(tuned_jit, static_argnums=(3,))
+class Prepared(eqx.Module):
+    """A panel with its first step and the correlations of its windows.
+
+    Attributes:
+        first: The first step's searches, unless its `marginals` come from an earlier fit.
+        system: The second step. For concrete data it has rows of padding, like the next.
+        variances: Those of each date, and of the one after the last.
+    """
+
+    panel: Panel
+    marginals: Marginals | None
+    first: FirstStep | None
+    recipe: Recipe
+    system: Correlations
+    variances: Float[Array, "T+1 N"]
+    origin: Hashable = eqx.field(static=True)
+
+
+@compiled()
 def bound(
-    recipe: Recipe, y: Any, first: FirstStep | None, sample: int
+    recipe: Recipe, y: Table, count: Any, marginals: Marginals | None, sample: Any
 ) -> tuple[Correlations, Float[Array, "T+1 N"]]:
-    """`Recipe.bind` at the first step's estimates, with a sample R from the first `sample` dates."""
-    points = None if first is None else first.solutions.point
-    system, variances = recipe.bind(y, first, points, (jnp.arange(len(y)) < sample).astype(float))
+    """`Recipe.bind` with the windows formed, and any sample R from the first `sample` dates."""
+    system, variances = recipe.bind(y, count, marginals, (jnp.arange(len(y)) < sample).astype(float))
     return system.with_innovations(), variances

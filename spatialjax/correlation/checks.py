@@ -9,24 +9,24 @@ from spatialjax.core.arrays import is_traced
 from spatialjax.core.errors import PointMassWarning, ScaleWarning, listing, quote, warn
 from spatialjax.data.checks import point_masses, refuse_constant_series, refuse_regressors
 from spatialjax.data.panel import Panel, require_complete, single_panel
-from spatialjax.results.problems import Problem
+from spatialjax.estimation.problems import Problem
 
 _STALE = 10
 
 
-def returns(panel: Any, model: str) -> Panel:
-    """Refuse a panel that is not a complete table of varying series."""
+def returns(panel: Any, model: str, resumed: bool = False) -> Panel:
+    """Refuse a panel that is not a complete table of varying series. A `resumed` filter may get few dates."""
     panel = single_panel(panel)
     refuse_regressors(panel, model)
     require_complete(
         panel, "Keep the dates on which all series are observed, and take returns between those."
     )
-    if not is_traced(panel.y) and len(panel.times) > 1:
+    if not is_traced(panel.y) and len(panel.times) > 1 and not resumed:
         refuse_constant_series(panel, "Drop those series.")
     return panel
 
 
-def doubts(panel: Panel, standardised: bool = False) -> list[Problem]:
+def data_problems(panel: Panel, standardised: bool = False) -> list[Problem]:
     """Series that look like prices, that seldom move, or that are not `standardised` as the model is told."""
     y = np.asarray(panel.y)
     found: list[Problem] = []
@@ -73,7 +73,7 @@ def collapses(variances: pd.DataFrame, scale: Any) -> list[Problem]:
     return [(PointMassWarning, message)]
 
 
-def doubt_appended(u: pd.DataFrame) -> None:
+def check_appended(u: pd.DataFrame) -> None:
     """Warn if the standardised residuals of new dates show other units, or prices."""
     sizes = np.sqrt((u**2).mean())
     if (off := (u.abs().max() > 30) | ((sizes < 0.1) & (len(u) >= 5))).any():

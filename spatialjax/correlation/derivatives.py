@@ -15,11 +15,12 @@ from jaxtyping import Array, Float
 
 from spatialjax.core import linalg
 from spatialjax.core.arrays import Params, Scalar
-from spatialjax.core.climb import Vector
-from spatialjax.core.curvature import Derivatives
 from spatialjax.core.recursion import decayed
-from spatialjax.correlation import likelihood
+from spatialjax.correlation import filtering
 from spatialjax.correlation.system import Block, Correlations
+from spatialjax.estimation.convergence import Derivatives
+from spatialjax.estimation.likelihood import Series
+from spatialjax.estimation.space import Vector
 
 ToParams = Callable[[Vector], Params]
 
@@ -60,43 +61,44 @@ def _over_blocks(
     first = [jnp.zeros((size, size))] * (order + 1), [jnp.zeros(())] * (order + 1)
     by_date, sums = lax.scan(outputs, first, jnp.asarray(blocks))[1]
     return (
-        jax.tree.map(lambda part: system.padded(part.reshape(-1, *part.shape[2:])[:count]), by_date),
+        jax.tree.map(lambda part: system.with_window(part.reshape(-1, *part.shape[2:])[:count]), by_date),
         jax.tree.map(lambda part: part.sum(axis=0), sums),
     )
 
 
 def _losses(system: Correlations, params: Params, block: Block) -> tuple[Scalar, Float[Array, " B"]]:
-    values = jnp.where(block.real, likelihood.log_densities(system, params, block), 0.0)
+    values = filtering.log_densities(system, params, block)
     return -values.sum(), values
 
 
-def value_and_gradient(system: Correlations, to_params: ToParams, point: Vector) -> tuple[Scalar, Vector]:
-    """Minus the log-likelihood, and its gradient."""
+def gradient(system: Correlations, to_params: ToParams, point: Vector) -> tuple[Series, Vector]:
+    """The log densities, and the gradient of minus their sum."""
     params, pull = jax.vjp(to_params, point)
 
-    def local(block: Callable[[Params], Block]) -> tuple[None, Any]:
-        return None, jax.value_and_grad(lambda near: _losses(system, near, block(near))[0])(params)
+    def local(block: Callable[[Params], Block]) -> tuple[Array, Params]:
+        return jax.grad(lambda near: _losses(system, near, block(near)), has_aux=True)(params)[::-1]
 
-    loss, slopes = _over_blocks(system, params, 1, local)[1]
-    return loss - system.offsets.sum(), pull(slopes)[0]
+    values, slopes = _over_blocks(system, params, 1, local)
+    return system.offsets + values, pull(slopes)[0]
 
 
 def derivatives(system: Correlations, to_params: ToParams, point: Vector, loadings: slice) -> Derivatives:
     """Second derivatives: those in the `loadings` from their closed form, and the others by autodiff."""
     params, others = to_params(point), np.delete(np.arange(len(point)), loadings)
 
-    def local(block: Callable[[Params], Block]) -> tuple[Array, Any]:
+    def local(block: Callable[[Params], Block]) -> tuple[Any, Any]:
         def losses(at: Vector) -> tuple[Scalar, Array]:
             return _losses(system, to_params(at), block(to_params(at)))
 
-        ((loss, _), gradient), slopes = jax.linearize(jax.value_and_grad(losses, has_aux=True), point)
-        (_, by_date), rows = lax.map(slopes, jnp.eye(len(point))[others])
+        (gradient, values), slopes = jax.linearize(jax.grad(losses, has_aux=True), point)
+        rows, by_date = lax.map(slopes, jnp.eye(len(point))[others])
         hessian = jnp.zeros((len(point),) * 2).at[others].set(rows).at[:, others].set(rows.T)
         scores = jnp.zeros((by_date.shape[1], len(point))).at[:, others].set(by_date.T)
         if len(others) < len(point):
-            own, curvature = likelihood.loading_derivatives(system, params, block(params))
+            own, curvature = filtering.loading_derivatives(system, params, block(params))
             hessian, scores = hessian.at[loadings, loadings].set(-curvature), scores.at[:, loadings].set(own)
-        return scores, (loss, gradient, hessian)
+        return (values, scores), (gradient, hessian)
 
-    scores, (loss, gradient, hessian) = _over_blocks(system, params, 2, local)
-    return Derivatives(loss - system.offsets.sum(), gradient, (hessian + hessian.T) / 2, scores.T)
+    (values, scores), (slopes, hessian) = _over_blocks(system, params, 2, local)
+    values += system.offsets
+    return Derivatives(-values.sum(), slopes, (hessian + hessian.T) / 2, values, scores.T)

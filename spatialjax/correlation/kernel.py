@@ -1,15 +1,14 @@
-"""The Gaussian kernel of equation 2.4, its bandwidths, and the GARCH distance. Distances are held squared."""
+"""The kernel's bandwidths, the GARCH distance, and repairs of distances. Distances are held squared."""
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from spatialjax.core.arrays import Params, Scalar
+from spatialjax.core.arrays import Params, Scalar, namespace
 from spatialjax.core.errors import InputError
 from spatialjax.core.linalg import Square
-from spatialjax.correlation.garch.law import completed
+from spatialjax.correlation.garch.equations import completed
 
 RULES = ("10p", "20p", "maxmin")
 # An eigenvalue this far below zero, for each unit, is more than rounding.
@@ -18,25 +17,21 @@ _ROUNDING = 1e-10
 
 def garch_squares(params: Params) -> Square:
     """The squared distances between the weights of the series' ARCH(infinity) forms, as in section 4.2."""
-    full = completed(params)
+    xp, full = namespace(params), completed(params)
     shock, beta = full["alpha"] + full["gamma"] / 2, full["beta"]
-    products = jnp.outer(shock, shock) / (1 - jnp.outer(beta, beta))
-    own = jnp.diagonal(products)
-    return jnp.maximum(own[:, None] + own[None, :] - 2 * products, 0.0) * (1 - jnp.eye(len(own)))
+    products = xp.outer(shock, shock) / (1 - xp.outer(beta, beta))
+    own = xp.diagonal(products)
+    return xp.maximum(own[:, None] + own[None, :] - 2 * products, 0.0) * (1 - xp.eye(len(own)))
 
 
-def bandwidth(squares: Any, rule: str | float, xp: Any = jnp) -> Scalar:
+def bandwidth(squares: Any, rule: str | float) -> Scalar:
     """A tenth or a fifth of the largest distance, the largest to a nearest neighbour, or a number."""
+    xp = namespace(squares)
     if rule == "maxmin":
         return xp.sqrt(xp.where(xp.eye(len(squares), dtype=bool), xp.inf, squares).min(axis=1).max())
     return (
         {"10p": 0.1, "20p": 0.2}[rule] * xp.sqrt(squares.max()) if isinstance(rule, str) else xp.asarray(rule)
     )
-
-
-def gaussian(squares: Any, width: Any, xp: Any = jnp) -> Any:
-    """At a width of zero, its limit: one for units at distance zero, and zero for the rest."""
-    return xp.where(width > 0, xp.exp(-squares / (2 * xp.where(width > 0, width, 1.0) ** 2)), squares == 0)
 
 
 def semidefinite(kernel: Float[np.ndarray, "N N"], width: float, repair: bool) -> tuple[Any, float]:

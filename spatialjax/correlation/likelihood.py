@@ -1,119 +1,182 @@
-"""The log density of the standardised residuals, and a closed form for its derivatives in c."""
+"""`CorrelationLikelihood`: the second step as the search sees it, with its starts."""
 
-import functools
-from typing import Any
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from spatialjax.core import linalg
-from spatialjax.core.arrays import Params
-from spatialjax.core.densities import unit_variance_log_density
-from spatialjax.core.filtered import Filtered, judged, total
-from spatialjax.correlation import arguments
-from spatialjax.correlation.system import Block, Correlations, Squares, mean_correlation, normalised
+from spatialjax.core.arrays import Params, cond, is_traced, namespace
+from spatialjax.correlation import derivatives, filtering
+from spatialjax.correlation.system import DYNAMICS, Correlations, sample_correlations
+from spatialjax.estimation.convergence import Derivatives
+from spatialjax.estimation.likelihood import Candidate, Likelihood, Objective, Plan, Points, Series
+from spatialjax.estimation.parameters import Parameter
+from spatialjax.estimation.space import Mask, ParameterSpace, Request, Vector
 
-Rows = Float[Array, "B N"]
-
-
-def _times(matrices: Squares, vectors: Rows) -> Rows:
-    return jnp.sum(matrices * vectors[:, None, :], axis=2)
-
-
-@jax.custom_jvp
-def _solved(matrices: Squares, vectors: Rows) -> tuple[Squares, Rows, Float[Array, " B"], Float[Array, " B"]]:
-    """For each S and v: `inv(S)`, `z = inv(S) v`, `v'z` and `log det S`.
-
-    Only the inverse's slope needs products.
-    """
-    inverses, volumes = linalg.definite_inverses(matrices)
-    z = _times(inverses, vectors)
-    return inverses, z, jnp.sum(z * vectors, axis=1), volumes
+# Starting values of the memory, each with the shocks' share of what it leaves.
+_STARTS = np.array([(0.3, 0.25), (0.85, 0.5), (0.97, 0.65)])
+MOST_STARTS = len(_STARTS)
+# The memories at which the first maximum is compared with a rival.
+_RIVALS = -np.log1p(-np.array([0.1, 0.5, 0.8, 0.93, 0.985]))
 
 
-@_solved.defjvp
-def _solved_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
-    found, (change, shift) = _solved(*primals), tangents
-    (inverses, z), pushed = found[:2], _times(change, found[1])
-    slopes = (
-        -inverses @ change @ inverses,
-        _times(inverses, shift - pushed),
-        jnp.sum(z * (2 * shift - pushed), axis=1),
-    )
-    return found, (*slopes, jnp.sum(inverses * change, axis=(1, 2)))
+class CorrelationLikelihood(Likelihood):
+    """A concrete `system` comes with its padding, since its windows are formed only once."""
 
+    system: Correlations
 
-def _rescaled(system: Correlations, block: Block) -> tuple[Rows, Float[Array, " B"]]:
-    """The residuals on the scale of S, and the log Jacobian of that change."""
-    if system.dynamics != "engle":
-        return block.u, jnp.zeros(len(block.u))
-    diagonals = jnp.diagonal(block.matrices, axis1=1, axis2=2)
-    return block.u * jnp.sqrt(diagonals), jnp.log(diagonals).sum(axis=1) / 2
+    def dates(self) -> int:
+        count = self.system.count
+        return len(self.system.u) if count is None or is_traced(count) else int(count)
 
+    def declare(self) -> dict[str, Parameter]:
+        return self.system.declare()
 
-def log_densities(system: Correlations, params: Params, block: Block) -> Float[Array, " B"]:
-    vectors, jacobians = _rescaled(system, block)
-    *_, squares, volumes = _solved(block.matrices, vectors)
-    return unit_variance_log_density(squares, vectors.shape[1], params.get("nu")) - volumes / 2 + jacobians
+    def padded(self) -> Self:
+        return self
 
+    def has_quick_hessian(self) -> bool:
+        return True
 
-def contributions(system: Correlations, params: Params) -> Float[Array, " T"]:
-    later = system.over_blocks(params, lambda block: log_densities(system, params, block))
-    return system.offsets + system.padded(later)
+    def expected_evaluations(self) -> float:
+        return 2000
 
+    def space(self, request: Request) -> ParameterSpace:
+        switches = {"bandwidth": "gamma"} if "bandwidth" in self.declare() else {}
+        return ParameterSpace.of(self.declare(), request, switches, DYNAMICS[self.system.dynamics])
 
-@jax.jit
-def loglik(system: Correlations, params: Params) -> Float[Array, ""]:
-    return total(contributions(system, params), arguments.all_hold(system.conditions(params)))
+    def log_densities(self, space: ParameterSpace, point: Vector) -> Series:
+        return filtering.contributions(self.system, space.params(point))
 
+    def gradient(self, space: ParameterSpace, point: Vector) -> tuple[Series, Vector]:
+        return derivatives.gradient(self.system, space.params, point)
 
-@jax.jit
-def filtered(system: Correlations, params: Params) -> Filtered:
-    """The paths are R, its mean off the diagonal, the spatial term `gamma * W * Psi`, and Engle's Q."""
+    def second_derivatives(self, space: ParameterSpace, point: Vector, columns: Mask) -> Derivatives:
+        """All columns at once, which costs little more than a few."""
+        return derivatives.derivatives(
+            self.system, space.params, point, space.layout.slices.get("c", slice(0))
+        )
 
-    def record(block: Block) -> Params:
-        found = {"densities": log_densities(system, params, block), "R": block.matrices}
-        if system.dynamics == "spatial":
-            found["spatial"] = params["gamma"] * system.weights(params)[None] * block.innovations
-        return found
+    def stretch(self, space: ParameterSpace, point: Vector) -> Vector:
+        """c and -c give the same R. Unless the user pinned its sign, c gets a positive sum."""
+        loadings = space.layout.mask("c")
+        flip = (space.pooled | (space.fixed == 0) | ~loadings).all() & (point @ loadings.astype(float) < 0)
+        return namespace(point).where(loadings & flip, -1.0, 1.0)
 
-    later, level, size = system.over_blocks(params, record), system.level(params), system.u.shape[1]
-    matrices = jnp.concatenate([jnp.broadcast_to(level, (system.window, size, size)), later.pop("R")])
-    paths = {"R": normalised(matrices), "Q": matrices} if system.dynamics == "engle" else {"R": matrices}
-    # The diagonal is one by construction, but for rounding.
-    paths["R"] = jnp.where(jnp.eye(size, dtype=bool)[None], 1.0, paths["R"])
-    paths |= {"mean_correlation": mean_correlation(paths["R"]), "u": system.u}
-    densities = system.offsets + system.padded(later.pop("densities"))
-    paths |= {name: system.padded(value) for name, value in later.items()}
-    return judged(paths, densities, arguments.all_hold(system.conditions(params)))
+    def without_idle(self, request: Request) -> Request:
+        """Also fix the parameters that the data cannot determine, given those that are fixed."""
+        xp, space, system = namespace(request, self.system.squares), self.space(request), self.system
+        fixed, idle = space.layout.unflatten(request.fixed), {}
+        if "bandwidth" in fixed:
+            idle["bandwidth"] = xp.where(
+                fixed["gamma"] == 0, xp.max(xp.asarray(system.squares)) ** 0.5, np.nan
+            )
+        if (simplex := space.simplex) is not None:
+            no_shocks = xp.stack([fixed[name] == 0 for name in simplex.shocks]).all()
+            idle[simplex.memory] = xp.where(no_shocks, 0.0, np.nan)
+        if np.shape(fixed.get("c")) == (2,):
+            # Two series have one correlation, so the first loading is one.
+            idle["c"] = xp.where(xp.isnan(fixed["c"]).all(), np.array([1.0, np.nan]), np.nan)
+        idle_values = space.layout.flatten(fixed | idle, xp)
+        return request._replace(fixed=xp.where(space.free, idle_values, request.fixed))
 
+    def _loadings(self, params: Params, objective: Objective) -> Float[Array, " N"]:
+        """One factor, fitted to the R at which the mean of R[t] is the sample correlation."""
+        xp, system, size = namespace(params), self.system, self.system.u.shape[1]
+        memory, shocks, multiplier = system.coefficients(params)
+        sample = sample_correlations(system.u, system.is_real() * 1.0)
+        others = xp.clip(sample * (1 - memory - multiplier) / (1 - memory - shocks), -0.95, 0.95) * (
+            1 - np.eye(size)
+        )
+        if size == 2:
+            return others[0] + np.array([1.0, 0.0])
+        values, vectors = linalg.symmetric_eigen(xp.nan_to_num(others))
 
-def loading_derivatives(
-    system: Correlations, params: Params, block: Block
-) -> tuple[Rows, Float[Array, "N N"]]:
-    """Each date's score in c and the Hessian in c, for the cost of one pass where autodiff would take N.
+        def refine(state: tuple[int, Array]) -> tuple[int, Array]:
+            count, c = state
+            return count + 1, xp.clip((c + others @ c / (c @ c - c**2 + 1e-6)) / 2, -0.95, 0.95)
 
-    `c[i]` moves S by `k (e v' + v e')`, where e is the i-th unit vector and v is c with a zero in place i. So
-    every trace in the second derivative of a normal or t density is a product of entries of P, PV and V'PV,
-    with `P = inv(S)` and V the matrix of the v. Those need no matrix product.
-    """
-    c, size = params["c"][None, :], len(params["c"])
-    kernel = functools.partial(unit_variance_log_density, n=size, nu=params.get("nu"))
+        return objective.loop(lambda state: state[0] < 30, refine, (0, xp.sqrt(values[-1]) * vectors[:, -1]))[
+            1
+        ]
 
-    def outer(left: Rows, right: Rows) -> Squares:
-        return left[:, :, None] * right[:, None, :]
+    def _starts(self, space: ParameterSpace, request: Request, objective: Objective) -> tuple[Points, Any]:
+        """A point for each starting memory and bandwidth, and whether the user gave a start for the dynamics."""
+        xp, layout, simplex = namespace(self, request), space.layout, space.simplex
+        given, start = ~xp.isnan(request.start) & space.free, layout.unflatten(request.start)
+        names = simplex.names if simplex else ()
+        own = (given & layout.mask(*names)).any()
+        # Coefficients that are not given take a tenth of the room that the others leave.
+        known = xp.nan_to_num(xp.where(space.free, request.start, space.fixed)) @ layout.mask(*names).astype(
+            float
+        )
+        guess = dict.fromkeys(names, (1 - known) / 10) | {"nu": 8.0, "bandwidth": 1.0, "c": 0.0}
+        values = space.starting_values(request, guess)[0]
+        if np.shape(values.get("c")) == (2,):
+            values["c"] = xp.where(xp.isnan(start["c"]).any(), values["c"], xp.full(2, start["c"].prod()))
+        widths = self._widths(space, [0.2, 0.42, 0.65])
+        memory, weight = np.repeat(_STARTS if simplex else _STARTS[:1], len(widths), axis=0).T
+        columns = {"bandwidth": xp.tile(widths, len(memory) // len(widths))}
+        if simplex is not None:
+            pooled, (first, *second) = layout.unflatten(space.pooled), simplex.shocks
+            columns[simplex.memory] = xp.where(pooled[simplex.memory], -np.log1p(-memory), memory)
+            columns[first] = xp.where(pooled[first], weight, weight * (1 - memory) / 2)
+            for name in second:
+                direct = xp.where(pooled[name], weight, weight * (1 - memory) / 2)
+                columns[name] = xp.where(pooled[first] & pooled[name], 0.5, direct)
+        points = space.varied(space.point(values), columns, given | (own & layout.mask(*names)))
+        if "c" not in layout.shapes:
+            return points, own
 
-    p, z, squares, _ = _solved(block.matrices, _rescaled(system, block)[0])
-    slope, bend = (
-        jax.vmap(one)(squares)[:, None, None] for one in (jax.grad(kernel), jax.grad(jax.grad(kernel)))
-    )
-    k = jnp.where(block.real, block.share, 0.0)[:, None, None]
-    pull = (-p / 2 - slope * outer(z, z)) * (1 - jnp.eye(size))[None]
-    pc, vz = _times(p, c), jnp.sum(c * z, axis=1, keepdims=True) - c * z
-    pv = pc[:, :, None] - p * c[:, None, :]
-    vpv = jnp.sum(c * pc, axis=1)[:, None, None] - (c * pc)[:, None, :] - c[:, :, None] * pv
-    cross = outer(vz, z) * pv
-    quadratic = outer(vz, vz) * p + cross + cross.swapaxes(1, 2) + outer(z, z) * vpv
-    curved = p * vpv + pv * pv.swapaxes(1, 2) + 2 * slope * quadratic + 4 * bend * outer(z * vz, z * vz)
-    return 2 * _times(k * pull, c), jnp.sum(2 * k * pull + k**2 * curved, axis=0)
+        def with_loadings(point: Vector) -> Vector:
+            c = layout.flatten(
+                layout.unflatten(point) | {"c": self._loadings(space.params(point), objective)}, xp
+            )
+            return space.within_limits(xp.where(space.free & ~given, c, point))
+
+        return (
+            jax.vmap(with_loadings)(points) if is_traced(points) else np.stack([*map(with_loadings, points)])
+        ), own
+
+    def _widths(self, space: ParameterSpace, shares: Any) -> Any:
+        """Log bandwidths at these shares of their range, or one zero if there is no such parameter."""
+        if "bandwidth" not in space.layout.shapes:
+            return np.zeros(1)
+        lower, upper = (limit[space.layout.slices["bandwidth"].start] for limit in space.box[:2])
+        return lower + (upper - lower) * np.asarray(shares)
+
+    def plan(self, space: ParameterSpace, request: Request, objective: Objective) -> Plan:
+        """By default, one starting memory, and the others only if another memory fits nearly as well."""
+        xp, layout, simplex = namespace(self, request), space.layout, space.simplex
+        points, own = self._starts(space, request, objective)
+        if simplex is None:
+            return Plan.from_points(points, 1, space.free)
+        grid = points.reshape(MOST_STARTS, -1, layout.size)
+        still = xp.where(layout.mask(*simplex.shocks) & space.free, 0.0, points[0])
+        values = objective.logliks(xp.concatenate([grid[:, grid.shape[1] // 2], still[None]]))
+        points = grid[xp.argsort(-values[:-1])].reshape(points.shape)
+        several = ~own & (layout.mask(*simplex.names) & space.free).any()
+        count = xp.where(several, xp.maximum(request.starts, 1), 1) * grid.shape[1]
+
+        def is_contested(best: Candidate) -> Any:
+            at, (memory, weight) = layout.unflatten(best.point), simplex.names[:2]
+            rivals = space.varied(
+                best.point, {memory: _RIVALS, weight: (at[weight] + (at[memory] < _RIVALS)) / 2}
+            )
+            values = xp.where(abs(_RIVALS - at[memory]) > 1, objective.logliks(rivals), -np.inf)
+            # A rival's own loadings and weight would raise it further, by an amount that grows with their number.
+            near = values.max() > -best.loss - 40 - 2 * self.system.u.shape[1]
+            return near | ~best.converged | ~(space.pooled | ~layout.mask(memory, weight)).all()
+
+        def reserve(best: Candidate, _: Vector) -> tuple[Points, Any]:
+            wanted = cond(
+                several & (request.starts == 0), lambda: is_contested(best), lambda: xp.asarray(False)
+            )
+            return points[grid.shape[1] :], wanted * (len(points) - grid.shape[1])
+
+        probes = space.simplex_probes({"bandwidth": self._widths(space, np.linspace(0.05, 0.95, 7))})
+        return Plan.from_points(
+            points, count, space.free, reserve=reserve, probes=probes, constant=values[-1]
+        )

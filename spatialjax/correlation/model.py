@@ -6,24 +6,32 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from spatialjax.core.arrays import Params, Scalar, as_key, numbers, require_float64
+from spatialjax.core.arrays import (
+    Params,
+    Scalar,
+    as_key,
+    is_traced,
+    numbers,
+    on_host,
+    pad_dates,
+    require_float64,
+)
 from spatialjax.core.checks import choose, flag, whole_number
+from spatialjax.core.compilation import is_staged
 from spatialjax.core.errors import InputError
 from spatialjax.core.filtered import Filtered
 from spatialjax.core.memory import require_memory
-from spatialjax.core.solution import Solution
 from spatialjax.core.status import Status
-from spatialjax.correlation import arguments, binding, checks, estimation, kernel, likelihood, simulation
-from spatialjax.correlation.binding import Geography, Recipe
-from spatialjax.correlation.coordinates import MOST_STARTS, Space
-from spatialjax.correlation.fitted import assemble
+from spatialjax.correlation import binding, checks, filtering, kernel, report, simulation, two_step
+from spatialjax.correlation.binding import Geography, Prepared, Recipe
 from spatialjax.correlation.garch import model as garch
-from spatialjax.correlation.garch.first_step import FirstStep
-from spatialjax.correlation.garch.law import Law
+from spatialjax.correlation.garch.likelihood import FirstStep, first_step
+from spatialjax.correlation.garch.volatility import Marginals, Volatility
+from spatialjax.correlation.likelihood import MOST_STARTS, CorrelationLikelihood
 from spatialjax.correlation.result import DCCFit
 from spatialjax.correlation.system import DYNAMICS, Correlations
 from spatialjax.data.checks import refuse_dependent_series
@@ -31,27 +39,20 @@ from spatialjax.data.distances import Distances
 from spatialjax.data.labelled import Labelled, read_correlations
 from spatialjax.data.labels import units_of
 from spatialjax.data.panel import Panel, blank_panel
-from spatialjax.results.fit import check_fit_call
-from spatialjax.results.problems import warn_all
+from spatialjax.estimation.arguments import Options, Parameters, checked_state
+from spatialjax.estimation.model import LikelihoodModel, Solved
+from spatialjax.estimation.problems import Problem, warn_all
+from spatialjax.estimation.solution import solve
+from spatialjax.estimation.space import Request, layout_of
 
-_MARGINALS = {"gjr": Law("gjr"), "garch": Law("garch"), "constant": Law("constant"), "none": None}
-
-
-class Prepared(eqx.Module):
-    """A panel with its first step and the correlations of its windows.
-
-    `variances` run to the date after the last.
-    """
-
-    panel: Panel
-    first: FirstStep | None
-    recipe: Recipe
-    system: Correlations
-    variances: Float[Array, "T+1 N"]
-    origin: Hashable = eqx.field(static=True)
+_MARGINALS = {name: Volatility(name) for name in ("gjr", "garch", "constant")} | {"none": None}
 
 
-class SpatialDCC(eqx.Module):
+def _parameters(system: Correlations, units: pd.Index) -> Parameters:
+    return Parameters(system.declare(), lambda *_: units, system.conditions)
+
+
+class SpatialDCC(LikelihoodModel[DCCFit]):
     """The model of Otranto, Mucciardi and Bertuccelli (2014), and the usual models of moving correlations.
 
     `R[t] = R + alpha (R[t-1] - R) + beta (Psi[t-1] - R) + gamma (W * Psi[t-1] - R)`. Psi holds the
@@ -76,7 +77,7 @@ class SpatialDCC(eqx.Module):
     distances: Distances | str | None = eqx.field(static=True)
     bandwidth: str | float = eqx.field(static=True)
     window: int | None = eqx.field(static=True)
-    law: Law | None = eqx.field(static=True)
+    volatility: Volatility | None = eqx.field(static=True)
     dynamics: str = eqx.field(static=True)
     target: Labelled | str = eqx.field(static=True)
     errors: str = eqx.field(static=True)
@@ -108,8 +109,8 @@ class SpatialDCC(eqx.Module):
             ("tse-tsui" if distances is None else "spatial") if dynamics is None else dynamics,
             DYNAMICS,
         )
-        self.law = (
-            marginals.law
+        self.volatility = (
+            marginals.volatility
             if isinstance(marginals, garch.GJRGarch)
             else _MARGINALS[choose("marginals", marginals, _MARGINALS)]
         )
@@ -135,7 +136,7 @@ class SpatialDCC(eqx.Module):
         if (
             self.dynamics == "spatial"
             and distances == "garch"
-            and (self.law is None or self.law.variance == "constant")
+            and (self.volatility is None or self.volatility.variance == "constant")
         ):
             raise InputError(
                 'The GARCH distance comes from the first step, so it needs marginals="gjr" or "garch".'
@@ -176,7 +177,9 @@ class SpatialDCC(eqx.Module):
             return panel
         first = (
             panel.first
-            if isinstance(panel, Prepared) and panel.first and panel.first.law == self.law
+            if isinstance(panel, Prepared)
+            and panel.first
+            and panel.first.marginals.volatility == self.volatility
             else None
         )
         panel = checks.returns(panel.panel if isinstance(panel, Prepared) else panel, "SpatialDCC")
@@ -197,19 +200,18 @@ class SpatialDCC(eqx.Module):
             f"The correlations of {size:,} series at {dates:,} dates",
             "Use fewer of either.",
         )
-        if first is None and self.law is not None:
-            first = garch.fitted(self.law, panel)
-        return self._rebound(panel, first, dates)
+        if first is None and self.volatility is not None:
+            request = garch.checked_request(self.volatility, panel, Options())
+            first = first_step(self.volatility, panel.y, request, is_staged(panel))
+        return self._rebound(panel, first and first.marginals, dates, first)
 
-    def _rebound(self, panel: Panel, first: FirstStep | None, sample: int) -> Prepared:
-        """Data with a given first step, and any sample correlation from the first `sample` dates."""
-        recipe = self._recipe(panel.units)
-        return Prepared(panel, first, recipe, *binding.bound(recipe, panel.y, first, sample), self._origin())
-
-    def _checked(self, system: Correlations, values: Any, units: pd.Index, role: str) -> Params:
-        found = arguments.parameters(values, system.shapes(), units, role, role == "params")
-        arguments.refuse_violations(system.conditions(found), role)
-        return found
+    def _rebound(
+        self, panel: Panel, marginals: Marginals | None, sample: int, first: FirstStep | None = None
+    ) -> Prepared:
+        """Data with given marginal models, and any sample correlation from the first `sample` dates."""
+        recipe, y = self._recipe(panel.units), panel.y if is_staged(panel) else pad_dates(panel.y)
+        system, variances = binding.bound(recipe, y, len(panel.times), marginals, sample)
+        return Prepared(panel, marginals, first, recipe, system, variances, self._origin())
 
     def loglik(self, params: Params, data: Panel | Prepared) -> Scalar:
         """The log-likelihood of y, or minus infinity where the filter fails.
@@ -217,18 +219,48 @@ class SpatialDCC(eqx.Module):
         The dates of the first window count only with their marginal densities, if there are any.
         """
         data = self.prepare(data)
-        return likelihood.loglik(data.system, self._checked(data.system, params, data.panel.units, "params"))
-
-    def filter(self, params: Params, data: Panel | Prepared) -> Filtered:
-        """The paths are `R`, `mean_correlation`, `sigma2`, `u`, and the term `spatial`.
-
-        Row t uses data before t.
-        """
-        data = self.prepare(data)
-        found = likelihood.filtered(
-            data.system, self._checked(data.system, params, data.panel.units, "params")
+        return filtering.loglik(
+            data.system, _parameters(data.system, data.panel.units).checked(params, "params")
         )
-        return dataclasses.replace(found, paths=found.paths | {"sigma2": data.variances[:-1]})
+
+    def filter(self, params: Params, data: Panel | Prepared, *, state: Params | None = None) -> Filtered:
+        """Run the filter from R, or on from the `state` of an earlier run, whose first step and R it keeps.
+
+        The paths are `R`, `mean_correlation`, `sigma2`, `u`, and the term `spatial`. Row t uses data before t.
+        """
+        if state is not None:
+            return self._resumed(params, data.panel if isinstance(data, Prepared) else data, state)
+        data = self.prepare(data)
+        params, dates = (
+            _parameters(data.system, data.panel.units).checked(params, "params"),
+            len(data.panel.times),
+        )
+        output, variances = on_host((filtering.filtered(data.system, params), data.variances))
+        output = output._first(dates)
+        paths = output.paths | {"sigma2": variances[:dates]}
+        state = {"matrix": paths.get("Q", paths["R"])[-1], "recent": paths["u"][-data.system.window :]}
+        state |= {"sigma2": variances[dates]} | (
+            {"target": data.system.target} if data.recipe.sampled else {}
+        )
+        state |= {
+            f"marginal_{name}": one for name, one in (data.marginals.params if data.marginals else {}).items()
+        }
+        return jax.device_put(dataclasses.replace(output, paths=paths, state=state))
+
+    def _resumed(self, params: Params, panel: Panel, state: Any) -> Filtered:
+        require_float64()
+        panel = checks.returns(panel, "SpatialDCC", resumed=True)
+        recipe, size = self._recipe(panel.units), len(panel.units)
+        names = list(self.volatility.declare()) if self.volatility else []
+        shapes = {"matrix": (size, size), "recent": (recipe.window, size), "sigma2": (size,)}
+        shapes |= {"target": (size, size)} if recipe.sampled else {}
+        state = checked_state(state, shapes | {f"marginal_{name}": (size,) for name in names})
+        own = {name: state[f"marginal_{name}"] for name in names}
+        system = recipe.system(panel.y, panel.y[:, 0], state.get("target", recipe.target), own)
+        marginals = self.volatility and Marginals(self.volatility, own, state["sigma2"])
+        return simulation.resumed(
+            system, _parameters(system, panel.units).checked(params, "params"), marginals, state
+        )
 
     def simulate(
         self,
@@ -264,48 +296,61 @@ class SpatialDCC(eqx.Module):
             raise InputError("This model does not know the number of series. Pass units=N, or their labels.")
         blank = blank_panel(periods, units, times)
         recipe = self._recipe(blank.units)
-        if marginals is not None and self.law is None:
+        if marginals is not None and self.volatility is None:
             raise InputError('This model has marginals="none", so it takes no parameters for them.')
         if marginals is None and recipe.rule is not None:
             raise InputError(
                 "The GARCH distance needs the volatility models: pass their parameters as marginals=."
             )
-        if marginals is not None and self.law is not None:
-            marginals = garch.checked(self.law, marginals, blank.units, "marginals")
+        if marginals is not None and self.volatility is not None:
+            marginals = garch.parameters(self.volatility, blank.units).checked(marginals, "marginals")
         system = recipe.system(blank.y, blank.y[:, 0], recipe.target, marginals)
         y, paths = simulation.simulate(
-            system, self._checked(system, params, blank.units, "params"), marginals, as_key(key)
+            system, _parameters(system, blank.units).checked(params, "params"), marginals, as_key(key)
         )
         return Panel(y, blank.X, blank.axes), paths
 
-    def _solve(
-        self, data: Prepared, start: Any, fixed: Any, starts: Any, max_iterations: Any
-    ) -> tuple[Space, Solution, Params, Status]:
+    def _request(self, data: Panel | Prepared, options: Options) -> tuple[Prepared, Request]:
+        if options.check:
+            panel = checks.returns(data.panel if isinstance(data, Prepared) else data, "SpatialDCC")
+            refuse_dependent_series(panel, "common")
+            warn_all(checks.data_problems(panel, standardised=self.volatility is None))
+        data = self.prepare(data)
         system, panel = data.system, data.panel
-        held = self._checked(system, {} if fixed is None else fixed, panel.units, "fixed")
-        given = self._checked(system, {} if start is None else start, panel.units, "start")
-        arguments.refuse_violations(system.conditions(given | held), "start and fixed together")
-        climbs = 0 if starts is None else whole_number("starts", starts, 1, MOST_STARTS)
-        space = Space(system, arguments.without_idle(system, held))
-        budget = (
-            estimation.BUDGET + space.layout.size
-            if max_iterations is None
-            else whole_number("max_iterations", max_iterations, 1)
-        )
-        if space.layout.size and len(panel.times) - system.window < 10:
+        request = _parameters(system, panel.units).request(options, MOST_STARTS)
+        request = CorrelationLikelihood(system).without_idle(request)
+        layout = layout_of(system.declare())
+        free = np.ones(layout.size, dtype=bool) if is_traced(request) else np.isnan(request.fixed)
+        if free.any() and len(panel.times) - system.window < 10:
             raise InputError(
                 f"Too few dates: the window leaves {len(panel.times) - system.window} of {len(panel.times)}, "
                 "and estimating needs at least 10. Pass a shorter `window`."
             )
-        if len(panel.units) == 2 and {"weight", "share", "c"} <= set(space.layout.shapes):
+        estimated = {name for name in layout.shapes if free[layout.slices[name]].any()}
+        if len(panel.units) == 2 and {"beta", "gamma", "c"} <= estimated and not is_traced(request):
             raise InputError(
                 "With two series there is one distance, so gamma cannot be told from beta. Use "
                 'dynamics="tse-tsui".'
             )
-        given = {name: value for name, value in given.items() if name not in space.held}
-        solution, slopes = estimation.solve(space, given, jnp.asarray(climbs), jnp.asarray(budget))
-        code = 0 if data.first is None else data.first.solutions.status.code.max()
-        return space, solution, slopes, estimation.verdict(space, solution, slopes, code)
+        return data, request
+
+    def _solve(self, data: Prepared, request: Request, traced: bool) -> Solved:
+        """The status of the solution covers both steps."""
+        solution = solve(CorrelationLikelihood(data.system), request, traced)
+        if data.first is None:
+            return Solved(self, data, request, solution)
+        own, first = on_host((solution.status.code, data.first.solutions.status.code))
+        status = dataclasses.replace(solution.status, code=own + (own == 0) * first.max())
+        return Solved(self, data, request, solution, status=status)
+
+    def _std_errors(self, solved: Solved) -> Params:
+        data = solved.data
+        if data.first is None and not data.recipe.sampled:
+            return super()._std_errors(solved)
+        return two_step.std_errors(data.recipe, data.panel.y, data.first, solved.solution)
+
+    def _result(self, solved: Solved, covariance: str) -> tuple[DCCFit, list[Problem]]:
+        return report.assemble(solved, covariance)
 
     def estimate(
         self,
@@ -313,12 +358,16 @@ class SpatialDCC(eqx.Module):
         start: Params | None = None,
         *,
         fixed: Params | None = None,
+        bounds: Params | None = None,
         starts: int | None = None,
         max_iterations: int | None = None,
+        std_errors: bool = False,
     ) -> tuple[Params, Status]:
-        """The traceable core of `fit`, with the same options. The status covers both steps."""
-        _, solution, _, status = self._solve(self.prepare(data), start, fixed, starts, max_iterations)
-        return solution.params, status
+        """The traceable core of `fit`, with the same options. The status covers both steps.
+
+        With `std_errors`, it also holds the sandwich standard errors, which account for the first step.
+        """
+        return self._estimate(data, Options(start, fixed, bounds, starts, max_iterations, False), std_errors)
 
     def fit(
         self,
@@ -326,33 +375,32 @@ class SpatialDCC(eqx.Module):
         start: Params | None = None,
         *,
         fixed: Params | None = None,
+        bounds: Params | None = None,
         starts: int | None = None,
         covariance: str = "sandwich",
         max_iterations: int | None = None,
+        progress: bool | None = None,
     ) -> DCCFit:
         """Estimate the marginals and then the correlations, each by maximum likelihood.
 
         Args:
             panel: The data.
             start: Starting values. With any of the dynamic parameters among them, no other memory is tried.
-            fixed: Values to hold.
-            starts: The lengths of memory to climb from, up to 3. The default is one, and all three if another
-                memory comes near its maximum.
+            fixed: Values to fix. Part of c is fixed by label.
+            bounds: A pair (low, high) that narrows a parameter's range, as in `{"alpha": (0.5, None)}`.
+            starts: How many starting values of the memory to try, up to 3. The default is one, and all three
+                if another memory comes near its maximum.
             covariance: "sandwich" accounts for the first step. The quicker "hessian" and "opg" do not.
-            max_iterations: The most evaluations in one climb.
+            max_iterations: The most evaluations in one run of the optimiser.
+            progress: Whether to show progress. By default a long fit does, in a terminal or a notebook.
+
+        Returns:
+            The labelled result. The first step is its `marginals`.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, :3])
+            >>> sj.SpatialDCC(dynamics="engle").fit(panel).correlations(2009).shape
+            (3, 3)
         """
-        check_fit_call(panel, covariance)
-        with jax.enable_x64(True):
-            plain = checks.returns(panel.panel if isinstance(panel, Prepared) else panel, "SpatialDCC")
-            refuse_dependent_series(plain, "common")
-            doubts = checks.doubts(plain, standardised=self.law is None)
-            warn_all(doubts)
-            data = self.prepare(panel)
-            return assemble(
-                self,
-                data,
-                *self._solve(data, start, fixed, starts, max_iterations),
-                doubts,
-                covariance,
-                starts,
-            )
+        return self._fit(panel, Options(start, fixed, bounds, starts, max_iterations), covariance, progress)

@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from spatialjax.core.checks import choose
 from spatialjax.core.errors import InputError, quote
-from spatialjax.correlation import arguments
+from spatialjax.estimation.arguments import Parameters
+from spatialjax.estimation.parameters import Parameter
 from spatialjax.io.saving.archive import Saved
 from spatialjax.results.comparison import named_fits
 from spatialjax.results.summary import Report, Summary
@@ -26,7 +27,8 @@ def portfolio_weights(
     if hedge is not None:
         expected = np.arange(len(units)) == units.get_loc(choose("unit", hedge, units))
     given = {"expected": 1.0 if expected is None else expected}
-    returns = arguments.parameters(given, {"expected": (len(units),)}, units, "portfolio", True)["expected"]
+    declared = Parameters({"expected": Parameter(np.zeros(len(units)))}, lambda *_: units)
+    returns = declared.checked(given, "portfolio")["expected"]
     if not returns.any():
         raise InputError("The expected returns are all zero, so no portfolio has a return of one.")
     solved = np.linalg.solve(covariances, returns)

@@ -13,11 +13,12 @@ from spatialjax.core.arrays import Params, key_or_seed
 from spatialjax.core.checks import choose, whole_number
 from spatialjax.core.errors import InferenceWarning, InputError, listing, quote, warn
 from spatialjax.correlation import clusters, simulation, spatial_test
-from spatialjax.correlation.checks import doubt_appended
+from spatialjax.correlation.checks import check_appended
 from spatialjax.correlation.garch.result import GarchFit
 from spatialjax.correlation.portfolios import portfolio_weights
 from spatialjax.data.later import extended, targets
 from spatialjax.data.panel import Panel, blank_panel, require_complete
+from spatialjax.estimation.space import Request
 from spatialjax.io.saving.archive import Saved
 from spatialjax.results.diagnostics import serial_tests
 from spatialjax.results.fit import Fit
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 
 def labelled_output(model: Any, data: Any, params: Params) -> dict[str, Any]:
     """The fields of a result that have a row for each date. Refuses a filter that failed."""
-    panel, found = data.panel, model.filter(params, data)
+    panel, found = data.panel, jax.device_get(model.filter(params, data))
     if not found.status.ok:
         raise InputError(
             "The correlations are singular or not finite at date "
@@ -73,8 +74,7 @@ class DCCFit(Fit):
 
     marginals: GarchFit | None
     window: int
-    held: Params
-    starts: int | None
+    request: Request
     target: pd.DataFrame
     distances: pd.DataFrame | None
     kernel: pd.DataFrame | None
@@ -173,7 +173,7 @@ class DCCFit(Fit):
         return labelled(found, self.panel.times[rows], [self.panel.units], "weight", single)
 
     def _data(self, panel: Panel) -> Any:
-        return self.model._rebound(panel, self.marginals and self.marginals.first, self.nobs)
+        return self.model._rebound(panel, self.marginals and self.marginals._marginals, self.nobs)
 
     def _bare_system(self, u: Any) -> Any:
         """The recursion at this fit's R and W, on other residuals."""
@@ -187,7 +187,7 @@ class DCCFit(Fit):
         with jax.enable_x64(True):
             output = labelled_output(self.model, self._data(whole), self.params)
         if self.marginals is None:
-            doubt_appended(output["paths"]["u"].iloc[len(self.panel.times) :])
+            check_appended(output["paths"]["u"].iloc[len(self.panel.times) :])
         return dataclasses.replace(self, marginals=self.marginals and self.marginals.append(panel), **output)
 
     def simulate(self, key: PRNGKeyArray | int, periods: int | None = None) -> tuple[Panel, dict[str, Array]]:
@@ -243,7 +243,9 @@ class DCCFit(Fit):
         bootstrap (199).
         """
         with jax.enable_x64(True):
-            return spatial_test.run(self, self._data(self.panel[: self.nobs]), replications, seed)
+            return spatial_test.run(
+                self, self.request, self._data(self.panel[: self.nobs]), replications, seed
+            )
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the "mean_correlation" over all pairs, or the variances "sigma2"."""

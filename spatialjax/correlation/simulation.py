@@ -1,16 +1,21 @@
-"""The recursion date by date, for data that are drawn as it goes."""
+"""The recursion date by date, for data that are drawn as it goes, and for a filter that resumes."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from spatialjax.core import linalg
 from spatialjax.core.arrays import Params
+from spatialjax.core.compilation import compiled
+from spatialjax.core.filtered import Filtered, all_hold, judged
+from spatialjax.correlation import equations
+from spatialjax.correlation.equations import normalised
 from spatialjax.correlation.garch.simulation import Table, driven, expected_variances, unit_shocks
-from spatialjax.correlation.system import Correlations, Square, mean_correlation, normalised
+from spatialjax.correlation.garch.volatility import Marginals
+from spatialjax.correlation.system import Correlations, Square, mean_correlation
 
 
 class State(NamedTuple):
@@ -20,29 +25,35 @@ class State(NamedTuple):
     recent: Float[Array, "K N"]
     waiting: Int[Array, ""]
 
+    def after(self, matrix: Square, u: Float[Array, " N"]) -> "State":
+        return State(matrix, jnp.concatenate([self.recent[1:], u[None]]), self.waiting - 1)
+
+
+def _next_matrix(system: Correlations, params: Params, state: State) -> Square:
+    """R[t], or for Engle's model Q[t]."""
+    level = system.level(params)
+    if system.dynamics == "engle":
+        matrix = equations.next_q(state.matrix, state.recent[-1], level, params)
+    else:
+        w = system.weights(params) if system.dynamics == "spatial" else 0.0
+        matrix = equations.next_correlation(
+            state.matrix, equations.window_correlations(state.recent), level, w, params
+        )
+    return jnp.where(state.waiting > 0, level, matrix)
+
 
 def _draw(
     system: Correlations, params: Params, state: State, key: PRNGKeyArray, dates: int
 ) -> tuple[Table, Float[Array, "T N N"]]:
-    (memory, shocks, multiplier), level = system.coefficients(params), system.level(params)
-
     def advance(state: State, shock: Array) -> tuple[State, tuple[Array, Array]]:
-        matrix = (
-            (1 - memory - shocks) * level
-            + memory * state.matrix
-            + multiplier * system.innovation(state.recent)
-        )
-        matrix = jnp.where(state.waiting > 0, level, matrix)
+        matrix = _next_matrix(system, params, state)
         u = linalg.cholesky(normalised(matrix)) @ shock
-        return State(matrix, jnp.concatenate([state.recent[1:], u[None]]), state.waiting - 1), (
-            u,
-            normalised(matrix),
-        )
+        return state.after(matrix, u), (u, normalised(matrix))
 
-    return lax.scan(advance, state, unit_shocks(key, (dates, len(level)), params.get("nu"), True))[1]
+    return lax.scan(advance, state, unit_shocks(key, (dates, len(state.matrix)), params.get("nu"), True))[1]
 
 
-@jax.jit
+@compiled(calls=200)
 def simulate(
     system: Correlations, params: Params, marginals: Params | None, key: PRNGKeyArray, first: Any = None
 ) -> tuple[Table, Params]:
@@ -59,7 +70,7 @@ def simulate(
     return y, {"R": matrices, "mean_correlation": mean_correlation(matrices), "sigma2": variances, "u": u}
 
 
-@jax.jit
+@compiled()
 def expected(
     system: Correlations,
     params: Params,
@@ -88,3 +99,28 @@ def expected(
         else expected_variances(marginals, variances, len(steps))
     )
     return normalised(covariances) * scales[:, :, None] * scales[:, None, :], matrices / len(keys)
+
+
+@compiled(calls=100)
+def resumed(system: Correlations, params: Params, marginals: Marginals | None, state: Params) -> Filtered:
+    """Filter the returns in `system.u` on from `state`."""
+    u, variances = system.u, jnp.ones((len(system.u) + 1, system.u.shape[1]))
+    if marginals is not None:
+        u, variances = marginals.moments(u, state["sigma2"])
+
+    def advance(before: State, row: Array) -> tuple[State, Params]:
+        matrix = _next_matrix(system, params, before)
+        paths = {"R": normalised(matrix)} | ({"Q": matrix} if system.dynamics == "engle" else {})
+        if system.dynamics == "spatial":
+            paths["spatial"] = (
+                params["gamma"] * system.weights(params) * equations.window_correlations(before.recent)
+            )
+        return before.after(matrix, row), paths | {
+            "density": equations.log_density(row, paths["R"], params.get("nu"))
+        }
+
+    last, paths = lax.scan(advance, State(state["matrix"], state["recent"], jnp.asarray(0)), u)
+    densities = paths.pop("density") - jnp.log(variances[:-1]).sum(axis=1) / 2
+    paths |= {"mean_correlation": mean_correlation(paths["R"]), "u": u, "sigma2": variances[:-1]}
+    state = state | {"matrix": last.matrix, "recent": last.recent, "sigma2": variances[-1]}
+    return dataclasses.replace(judged(paths, densities, all_hold(system.conditions(params))), state=state)

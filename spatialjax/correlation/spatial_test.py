@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,12 +12,12 @@ from jaxtyping import Float
 from spatialjax.core.checks import whole_number
 from spatialjax.core.errors import ConvergenceWarning, InputError, warn
 from spatialjax.correlation import simulation
+from spatialjax.correlation.likelihood import CorrelationLikelihood
 from spatialjax.data.panel import Panel
+from spatialjax.estimation.space import Request
 from spatialjax.io.saving.archive import Saved
 from spatialjax.results.bootstrap import TIE, bootstrap_p_value, replicated_ratios
-
-if TYPE_CHECKING:
-    from spatialjax.correlation.result import DCCFit
+from spatialjax.results.fit import Fit
 
 _REPLICATIONS = 199
 
@@ -64,7 +64,7 @@ class SpatialTest(Saved):
         )
 
 
-def _inflation(fit: "DCCFit") -> float | None:
+def _inflation(fit: Fit) -> float | None:
     if fit.covariance_kind != "sandwich":
         return None
     row = fit.inference.rows.index("gamma")
@@ -72,16 +72,25 @@ def _inflation(fit: "DCCFit") -> float | None:
     return float(robust / plain) if np.isfinite(robust / plain) else None
 
 
-def run(fit: "DCCFit", data: Any, replications: int | None, seed: int) -> SpatialTest:
+def run(fit: Fit, request: Request, data: Any, replications: int | None, seed: int) -> SpatialTest:
     """See `DCCFit.test_spatial`."""
     model, key = fit.model, jax.random.key(whole_number("seed", seed, 0))
     replications = None if replications is None else whole_number("replications", replications, 1)
-    if model.dynamics != "spatial" or "gamma" in fit.held:
+    layout, free = fit.inference.layout, np.isnan(request.fixed)
+    if not (free & layout.mask("gamma")).any():
         raise InputError("There is no free gamma in this fit, so there is nothing to test.")
 
+    # The data and their replicas get the same search, so a start chosen for the data is left out.
+    request = request._replace(start=np.full(layout.size, np.nan))
+    without = request._replace(fixed=np.where(layout.mask("gamma"), 0.0, request.fixed))
+    without = CorrelationLikelihood(data.system).without_idle(without)
+
     def ratio(data: Any, known: float = -np.inf) -> tuple[float, bool, Any]:
-        _, null, _, restricted = model._solve(data, None, fit.held | {"gamma": 0.0}, fit.starts, None)
-        status = model.estimate(data, fixed=fit.held, starts=fit.starts)[1]
+        solved, status = (
+            model._solve(data, without, traced=False),
+            model._solve(data, request, traced=False).outcome,
+        )
+        null, restricted = solved.solution, solved.outcome
         gain = 2 * (max(float(status.loglik), known) - float(restricted.loglik))
         return max(gain, 0.0), bool(status.converged and restricted.converged), null
 
@@ -95,15 +104,13 @@ def run(fit: "DCCFit", data: Any, replications: int | None, seed: int) -> Spatia
         )
         warn(message, ConvergenceWarning)
     on_bound = any(np.any(hit) for hit in null.status.on_bound.values())
-    if replications is None and "bandwidth" not in set(fit.params) - set(fit.held) and not on_bound:
+    if replications is None and not (free & layout.mask("bandwidth")).any() and not on_bound:
         return SpatialTest(statistic, None, _inflation(fit))
-    system = dataclasses.replace(data.system, innovations=None)
-    marginals = fit.marginals and fit.marginals.params
+    system = dataclasses.replace(data.system, u=np.asarray(data.panel.y), innovations=None)
+    marginals, first = data.marginals and data.marginals.params, np.asarray(data.variances)[0]
 
     def replicated(k: int) -> tuple[float, bool]:
-        y, _ = simulation.simulate(
-            system, null.params, marginals, jax.random.fold_in(key, k), data.variances[0]
-        )
+        y, _ = simulation.simulate(system, null.params, marginals, jax.random.fold_in(key, k), first)
         return ratio(model.prepare(Panel(np.asarray(y), data.panel.X, data.panel.axes)))[:2]
 
     return SpatialTest(

@@ -1,25 +1,26 @@
-"""`Correlations`: the second step bound to arrays, and its recursion.
+"""`Correlations`: the second step bound to arrays, and the recursion of `equations.py` in blocks of dates.
 
 Every model here is `S[t] = k[t] * R + M * A[t]`, entry by entry, where A sums past innovations with a
 decaying weight. So only A needs a scan, and the rest is done for a block of dates at once. For Engle's model
 S is Q, and for the others it is R[t] itself.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from spatialjax.core.arrays import AnyArray, Params, Scalar
+from spatialjax.core.arrays import AnyArray, Params, Pytree, Scalar, namespace, on_host, static
 from spatialjax.core.linalg import Square
 from spatialjax.core.recursion import decayed
-from spatialjax.correlation import kernel
-from spatialjax.correlation.simplex import Simplex
+from spatialjax.correlation.equations import factor_target, gaussian_kernel, normalised, window_correlations
+from spatialjax.estimation.parameters import Parameter, degrees_of_freedom
+from spatialjax.estimation.simplex import Simplex
 
 Squares = Float[Array, "B N N"]
 
@@ -32,10 +33,11 @@ DYNAMICS = {
 }
 # The most numbers in one block's stack of matrices. Derivatives hold a few dozen such stacks.
 _BLOCK = 2_000_000
+_LARGEST_LOADING = 1 - 1e-6
 
 
 class Block(NamedTuple):
-    """Consecutive dates. `share` is k, and `real` is False for those that only fill the last block."""
+    """Consecutive dates. `share` is k, and `real` is False for rows of padding."""
 
     matrices: Squares
     innovations: Squares
@@ -44,22 +46,9 @@ class Block(NamedTuple):
     real: Bool[Array, " B"]
 
 
-def window_correlations(windows: Float[Array, "*B K N"]) -> Float[Array, "*B N N"]:
-    """Psi, without demeaning. A series that is zero throughout is uncorrelated with the others."""
-    squares = jnp.sum(windows**2, axis=-2, keepdims=True)
-    scaled = windows * lax.rsqrt(jnp.where(squares > 0, squares, 1.0))
-    products = scaled.swapaxes(-1, -2) @ scaled
-    return jnp.where(jnp.broadcast_to(jnp.eye(windows.shape[-1], dtype=bool), products.shape), 1.0, products)
-
-
 def sample_correlations(u: Float[Array, "T N"], weights: Float[Array, " T"]) -> Square:
     centred = u - (weights @ u / weights.sum())[None, :]
     return normalised(centred.T @ (weights[:, None] * centred))
-
-
-def normalised(matrices: Float[Array, "*B N N"]) -> Float[Array, "*B N N"]:
-    scale = lax.rsqrt(jnp.diagonal(matrices, axis1=-2, axis2=-1))
-    return matrices * scale[..., :, None] * scale[..., None, :]
 
 
 def mean_correlation(matrices: Squares) -> Float[Array, " B"]:
@@ -67,13 +56,17 @@ def mean_correlation(matrices: Squares) -> Float[Array, " B"]:
     return (matrices.sum(axis=(1, 2)) - size) / (size * (size - 1))
 
 
-class Correlations(eqx.Module):
-    """`offsets` are the dates' log densities less those of u given R[t].
+class Correlations(Pytree):
+    """Data and options for the second DCC step, as arrays.
 
-    `target` is None where R is `cc' + Delta`.
-
-    `kernel` is None where the bandwidth is a parameter, and `innovations` where they are made afresh in each
-    block.
+    Attributes:
+        u: The standardised residuals.
+        offsets: The terms of the log-likelihood that come from the marginal models.
+        target: R, or None where it is `cc' + Delta`.
+        squares: The squared distances.
+        kernel: W, or None where the bandwidth is a parameter.
+        innovations: The windows' correlations, or None where they are formed anew in each block.
+        count: The number of dates, if rows of padding follow them.
     """
 
     u: Float[AnyArray, "T N"]
@@ -82,15 +75,34 @@ class Correlations(eqx.Module):
     squares: Square | None
     kernel: Square | None
     innovations: Float[Array, "blocks B N N"] | None
-    dynamics: str = eqx.field(static=True)
-    window: int = eqx.field(static=True)
-    heavy: bool = eqx.field(static=True)
+    dynamics: str = static()
+    window: int = static()
+    student_t: bool = static()
+    count: Any = None
 
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        simplex = DYNAMICS[self.dynamics]
-        names = sorted([simplex.memory, *simplex.shocks]) if simplex else []
-        names += ["bandwidth"] * (self.squares is not None and self.kernel is None) + ["nu"] * self.heavy
-        return dict.fromkeys(names, ()) | ({"c": self.u.shape[1:]} if self.target is None else {})
+    def is_real(self) -> Bool[AnyArray, " T"]:
+        """False for the rows of padding."""
+        return np.arange(len(self.u)) < (len(self.u) if self.count is None else self.count)
+
+    def declare(self) -> dict[str, Parameter]:
+        simplex, declared = DYNAMICS[self.dynamics], {}
+        for name in sorted(simplex.names) if simplex else ():
+            stride = 0.5 if simplex and name in simplex.shocks else 1.5
+            declared[name] = Parameter(0.0, 0.0, 1.0, closed=True, search=(0.0, 1 - 1e-6), stride=stride)
+        if self.squares is not None and self.kernel is None:
+            # Beyond these bandwidths the kernel is the identity, or all ones.
+            squares = on_host(self.squares)
+            nearest = namespace(squares).where(squares > 1e-12 * squares.max(), squares, np.inf).min()
+            search = nearest**0.5 / 4, 10 * squares.max() ** 0.5
+            declared["bandwidth"] = Parameter(1.0, 0.0, link="exp", search=search, stride=0.7)
+        if self.student_t:
+            declared["nu"] = degrees_of_freedom()
+        if self.target is None:
+            search = -_LARGEST_LOADING, _LARGEST_LOADING
+            declared["c"] = Parameter(
+                np.zeros(self.u.shape[1]), -1.0, 1.0, closed=True, search=search, stride=0.3
+            )
+        return declared
 
     def conditions(self, params: Params) -> dict[str, Any]:
         """What the parameters that are present must satisfy."""
@@ -112,19 +124,17 @@ class Correlations(eqx.Module):
 
     def level(self, params: Params) -> Square:
         """R."""
-        if self.target is not None:
-            return self.target
-        return jnp.where(jnp.eye(self.u.shape[1], dtype=bool), 1.0, jnp.outer(params["c"], params["c"]))
+        return factor_target(params["c"]) if self.target is None else self.target
 
     def weights(self, params: Params) -> Square:
         """W."""
-        return kernel.gaussian(self.squares, params["bandwidth"]) if self.kernel is None else self.kernel
+        return gaussian_kernel(self.squares, params["bandwidth"]) if self.kernel is None else self.kernel
 
     def coefficients(self, params: Params) -> tuple[Scalar, Scalar, Square]:
         """The memory, the shocks' sum, and M."""
-        simplex, ones = DYNAMICS[self.dynamics], jnp.ones(2 * self.u.shape[1:])
+        simplex, ones = DYNAMICS[self.dynamics], np.ones(2 * self.u.shape[1:])
         if simplex is None:
-            return jnp.zeros(()), jnp.zeros(()), 0 * ones
+            return np.zeros(()), np.zeros(()), 0 * ones  # type: ignore[return-value]
         first = params[simplex.shocks[0]]
         if self.dynamics != "spatial":
             return params[simplex.memory], first, first * ones
@@ -162,11 +172,10 @@ class Correlations(eqx.Module):
         (_, shocks, multiplier), last = self.coefficients(params), len(self.u) - 1
         share = 1 - shocks * counts
         matrices = share[:, None, None] * self.level(params)[None] + multiplier[None] * sums
-        return Block(
-            matrices, innovations, share, jnp.asarray(self.u)[jnp.minimum(dates, last)], dates <= last
-        )
+        real = dates < (len(self.u) if self.count is None else self.count)
+        return Block(matrices, innovations, share, jnp.asarray(self.u)[jnp.minimum(dates, last)], real)
 
-    def padded(self, later: Array) -> Array:
+    def with_window(self, later: Array) -> Array:
         """Values of the dates after the window, with zeros for those within it."""
         return jnp.concatenate([jnp.zeros((self.window, *later.shape[1:])), later])
 
@@ -174,8 +183,9 @@ class Correlations(eqx.Module):
         """Keep the windows' correlations, which no parameter of the second step affects."""
         if self.reach == 1:
             return self
-        found = lax.map(self._innovations_at, jnp.asarray(self.blocks()))
-        return eqx.tree_at(lambda one: one.innovations, self, found, is_leaf=lambda part: part is None)
+        return dataclasses.replace(
+            self, innovations=lax.map(self._innovations_at, jnp.asarray(self.blocks()))
+        )
 
     def over_blocks(self, params: Params, function: Callable[[Block], Any]) -> Any:
         """`function` gives arrays by date, which are joined for the dates after the window."""

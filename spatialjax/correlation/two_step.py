@@ -1,10 +1,10 @@
 """Scores of the second step that carry the first step's error (Newey and McFadden, 1994, section 6).
 
 The estimates set the stacked scores of both steps to zero. Solving the stacked system for the second step
-adds to its score each date's influence on the first step, times the cross derivative of the two, which comes
-from autodiff.
+adds to its score each date's influence on the first step, times the cross derivative of the two.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -13,49 +13,88 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from spatialjax.core.arrays import Params
-from spatialjax.core.compilation import tuned_jit
-from spatialjax.core.solution import Solution
-from spatialjax.correlation import likelihood
+from spatialjax.core import progress
+from spatialjax.core.arrays import is_traced, namespace, pad_dates
+from spatialjax.core.compilation import compiled
+from spatialjax.correlation import filtering
 from spatialjax.correlation.binding import Recipe
-from spatialjax.correlation.coordinates import Space
-from spatialjax.correlation.garch.first_step import FirstStep
+from spatialjax.correlation.garch.likelihood import FirstStep
+from spatialjax.correlation.garch.volatility import Marginals, Table
+from spatialjax.estimation.solution import Solution
+from spatialjax.estimation.space import ParameterSpace, Vector
+
+# The step of the forward differences. All coordinates of the second step are of order one.
+_STEP = 2e-7
 
 
-@tuned_jit
+@compiled(calls=lambda *arguments: 10 * len(arguments[-1]))
+def _earlier_gradient(
+    recipe: Recipe, y: Table, count: Any, marginals: Marginals | None, space: ParameterSpace, point: Vector
+) -> Float[Array, " T+NK"]:
+    """The gradient in the dates' weights in a sample R, and then in the first step's parameters, by series."""
+
+    def total(weights: Array, params: Any) -> Array:
+        moved = marginals and dataclasses.replace(marginals, params=params)
+        return filtering.contributions(recipe.bind(y, count, moved, weights)[0], space.params(point)).sum()
+
+    weights = (jnp.arange(len(y)) < count).astype(float)
+    by_date, slopes = jax.grad(total, (0, 1))(weights, marginals and marginals.params)
+    if marginals is None:
+        return by_date
+    return jnp.append(by_date, jnp.stack([slopes[name] for name in marginals.volatility.declare()], axis=1))
+
+
 def _cross_derivatives(
-    recipe: Recipe, y: Any, first: FirstStep | None, held: Params, point: Array
-) -> tuple[Any, Array]:
-    """The slopes of the summed score in the first step's coordinates, and in the dates' weights in R."""
+    recipe: Recipe, y: Table, marginals: Marginals | None, solution: Solution
+) -> tuple[Any, Any]:
+    """The derivatives of the summed score in the dates' weights, and in the first step's parameters."""
+    space, point, dates = solution.space, solution.point, len(y)
+    if is_traced(solution):
 
-    def total(earlier: tuple[Any, Array], at: Array) -> Array:
-        system, _ = recipe.bind(y, first, *earlier)
-        return likelihood.contributions(system, Space(system, held).params(at)).sum()
+        def column(direction: Array) -> Array:
+            return jax.jvp(
+                lambda at: _earlier_gradient(recipe, y, dates, marginals, space, at), (point,), (direction,)
+            )[1]
 
-    earlier = None if first is None else first.solutions.point, jnp.ones(len(y))
-
-    def column(direction: Array) -> tuple[Any, Array]:
-        return jax.jvp(lambda at: jax.grad(total)(earlier, at), (point,), (direction,))[1]
-
-    return lax.map(column, jnp.eye(len(point)))
+        rows = lax.map(column, jnp.eye(len(point)))
+        return rows[:, :dates], rows[:, dates:]
+    y = pad_dates(y)
+    gradient, columns = (
+        _earlier_gradient.bind(recipe, y, dates, marginals, space, point),
+        np.flatnonzero(solution.interior),
+    )
+    steps = np.where(point + _STEP < space.box.upper, _STEP, -_STEP)
+    rows = np.zeros((len(point), len(centre := gradient(point))))
+    for k, moved in zip(columns, gradient.each(point + np.diag(steps)[columns]), strict=True):
+        rows[k] = (moved - centre) / steps[k]
+        progress.count_evaluation()
+    return rows[:, :dates], rows[:, len(y) :]
 
 
 def corrected_scores(
-    recipe: Recipe, y: Any, first: FirstStep | None, held: Params, solution: Solution
-) -> Float[np.ndarray, "I L"]:
-    """Columns whose outer product is the long-run variance of the interior coordinates' score."""
+    recipe: Recipe, y: Table, first: FirstStep | None, solution: Solution
+) -> Float[Array, "P L"]:
+    """Columns whose outer product is the long-run variance of the score."""
+    xp, dates = namespace(solution), len(y)
     with jax.enable_x64(True):
-        slopes, by_date = jax.device_get(_cross_derivatives(recipe, y, first, held, solution.point))
-    scores = solution.scores + by_date
+        by_date, slopes = _cross_derivatives(recipe, y, first and first.marginals, solution)
+    scores = solution.scores[:, :dates] + by_date
     if first is not None:
-        each = first.solutions
-        for unit, keep in enumerate(np.asarray(each.interior & (each.status.code == 0)[:, None])):
-            influence = np.linalg.solve(each.hessian[unit][np.ix_(keep, keep)], each.scores[unit][keep])
-            scores = scores + slopes[:, unit, keep] @ influence
-    scores = scores[solution.interior]
+        if xp is np:
+            influences = np.stack([one.influence() for one in first.by_series()])
+        else:
+            influences = jax.vmap(Solution.influence)(first.solutions)
+        influences = xp.where((first.solutions.status.code == 0)[:, None, None], influences, 0.0)
+        scores = scores + slopes @ influences.reshape(-1, dates)
     if not recipe.sampled:
         return scores
     # A sample correlation's errors are autocorrelated. Moving sums give Newey and West's (1987) estimate.
-    span = int(np.sqrt(scores.shape[1]))
-    sums = np.cumsum(np.pad(scores, ((0, 0), (span, span - 1))), axis=1)
+    span = int(np.sqrt(dates))
+    sums = xp.cumsum(xp.pad(scores, ((0, 0), (span, span - 1))), axis=1)
     return (sums[:, span:] - sums[:, :-span]) / np.sqrt(span)
+
+
+@compiled(calls=1)
+def std_errors(recipe: Recipe, y: Table, first: FirstStep | None, solution: Solution) -> dict[str, Array]:
+    """The sandwich errors of `estimate`."""
+    return solution.std_errors(corrected_scores(recipe, y, first, solution))

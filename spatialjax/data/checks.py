@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from spatialjax.core.arrays import is_traced
 from spatialjax.core.errors import InputError, listing, quote
 from spatialjax.data.panel import Panel
 
@@ -109,3 +110,13 @@ def refuse_regressors(panel: Panel, model: str, more: str = "") -> None:
             f"{model} takes no regressors, and the panel has {listing(panel.names)}. Give it the residuals "
             f"of a regression on them. {more}".strip()
         )
+
+
+def has_large_offsets(panel: Panel) -> bool:
+    """Whether y or a regressor lies a hundred standard deviations from zero. Traced values are taken not to."""
+    arrays = [np.asarray(part) for part in (panel.y, panel.X) if not is_traced(part)]
+    # The first and the last dates show an offset as well as all do.
+    ends = [np.atleast_3d(np.concatenate([array[:20], array[-20:]])) for array in arrays]
+    return any(
+        ((0 < one.std((0, 1))) & (100 * one.std((0, 1)) < abs(one.mean((0, 1))))).any() for one in ends
+    )

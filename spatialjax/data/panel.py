@@ -156,11 +156,6 @@ def blank_panel(periods: int, units: Any, times: Any = None, X: Any = None, name
     return Panel.from_arrays(y, X, units=units, times=times, names=names)
 
 
-def on_host(panel: Panel) -> Panel:
-    """The same panel in NumPy arrays, as a result keeps it."""
-    return Panel(np.asarray(panel.y), np.asarray(panel.X), panel.axes)
-
-
 def _common(X: Any) -> tuple[bool, ...]:
     """Which regressors are the same for all units. Traced ones are taken to differ."""
     if is_traced(X):

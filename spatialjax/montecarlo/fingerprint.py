@@ -6,13 +6,13 @@ import os
 import platform
 import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend import core
 
+from spatialjax.core.cache import source_digest
 from spatialjax.core.compilation import cores
 from spatialjax.montecarlo.outputs import Outputs
 
@@ -101,8 +101,7 @@ def graph(closed: Any, known: dict[int, Digest]) -> Digest:
 
 @functools.cache
 def software() -> str:
-    source = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
-    return _digest(source, jax.__version__)
+    return _digest(source_digest(), jax.__version__)
 
 
 def machine() -> str:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
+from spatialjax.core.checks import tails
 from spatialjax.core.errors import InputError
-from spatialjax.results.bands import tails
 from spatialjax.results.plots import axes_grid, finish, plain
 
 if TYPE_CHECKING:

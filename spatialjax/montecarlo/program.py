@@ -14,9 +14,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
-from spatialjax.core.compilation import accepted_options, cores
+from spatialjax.core.compilation import cores
 from spatialjax.core.errors import InputError
 from spatialjax.core.memory import memory_limit
+from spatialjax.core.xla import compile_for_cpu
 from spatialjax.montecarlo import fingerprint
 from spatialjax.montecarlo.batch import Batch
 from spatialjax.montecarlo.outputs import Output, Outputs, flatten
@@ -121,15 +122,12 @@ class Traced:
             return jax.ShapeDtypeStruct(shape, dtype, sharding=_placement(way, split))
 
         inputs = [*map(jax.typeof, self.closed.consts), *self.closed.in_avals[1:]]
-        return (
-            jax.jit(self.block(way), compiler_options=accepted_options())
-            .lower(
-                [shaped(aval.shape, aval.dtype) for aval in inputs],
-                shaped((2,), np.uint32),
-                shaped((len(way.devices) * way.width,), np.int64, split=True),
-            )
-            .compile()
+        lowered = jax.jit(self.block(way)).lower(
+            [shaped(aval.shape, aval.dtype) for aval in inputs],
+            shaped((2,), np.uint32),
+            shaped((len(way.devices) * way.width,), np.int64, split=True),
         )
+        return compile_for_cpu(lowered) if jax.default_backend() == "cpu" else lowered.compile()
 
 
 def _mesh(way: Way) -> Mesh:

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from spatialjax.core.arrays import as_float
-from spatialjax.core.checks import choose
+from spatialjax.core.checks import choose, tails
 from spatialjax.core.errors import InputError, listing, quote, suggestion
 from spatialjax.montecarlo import statistics
 from spatialjax.montecarlo.outputs import VERDICTS
 from spatialjax.montecarlo.statistics import UNKNOWN, Figure
-from spatialjax.results.bands import tails
 
 Values: TypeAlias = Mapping[str, np.ndarray]
 

@@ -1,6 +1,6 @@
 """The compiled filter and likelihood of a `Network`, and the memory that they need."""
 
-import functools
+import dataclasses
 import math
 
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from spatialjax.core.arrays import Flag, Params, Scalar
+from spatialjax.core.compilation import compiled
 from spatialjax.core.filtered import Filtered, total
 from spatialjax.core.memory import require_memory
 from spatialjax.core.status import Code, FilterStatus
@@ -31,16 +32,21 @@ def trained(network: Network, method: Method, params: Params, key: PRNGKeyArray 
     return method.trained(network.space(squared(params)), network.y, network.x, key)
 
 
-@jax.jit
+@compiled(calls=1000)
 def loglik(network: Network, method: Method, params: Params, key: PRNGKeyArray | None) -> Scalar:
     return total(network.contributions(method, squared(params), key), _valid(params))
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@compiled(static=1, calls=20)
 def filtered(
-    network: Network, method: Method, params: Params, key: PRNGKeyArray | None, smooth: bool
+    smooth: bool,
+    network: Network,
+    method: Method,
+    params: Params,
+    key: PRNGKeyArray | None,
+    carried: Params | None,
 ) -> Filtered:
-    found, valid = network.estimates(method, squared(params), key, smooth), _valid(params)
+    found, valid = network.estimates(method, squared(params), key, smooth, carried), _valid(params)
     paths = network.paths(found.mean, found.sd, found.covariance)
     if found.smoothed_mean is not None:
         paths |= network.paths(found.smoothed_mean, found.smoothed_sd, found.smoothed_covariance, "_smoothed")
@@ -52,8 +58,17 @@ def filtered(
         found.contributions,
         jnp.where(valid, found.loglik, -jnp.inf),
         FilterStatus(code, found.status.first_bad),
+        state=found.carried,
         elbo=None if found.elbo is None else found.elbo + network.offsets.sum(),
     )
+
+
+def filtered_on_host(
+    smooth: bool, network: Network, method: Method, params: Params, key: PRNGKeyArray | None
+) -> Filtered:
+    """`filtered` for a fit, by code that serves a range of sample lengths."""
+    output = filtered(smooth, network.padded(method), method, params, key, None)
+    return jax.device_get(dataclasses.replace(output, state=None))._first(len(network.y))
 
 
 def smoothing_floats(network: Network, method: Method) -> float:
@@ -72,11 +87,16 @@ def require_room(network: Network, method: Method, *, smooth: bool = False, deri
     )
     floats = work * (1 + derivatives * math.sqrt(dates)) + 10 * dates * units**2
     task = "Estimating" if derivatives else "Smoothing" if smooth else "Filtering"
+    advice = []
+    if derivatives:
+        advice.append("Hold all parameters with fixed=, or have fewer states.")
+    if smooth:
+        advice.append("Pass smooth=False, or have fewer states.")
+    if method.random:
+        advice.append("Use fewer members.")
+    advice.append("A mask, a symmetric W or a basis cuts the states, and Kalman() at order 1 needs least.")
     require_memory(
         floats + smooth * smoothing_floats(network, method),
         f"{task} {network.size:,} states of {units:,} units over {dates:,} dates ({method.describe()})",
-        "Hold all parameters with fixed=, or have fewer states. " * bool(derivatives)
-        + "Pass smooth=False, or have fewer states. " * smooth
-        + "Use fewer members. " * method.random
-        + "A mask, a symmetric W or a basis cuts the states, and Kalman() at order 1 needs least.",
+        " ".join(advice),
     )

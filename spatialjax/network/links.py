@@ -84,4 +84,4 @@ class Combination(Links):
         return jnp.sqrt(jnp.maximum(products.sum(axis=-1), 0.0))
 
     def reach(self) -> Float[Array, " count"]:
-        return jnp.abs(self.matrices).sum(axis=2).mean(axis=1)
+        return abs(self.matrices).sum(axis=2).mean(axis=1)

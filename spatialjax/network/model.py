@@ -1,54 +1,54 @@
 """`DynamicNetwork`: a weight matrix that is unknown and moves at every date."""
 
+import dataclasses
 from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from spatialjax.core.arrays import AnyArray, Params, Scalar, as_key, is_traced, key_or_seed, require_float64
+from spatialjax.core.arrays import (
+    Params,
+    Scalar,
+    as_key,
+    is_traced,
+    key_or_seed,
+    namespace,
+    require_float64,
+)
 from spatialjax.core.checks import choose, flag, whole_number
 from spatialjax.core.errors import InputError, listing
 from spatialjax.core.filtered import Filtered
 from spatialjax.core.memory import require_memory
-from spatialjax.core.solution import Solution
 from spatialjax.core.status import Status
 from spatialjax.data.checks import refuse_constant_series, refuse_dependent_series, refuse_regressors
 from spatialjax.data.labels import units_of
 from spatialjax.data.panel import Panel, blank_panel, single_panel
-from spatialjax.network import arguments, estimation, filtering, series, simulation
-from spatialjax.network.coordinates import Coordinates
+from spatialjax.estimation.arguments import Options, checked_state
+from spatialjax.estimation.model import LikelihoodModel, Solved
+from spatialjax.estimation.problems import Problem
+from spatialjax.estimation.solution import Solution, solve
+from spatialjax.estimation.space import Request
+from spatialjax.network import filtering, parameters, report, series, simulation
 from spatialjax.network.filters.ensemble import EnsembleKalman
 from spatialjax.network.filters.gaussian import ExtendedKalman, Kalman
 from spatialjax.network.filters.laplace import Laplace
 from spatialjax.network.filters.method import Method
-from spatialjax.network.filters.particles import ParticleFilter
+from spatialjax.network.filters.particles import ParticleFilter, Particles
 from spatialjax.network.filters.vsmc import VSMC
-from spatialjax.network.fitted import assemble
-from spatialjax.network.laws import Inputs
+from spatialjax.network.likelihood import NetworkLikelihood, ascent
+from spatialjax.network.observations import Inputs
 from spatialjax.network.result import NetworkFit
 from spatialjax.network.structure import Structure
-from spatialjax.network.system import Network
-from spatialjax.results.fit import check_fit_call
+from spatialjax.network.system import Network, Prepared
 
 _METHODS = {"regression": (Kalman, ExtendedKalman, EnsembleKalman), "sar": (Laplace, ParticleFilter, VSMC)}
 
 
-class Prepared(eqx.Module):
-    """A panel with a model's one-off work. The filter sees `(y - center) / scale`."""
-
-    panel: Panel
-    network: Network
-    center: Float[AnyArray, " N"]
-    scale: Float[AnyArray, " N"]
-    origin: Hashable = eqx.field(static=True)
-
-
-class DynamicNetwork(eqx.Module):
+class DynamicNetwork(LikelihoodModel[NetworkFit]):
     """The state-space networks of Liu, Caporin and Paterlini (2022), in which each link is a random walk.
 
     `params` holds `initial_mean` and `initial_sd` for the links before the first date, `state_sd` for their
@@ -127,10 +127,12 @@ class DynamicNetwork(eqx.Module):
         """Match labels and do the work that no parameter affects. y may be traced, and NaN is missing."""
         return self._prepare(panel, None)
 
-    def _prepare(self, panel: Panel | Prepared, reference: int | None) -> Prepared:
-        """With `reference`, standardising uses only that many first dates."""
+    def _prepare(
+        self, panel: Panel | Prepared, reference: int | None, earlier: Params | None = None
+    ) -> Prepared:
+        """With `reference`, standardising uses only that many first dates. `earlier` is a history to go on from."""
         require_float64()
-        if isinstance(panel, Prepared) and panel.origin == self._origin() and reference is None:
+        if isinstance(panel, Prepared) and panel.origin == self._origin() and reference is earlier is None:
             return panel
         panel = single_panel(panel.panel if isinstance(panel, Prepared) else panel)
         (dates, units), y = panel.y.shape, panel.y if is_traced(panel.y) else np.asarray(panel.y)
@@ -145,19 +147,18 @@ class DynamicNetwork(eqx.Module):
             f"W for {units:,} units at {dates:,} dates",
             "Check that dates are in rows.",
         )
-        xp: Any = jnp if is_traced(y) else np
-        center, scale, gaps = np.zeros(units), np.ones(units), is_traced(y) or bool(np.isnan(y).any())
-        if self.standardize:
-            sample = panel[: None if reference is None else whole_number("reference", reference, 2, dates)]
+        gaps, resumed, sample = is_traced(y) or bool(np.isnan(y).any()), earlier is not None, None
+        if self.standardize and not resumed:
+            sample = y[: None if reference is None else whole_number("reference", reference, 2, dates)]
             if not is_traced(y):
-                refuse_constant_series(sample, "Drop those units, or pass standardize=False.")
-            center, scale = series.standardisation(sample.y if is_traced(y) else np.asarray(sample.y))
-            y = (y - center[None, :]) / scale[None, :]
-        others = None if self.order is None else series.stand_ins(y) if gaps else y
-        skipped = series.unfillable(y) & (self.order is not None)
-        y, lagged = series.with_lags(y) if self.own_lags else (y, None)
-        y = xp.where(skipped[:, None], np.nan, y)
-        if not is_traced(y) and (unseen := np.isnan(y).all(axis=0)).any():
+                refuse_constant_series(panel[: len(sample)], "Drop those units, or pass standardize=False.")
+        earlier = earlier or series.no_history(y, sample)
+        gaps |= resumed and self.own_lags and (is_traced(earlier) or bool(np.isnan(earlier["last"]).any()))
+        y, others, lagged, history = series.transformed(
+            y, earlier, self.order is not None, self.own_lags, gaps
+        )
+        xp = namespace(y)
+        if xp is np and not resumed and (unseen := np.isnan(y).all(axis=0)).any():
             raise InputError(
                 f"No value of {listing(panel.units[unseen])} can be used: each is missing, or lacks its own "
                 "lag or a regressor. Drop units with too few values, or use more dates."
@@ -165,20 +166,20 @@ class DynamicNetwork(eqx.Module):
         network = Network(
             y,
             Inputs(others, lagged),
-            -xp.where(xp.isnan(y), 0.0, xp.log(scale)[None, :]).sum(axis=1),
+            -xp.where(xp.isnan(y), 0.0, xp.log(history["scale"])[None, :]).sum(axis=1),
             self.structure.links(panel.units),
             self.structure.correlations(panel.units),
             self.order,
             gaps,
             self.structure.symmetric,
         )
-        return Prepared(panel, network, center, scale, self._origin())
+        return Prepared(panel, network, history, self._origin())
 
     def _bind(self, params: Params, data: Panel | Prepared, key: Any) -> tuple[Prepared, Params, Any]:
         data = self.prepare(data)
         return (
             data,
-            arguments.complete(data.network, params, data.panel.units, self._known),
+            parameters.complete(data.network, params, data.panel.units, self._known),
             self.method.key_for(key),
         )
 
@@ -201,17 +202,42 @@ class DynamicNetwork(eqx.Module):
             data.network, filtering.trained(data.network, self.method, params, key), params, key
         )
 
-    def filter(self, params: Params, data: Panel | Prepared, *, key: Any = None) -> Filtered:
+    def filter(
+        self, params: Params, data: Panel | Prepared, *, key: Any = None, state: Params | None = None
+    ) -> Filtered:
         """Run the filter, and the smoother if there is one. The random filters need a `key`.
 
         The paths are `W`, its largest row sum `rho` and its norm `frobenius`, and as they apply `own_lag`,
         `combination` and `ess`. A suffix `_smoothed` uses all dates, and `_sd` gives a standard deviation.
+        With the `state` of an earlier run, the filter goes on from there and keeps its standardisation.
         """
+        carried = None
+        if state is not None:
+            if isinstance(self.method, VSMC):
+                raise InputError(
+                    "VSMC's proposal belongs to the dates it was trained on. Filter all dates at once."
+                )
+            panel = single_panel(data.panel if isinstance(data, Prepared) else data)
+            shapes = self._blank(panel).carried_shapes(self.method)
+            history = series.history_shapes(len(panel.units), self.order is not None)
+            state = checked_state(state, shapes | history)
+            data, carried = self._prepare(panel, None, state), {name: state[name] for name in shapes}
         data, params, key = self._bind(params, data, key)
+        if state is not None and key is not None:
+            # The same key then gives other noise than it gave to the earlier dates.
+            key = jax.random.fold_in(key, state["dates"].astype(int))
         network, smooth = data.network, self._smooths(data.network)
-        return filtering.filtered(
-            network, filtering.trained(network, self.method, params, key), params, key, smooth
+        output = filtering.filtered(
+            smooth, network, filtering.trained(network, self.method, params, key), params, key, carried
         )
+        return dataclasses.replace(output, state=output.state and output.state | data.history)
+
+    def _blank(self, panel: Panel) -> Network:
+        """A network with the shape of the panel, which is not to be filtered."""
+        y = np.zeros(panel.y.shape)
+        links, correlations = self.structure.links(panel.units), self.structure.correlations(panel.units)
+        inputs = Inputs(None, y if self.own_lags else None)
+        return Network(y, inputs, y[:, 0], links, correlations, self.order, False, self.structure.symmetric)
 
     def simulate(
         self, params: Params, key: PRNGKeyArray, periods: int, *, units: Any = None, times: Any = None
@@ -226,13 +252,9 @@ class DynamicNetwork(eqx.Module):
         if units is None:
             raise InputError("This model does not know the number of units. Pass units=N, or their labels.")
         blank = blank_panel(periods, units, times)
-        links, correlations = self.structure.links(blank.units), self.structure.correlations(blank.units)
-        inputs = Inputs(None, blank.y if self.own_lags else None)
-        network = Network(
-            blank.y, inputs, blank.y[:, 0], links, correlations, self.order, False, self.structure.symmetric
-        )
+        network = self._blank(blank)
         y, paths = simulation.simulate(
-            network, arguments.complete(network, params, blank.units, self._known), as_key(key)
+            network, parameters.complete(network, params, blank.units, self._known), as_key(key)
         )
         if (
             not is_traced(y)
@@ -244,29 +266,58 @@ class DynamicNetwork(eqx.Module):
             )
         return Panel(y, blank.X, blank.axes), paths
 
-    def _solve(
-        self, data: Prepared, start: Any, fixed: Any, key: Any, max_iterations: Any, check: bool
-    ) -> tuple[Coordinates, Solution, Method]:
-        network, panel = data.network, data.panel
-        held, start, shapes = arguments.request(
-            network, panel.units, self._known, start, fixed, self.variance
+    def _request(self, data: Any, options: Options) -> tuple[tuple[Prepared, NetworkLikelihood], Request]:
+        """`data` is a panel and the key of a random filter."""
+        prepared, key = self.prepare(data[0]), self.method.key_for(data[1])
+        network, panel = prepared.network, prepared.panel
+        shapes, arrays, request = parameters.request(
+            network, panel.units, self._known, options, self.variance
         )
-        budget = None if max_iterations is None else whole_number("max_iterations", max_iterations, 1)
-        space = Coordinates.of(network, held, shapes)
-        if not shapes:
-            # The caller runs the filter, and so supplies the log-likelihood.
-            solution = Solution.held(held, jnp.zeros(()), len(panel.times))
-            return space, solution, filtering.trained(network, self.method, held, key)
-        if len(panel.times) < 10:
-            raise InputError(
-                f"Too few dates: the panel has {len(panel.times)}, and estimating needs at least 10. Check "
-                "that dates are in rows, or hold all parameters with fixed=."
+        likelihood = NetworkLikelihood(network, self.method, key, arrays, shapes, self._smooths(network))
+        if request.starts:
+            if len(panel.times) < 10:
+                raise InputError(
+                    f"Too few dates: the panel has {len(panel.times)}, and estimating needs at least 10. Check "
+                    "that dates are in rows, or hold all parameters with fixed=."
+                )
+            filtering.require_room(network, self.method, derivatives=2)
+            if options.check and not is_traced(panel):
+                refuse_constant_series(panel)
+                refuse_dependent_series(panel)
+        return (prepared, likelihood), request
+
+    def _solve(self, data: tuple[Prepared, NetworkLikelihood], request: Request, traced: bool) -> Solved:
+        """The solution's `params` include the fixed arrays, and its filter any proposal that was trained."""
+        prepared, likelihood = data
+        network, method, key = likelihood.network, self.method, likelihood.key
+        if not request.starts:
+            space = likelihood.space(request)
+            params = likelihood.arrays | space.layout.unflatten(request.fixed)
+            method = filtering.trained(network, method, params, key)
+            # `fit` runs the filter anyway, and takes the log-likelihood from there.
+            value = filtering.loglik(network, method, params, key) if traced else 0.0
+            solution = Solution.all_fixed(space, value, likelihood.dates())
+        elif isinstance(method, Particles):
+            solution, method = ascent(likelihood, request)
+        else:
+            solution = solve(
+                likelihood,
+                request._replace(
+                    max_iterations=request.max_iterations or np.asarray(100 + len(request.fixed))
+                ),
+                traced,
             )
-        filtering.require_room(network, self.method, derivatives=2)
-        if check and not is_traced(panel):
-            refuse_constant_series(panel)
-            refuse_dependent_series(panel)
-        return space, *estimation.solve(network, self.method, space, start, key, budget)
+        solution = solution._replace(params=likelihood.arrays | solution.params)
+        return Solved(self, (prepared, dataclasses.replace(likelihood, method=method)), request, solution)
+
+    def _std_errors(self, solved: Solved) -> Params:
+        arrays = solved.data[1].arrays
+        return {name: np.full(value.shape, np.nan) for name, value in arrays.items()} | super()._std_errors(
+            solved
+        )
+
+    def _result(self, solved: Solved, covariance: str) -> tuple[NetworkFit, list[Problem]]:
+        return report.assemble(solved, covariance)
 
     def estimate(
         self,
@@ -274,17 +325,23 @@ class DynamicNetwork(eqx.Module):
         start: Params | None = None,
         *,
         fixed: Params | None = None,
+        bounds: Params | None = None,
         key: Any = None,
         max_iterations: int | None = None,
         check: bool = True,
+        std_errors: bool = False,
     ) -> tuple[Params, Status]:
-        """The traceable core of `fit`, with the same options. Failure shows in the status alone."""
-        data, key = self.prepare(data), self.method.key_for(key)
-        space, solution, method = self._solve(data, start, fixed, key, max_iterations, check)
-        if not space.shapes:
-            value = filtering.loglik(data.network, method, solution.params, key)
-            solution = Solution.held(solution.params, value, len(data.panel.times))
-        return solution.params, solution.status
+        """The traceable core of `fit`, with the same options. Failure shows in the status alone.
+
+        With `std_errors`, the status also holds the sandwich standard errors. Particle filters give none.
+        """
+        if std_errors and isinstance(self.method, Particles):
+            raise InputError(
+                "A particle filter's likelihood is simulated, and gives no standard errors. Use method=Laplace()."
+            )
+        return self._estimate(
+            (data, key), Options(start, fixed, bounds, None, max_iterations, check), std_errors
+        )
 
     def fit(
         self,
@@ -292,10 +349,12 @@ class DynamicNetwork(eqx.Module):
         start: Params | None = None,
         *,
         fixed: Params | None = None,
+        bounds: Params | None = None,
         key: Any = None,
         covariance: str = "hessian",
         max_iterations: int | None = None,
         check: bool = True,
+        progress: bool | None = None,
     ) -> NetworkFit:
         """Estimate the parameters by gradient on `loglik`, then filter and smooth.
 
@@ -303,19 +362,26 @@ class DynamicNetwork(eqx.Module):
             panel: The data.
             start: Starting values.
             fixed: Values to hold. With all of them, this only filters, as the paper does.
+            bounds: A pair (low, high) that narrows a parameter's range, as in `{"state_sd": (0.001, None)}`.
             key: The key of a random filter. The default is `jax.random.key(0)`.
             covariance: "hessian", "sandwich" or "opg". Particle filters give no standard errors.
-            max_iterations: The most evaluations in one climb, or for particles the number of gradient steps.
+            max_iterations: The most evaluations in one run of the optimiser, or for particles the number of gradient steps.
             check: Whether to refuse series that are constant or copies of others.
+            progress: Whether to show progress. By default a long fit does, in a terminal or a notebook.
+
+        Returns:
+            The labelled result, with the filtered and the smoothed W.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, :3])
+            >>> sj.DynamicNetwork(standardize=True).fit(panel).weights(2009).shape
+            (3, 3)
         """
-        check_fit_call(panel, covariance)
-        with jax.enable_x64(True):
-            data, key = self.prepare(panel), self.method.key_for(key_or_seed(0 if key is None else key))
-            smooth = self._smooths(data.network)
-            space, solution, method = self._solve(data, start, fixed, key, max_iterations, check)
-            found = filtering.filtered(data.network, method, solution.params, key, smooth)
-            solution, found = jax.device_get((solution, found))
-            return assemble(self, data, space.layout, solution, found, key, covariance)
+        key = key_or_seed(0 if key is None else key) if self.method.random or key is not None else None
+        return self._fit(
+            (panel, key), Options(start, fixed, bounds, None, max_iterations, check), covariance, progress
+        )
 
 
 def _specification(observation: Any, order: Any, method: Any) -> tuple[str, int | None, Method]:

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from spatialjax.core.checks import tails
 from spatialjax.core.errors import InputError, quote
 from spatialjax.data.panel import Panel
-from spatialjax.results.bands import Bands, tails
+from spatialjax.results.bands import Bands
 from spatialjax.results.matrix_plots import label_matrix, reordered, unit_ticks
 from spatialjax.results.plots import axes_grid, date_axis, pair_positions, plain, plot_paths
 

@@ -1,16 +1,13 @@
 """What a filtered network predicts for y, with and without the other units' values at the same date."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from spatialjax.core.arrays import Params
-from spatialjax.network.laws import coefficients
-from spatialjax.network.system import squared
-
-if TYPE_CHECKING:
-    from spatialjax.network.model import Prepared
+from spatialjax.network.observations import coefficients
+from spatialjax.network.system import Prepared, squared
 
 KINDS = ("forecast", "conditional", "in_sample")
 
@@ -26,7 +23,7 @@ def given_others(
     return np.einsum("tij,tj->ti", covariances, weighted) - weighted / np.einsum("tii->ti", precisions)
 
 
-def predict(data: "Prepared", params: Params, paths: dict[str, Any], kind: str) -> Float[np.ndarray, "T N"]:
+def predict(data: Prepared, params: Params, paths: dict[str, Any], kind: str) -> Float[np.ndarray, "T N"]:
     """Predictions with the states' means in place of the states."""
     network, (dates, size) = data.network, data.network.y.shape
     values = (np.asarray(data.panel.y) - data.center) / data.scale

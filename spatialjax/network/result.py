@@ -8,20 +8,21 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import PRNGKeyArray
 
-from spatialjax.core.arrays import Params, numbers
+from spatialjax.core.arrays import Params, key_or_seed, numbers, on_host
 from spatialjax.core.checks import choose
 from spatialjax.core.errors import CollapseWarning, InputError, optional, quote, warn
 from spatialjax.core.filtered import Filtered
 from spatialjax.core.status import Code
 from spatialjax.data.later import extended
 from spatialjax.data.panel import Panel
-from spatialjax.network import communities, plots, predictions
+from spatialjax.estimation.problems import Problem
+from spatialjax.network import communities, filtering, plots, predictions
 from spatialjax.network.filters.vsmc import VSMC
 from spatialjax.results.fit import Fit
 from spatialjax.results.labelling import dated_fields, labelled, select_dates
 from spatialjax.results.plots import plot_paths
-from spatialjax.results.problems import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -207,12 +208,40 @@ class NetworkFit(Fit):
             )
         whole = extended(self.panel, panel)
         with jax.enable_x64(True):
-            found = self.model.filter(self.params, self.model._prepare(whole, self.nobs), key=self.key)
-        output, notes = labelled_output(self.model, whole, found := jax.device_get(found)), self.notes
+            data, params, key = self.model._bind(self.params, self.model._prepare(whole, self.nobs), self.key)
+            smooth = self.model._smooths(data.network)
+            found = filtering.filtered_on_host(smooth, data.network, self.model.method, params, key)
+        output, notes = labelled_output(self.model, whole, found), self.notes
         for category, message in collapse_problems(self.model, whole, found):
             warn(message, category)
             notes = (*(note for note in notes if "collapsed" not in note), message)
         return dataclasses.replace(self, notes=notes, **output)
+
+    def simulate(self, key: PRNGKeyArray | int, periods: int | None = None) -> tuple[Panel, dict[str, Any]]:
+        """Draw new links from the estimated prior, and a panel from them, in the units of the data.
+
+        Args:
+            key: A JAX key, or a whole number as its seed.
+            periods: The number of dates. The default is the sample's.
+
+        Returns:
+            The panel, and the true paths. `W` has shape (periods, N, N).
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, :3])
+            >>> sj.DynamicNetwork(standardize=True).fit(panel).simulate(0)[1]["W"].shape
+            (79, 3, 3)
+        """
+        with jax.enable_x64(True):
+            data, periods = (
+                self.model._prepare(self.panel, self.nobs),
+                self.nobs if periods is None else periods,
+            )
+            panel, paths = on_host(
+                self.model.simulate(self.params, key_or_seed(key), periods, units=self.panel.units)
+            )
+        return Panel(data.center + data.scale * panel.y, panel.X, panel.axes), paths
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot rho, the Frobenius norm and any other path with lines to draw, or the one named."""

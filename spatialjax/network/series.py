@@ -1,14 +1,14 @@
 """From a panel's y to what the filter sees: standardised values, own lags, and stand-ins for gaps."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from spatialjax.core.arrays import AnyArray, is_traced
+from spatialjax.core.arrays import AnyArray, Params, Scalar, is_traced, namespace, on_host, pad_dates
+from spatialjax.core.compilation import compiled
 from spatialjax.network.filters import variances
 
 # A series must have been seen this often before its gaps can be filled.
@@ -17,36 +17,83 @@ LEAST_HISTORY = 20
 Table = Float[AnyArray, "T N"]
 
 
-def standardisation(y: Table) -> tuple[Float[AnyArray, " N"], Float[AnyArray, " N"]]:
-    """Each series' mean and sample standard deviation."""
-    xp: Any = jnp if is_traced(y) else np
-    return xp.nanmean(y, axis=0), xp.nanstd(y, axis=0, ddof=1)
+class Series(NamedTuple):
+    """What the filter sees.
+
+    Attributes:
+        y: The standardised values, with NaN for those that cannot be used.
+        others: For the regression, y or after gaps its stand-ins.
+        lagged: y at the date before.
+        history: What a later run needs of these dates, to go on as one run would have.
+    """
+
+    y: Table
+    others: Any
+    lagged: Table | None
+    history: Params
 
 
-def with_lags(y: Table) -> tuple[Table, Table]:
-    """y, made missing wherever its lag is, and that lag with zeros in those places."""
-    xp: Any = jnp if is_traced(y) else np
-    lagged = xp.concatenate([xp.full_like(y[:1], np.nan), y[:-1]])
-    return xp.where(xp.isnan(lagged), np.nan, y), xp.nan_to_num(lagged)
+def history_shapes(units: int, regression: bool) -> dict[str, tuple[int, ...]]:
+    shapes = {"dates": (), "center": (units,), "scale": (units,), "last": (units,)}
+    return shapes | ({"seen": (units,), "moments": (units, units), "weight": ()} if regression else {})
 
 
-def unfillable(y: Table, least: int = LEAST_HISTORY) -> Bool[AnyArray, " T"]:
-    """The dates at which a series is missing that has been seen fewer than `least` times."""
-    xp: Any = jnp if is_traced(y) else np
-    return (xp.isnan(y) & (xp.cumsum(~xp.isnan(y), axis=0) < least)).any(axis=1)
+def no_history(y: Table, sample: Table | None) -> Params:
+    """The history before the first date. The series are standardised by the moments of a `sample`."""
+    xp, size = namespace(y), y.shape[1]
+    history = {"dates": 0, "center": np.zeros(size), "scale": np.ones(size), "last": np.full(size, np.nan)}
+    if sample is not None:
+        history |= {"center": xp.nanmean(sample, axis=0), "scale": xp.nanstd(sample, axis=0, ddof=1)}
+    squares = ((y - history["center"][None, :]) / history["scale"][None, :]) ** 2  # type: ignore[index]
+    first = squares[xp.argmax(xp.nansum(squares, axis=1) > 0)]
+    # The moments start as those of N dates of unrelated series, as large as the first that are seen.
+    moments = xp.nansum(first) / xp.maximum((~xp.isnan(first)).sum(), 1) * np.eye(size)
+    return history | {"seen": np.zeros(size), "moments": moments, "weight": float(size)}
 
 
-@jax.jit
-def stand_ins(y: Table) -> Float[Array, "T N N"]:
+def transformed(y: Table, earlier: Params, regression: bool, own_lags: bool, gaps: bool) -> Series:
+    xp, others, lagged = namespace(y, earlier), None, None
+    y = usable = (y - earlier["center"][None, :]) / earlier["scale"][None, :]
+    history = {name: earlier[name] for name in ("center", "scale")} | {
+        "dates": earlier["dates"] + len(y),
+        "last": y[-1],
+    }
+    if regression:
+        seen, weight = earlier["seen"], earlier["weight"]
+        if not gaps:
+            others, moments, weight = (
+                y,
+                (weight * earlier["moments"] + y.T @ y) / (weight + len(y)),
+                weight + len(y),
+            )
+        else:
+            rows = y if is_traced(y) else pad_dates(y, np.nan)
+            # Dates before a series starts would count as evidence that it is unrelated to the others.
+            informative = ~unfillable(rows, 1, seen) & (np.arange(len(rows)) < len(y))
+            (moments, weight), others = on_host(_stand_ins(rows, informative, earlier["moments"], weight))
+            others, usable = others[: len(y)], xp.where(unfillable(y, seen=seen)[:, None], np.nan, y)
+        history |= {"seen": seen + (~xp.isnan(y)).sum(axis=0), "moments": moments, "weight": weight}
+    if own_lags:
+        lagged = xp.concatenate([earlier["last"][None, :], y[:-1]])
+        usable, lagged = xp.where(xp.isnan(lagged), np.nan, usable), xp.nan_to_num(lagged)
+    return Series(usable, others, lagged, history)
+
+
+def unfillable(y: Table, least: int = LEAST_HISTORY, seen: Any = 0) -> Bool[AnyArray, " T"]:
+    """The dates at which a series is missing that has been seen fewer than `least` times, besides `seen`."""
+    xp = namespace(y, seen)
+    return (xp.isnan(y) & (xp.atleast_2d(seen) + xp.cumsum(~xp.isnan(y), axis=0) < least)).any(axis=1)
+
+
+@compiled()
+def _stand_ins(
+    y: Table, informative: Bool[Array, " T"], moments: Float[Array, "N N"], weight: Scalar
+) -> tuple[tuple[Array, Scalar], Float[Array, "T N N"]]:
     """Row i of a date holds y, with each gap replaced by its mean given the observed series other than i.
 
     Leaving i out keeps a series from explaining itself. The means come from the second moments of earlier
     dates, completed in the same way, so nothing here depends on the state or on later data.
     """
-    size, squares = y.shape[1], jnp.nansum(y**2, axis=1)
-    first = jnp.argmax(squares > 0)
-    # The moments start as those of N dates of unrelated series, as large as the first that are seen.
-    start = squares[first] / jnp.sum(~jnp.isnan(y[first])) * jnp.eye(size)
 
     def advance(carried: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, Array]:
         values, informative = row
@@ -63,5 +110,4 @@ def stand_ins(y: Table) -> Float[Array, "T N N"]:
         moments += informative * ((completed + completed.T) / 2 - moments) / (count + 1)
         return (moments, count + informative), filled
 
-    # Dates before a series starts would count as evidence that it is unrelated to the others.
-    return lax.scan(advance, (start, jnp.asarray(float(size))), (y, ~unfillable(y, 1)))[1]
+    return lax.scan(advance, (moments, weight), (y, informative))

@@ -5,14 +5,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from spatialjax.core import linalg
 from spatialjax.core.arrays import Params
+from spatialjax.core.compilation import compiled
+from spatialjax.network import equations
 from spatialjax.network.filters import variances
-from spatialjax.network.laws import coefficients
 from spatialjax.network.system import Network, squared
 
 
-@jax.jit
+@compiled(calls=200)
 def simulate(network: Network, params: Params, key: PRNGKeyArray) -> tuple[Float[Array, "T N"], Params]:
     """y solves the observation equation at each date, from a lag of zero. Also gives the true paths."""
     (dates, units), values = network.y.shape, squared(params)
@@ -28,10 +28,11 @@ def simulate(network: Network, params: Params, key: PRNGKeyArray) -> tuple[Float
     def advance(lagged: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         state, shock = row
         w, own = network.links.matrix(state), state[-units:] * lagged if network.lags else 0.0
-        if network.order is None:
-            y = own + linalg.solve(jnp.eye(units) - w, shock)
-        else:
-            y = linalg.solve(jnp.eye(units) - coefficients(w[..., None], network.order)[..., 0], own + shock)
+        y = (
+            equations.sar_y(w, own, shock)
+            if network.order is None
+            else equations.regression_y(w, network.order, own, shock)
+        )
         return y, y
 
     return lax.scan(advance, jnp.zeros(units), (states, noise.T))[1], network.paths(states)

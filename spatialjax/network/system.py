@@ -3,6 +3,8 @@
 It holds no labels, so data of one shape share compiled code.
 """
 
+import dataclasses
+from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
@@ -12,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from spatialjax.core.arrays import AnyArray, Params
+from spatialjax.core.arrays import AnyArray, Params, pad_dates
+from spatialjax.data.panel import Panel
 from spatialjax.network.filters.gaussian import Linearising
 from spatialjax.network.filters.method import Estimates, Keep, Method
 from spatialjax.network.filters.space import StateSpace
 from spatialjax.network.filters.variances import Variance
-from spatialjax.network.laws import Autoregression, Inputs, Regression
 from spatialjax.network.links import Combination, Free, Links
+from spatialjax.network.observations import Autoregression, Inputs, Regression
 
 SPREADS = ("initial_sd", "state_sd", "lag_sd", "lag_state_sd")
 
@@ -26,7 +29,8 @@ SPREADS = ("initial_sd", "state_sd", "lag_sd", "lag_state_sd")
 def squared(params: Params) -> Params:
     """Parameters as the filters take them, with a variance under the name of each standard deviation.
 
-    A likelihood has a slope in a variance of zero, which it has not in the standard deviation.
+    We optimise variances. The gradient in a standard deviation always vanishes at zero, so the optimiser
+    could stall there.
     """
     return {name: value**2 if name in SPREADS else value for name, value in params.items()}
 
@@ -38,9 +42,12 @@ def summaries(w: Float[Array, "T N N"], suffix: str = "") -> dict[str, Array]:
 
 
 class Network(eqx.Module):
-    """`order` is None for the SAR law. `offsets` are the dates' log Jacobians of standardising.
+    """A network's data and structure, as arrays. `values` in the methods are `squared` parameters.
 
-    `values` in the methods are `squared` parameters.
+    Attributes:
+        offsets: Each date's log Jacobian of standardising.
+        order: The highest power of W in the regression, or None for the SAR equation.
+        count: The number of dates, if `padded` has added missing ones after them.
     """
 
     y: Float[AnyArray, "T N"]
@@ -51,6 +58,14 @@ class Network(eqx.Module):
     order: int | None = eqx.field(static=True)
     gaps: bool = eqx.field(static=True)
     symmetric: bool = eqx.field(static=True)
+    count: Any = None
+
+    def padded(self, method: Method) -> "Network":
+        """The concrete network with `padded_length` dates, unless the filter is random: its noise would differ."""
+        if method.random:
+            return self
+        x, offsets = jax.tree.map(lambda part: pad_dates(part, 0.0), (self.x, self.offsets))
+        return dataclasses.replace(self, y=pad_dates(self.y, np.nan), x=x, offsets=offsets, count=len(self.y))
 
     @property
     def lags(self) -> int:
@@ -91,8 +106,8 @@ class Network(eqx.Module):
         )
         return StateSpace(*self.prior(values), observation=law)
 
-    def _by_row(self, values: Params, function: Any) -> Any:
-        """`function(space, y, x)` for each row of W, in which the own lag takes the diagonal's place."""
+    def _by_row(self, values: Params, function: Any, *more: Any) -> Any:
+        """`function(space, y, x, *more)` for each row of W, in which the own lag takes the diagonal's place."""
         assert isinstance(self.links, Free) and self.x.others is not None
         size, others = self.y.shape[1], self.x.others
         x = jnp.where(self.links.allowed[None], others if others.ndim == 3 else others[:, None, :], 0.0)
@@ -101,31 +116,46 @@ class Network(eqx.Module):
             x += self.x.lagged[:, None, :] * np.eye(size)[None]
             parts = [a + jnp.diag(b[-size:]) for a, b in zip(parts, self.prior(values), strict=True)]
 
-        def one(prior: list[Array], noise: Array, y: Array, x: Array) -> Any:
+        def one(prior: list[Array], noise: Array, y: Array, x: Array, more: Any) -> Any:
             return function(
-                StateSpace(*prior, observation=jnp.dot, noise_variance=noise[None]), y[:, None], x
+                StateSpace(*prior, observation=jnp.dot, noise_variance=noise[None]), y[:, None], x, *more
             )
 
-        return jax.vmap(one, (0, 0, 1, 1), 1)(parts, self.noise(values), self.y, x)
+        return jax.vmap(one, (0, 0, 1, 1, 1), 1)(parts, self.noise(values), self.y, x, more)
 
     def contributions(self, method: Method, values: Params, key: PRNGKeyArray | None) -> Float[Array, " T"]:
         if self.splits(method):
             return self.offsets + self._by_row(values, partial(method.contributions, key=None)).sum(axis=1)
         return self.offsets + method.contributions(self.space(values), self.y, self.x, key)
 
-    def estimates(self, method: Method, values: Params, key: PRNGKeyArray | None, smooth: bool) -> Estimates:
-        keep = Keep(smooth, isinstance(self.links, Combination))
+    def estimates(
+        self, method: Method, values: Params, key: PRNGKeyArray | None, smooth: bool, carried: Params | None
+    ) -> Estimates:
+        """Filter from the prior, or on from what an earlier run `carried`."""
+        keep = Keep(smooth, isinstance(self.links, Combination), True)
         if not self.splits(method):
-            found = method.scan(self.space(values), self.y, self.x, key, keep)
+            found = method.scan(self.space(values), self.y, self.x, key, keep, carried)
         else:
             links, own = self.links, np.arange(self.lags)
             assert isinstance(links, Free)
             rows, columns = jnp.concatenate([links.rows, own]), jnp.concatenate([links.columns, own])
+            each = self._by_row(
+                values, lambda space, y, x, first: method.scan(space, y, x, None, keep, first), carried
+            )
             found = jax.tree.map(
                 lambda part: part.sum(axis=1) if part.ndim == 2 else part[:, rows, columns],
-                self._by_row(values, partial(method.scan, key=None, keep=keep)),
+                dataclasses.replace(each, carried=None),
             )
-        return eqx.tree_at(lambda one: one.contributions, found, found.contributions + self.offsets)
+            found = dataclasses.replace(found, carried=each.carried)
+        return dataclasses.replace(found, contributions=found.contributions + self.offsets)
+
+    def carried_shapes(self, method: Method) -> dict[str, tuple[int, ...]]:
+        units = self.y.shape[1]
+        if self.splits(method):
+            return {
+                name: (shape[0], units, *shape[1:]) for name, shape in method.carried_shapes(units).items()
+            }
+        return method.carried_shapes(self.size)
 
     def paths(
         self, mean: Array, sd: Array | None = None, covariance: Array | None = None, suffix: str = ""
@@ -140,3 +170,21 @@ class Network(eqx.Module):
             paths[f"W{suffix}_sd"] = jax.vmap(self.links.spread)(sd, covariance)
             paths |= {f"{name}{suffix}_sd": sd[:, part] for name, part in parts.items()}
         return paths
+
+
+class Prepared(eqx.Module):
+    """A panel with a model's one-off work. For `history`, see `series.Series`."""
+
+    panel: Panel
+    network: Network
+    history: Params
+    origin: Hashable = eqx.field(static=True)
+
+    @property
+    def center(self) -> Float[AnyArray, " N"]:
+        """The filter sees `(y - center) / scale`."""
+        return self.history["center"]
+
+    @property
+    def scale(self) -> Float[AnyArray, " N"]:
+        return self.history["scale"]

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from spatialjax.core.errors import InputError
 from spatialjax.io.saving.archive import Saved
@@ -17,13 +16,6 @@ from spatialjax.results import plots
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-
-def tails(level: float) -> Float[np.ndarray, " 2"]:
-    """The probabilities at the two ends of an interval with this coverage."""
-    if not isinstance(level, int | float | np.number) or not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
-    return np.array([1 - level, 1 + level]) / 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)

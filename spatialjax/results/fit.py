@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spatialjax.core.arrays import Params, is_traced
+from spatialjax.core.arrays import Params
 from spatialjax.core.checks import choose
-from spatialjax.core.covariance import KINDS
 from spatialjax.core.errors import InferenceWarning, InputError, quote, warn
 from spatialjax.core.status import Status
 from spatialjax.data.panel import Panel
+from spatialjax.estimation.inference import Inference
 from spatialjax.io.saving.archive import Saved
 from spatialjax.results import plots
-from spatialjax.results.inference import Inference
 from spatialjax.results.summary import Summary, number
 
 if TYPE_CHECKING:
@@ -29,13 +28,6 @@ _ERROR_NAMES = {
 }
 
 
-def check_fit_call(panel: Any, covariance: str) -> None:
-    """What every model's `fit` refuses before any work."""
-    choose("covariance", covariance, KINDS)
-    if is_traced(panel):
-        raise InputError("fit cannot run under jit or vmap. Use model.estimate there.")
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Saved):
     """Estimates with their inference. The information criteria count T observations, not N times T.
@@ -45,7 +37,7 @@ class Fit(Saved):
         panel: The data.
         title: The model's name in summaries and plots.
         covariance_kind: The kind of covariance behind `std_errors`.
-        status: The certificate of the search.
+        status: The outcome of the search.
         loglik: The maximised log-likelihood.
         nparams: The number of parameters, less those fixed or normalised.
         paths: A series or frame on the panel's dates for each moving quantity.

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from spatialjax.core.arrays import on_host
 from spatialjax.core.errors import InputError, quote
-from spatialjax.data.panel import Panel, on_host
+from spatialjax.data.panel import Panel
 
 
 def select_dates(times: pd.Index, dates: Any) -> tuple[Int[np.ndarray, " rows"], bool]:

@@ -1,18 +1,18 @@
-"""Checks of the parameter dictionaries that users pass: `params`, `state`, `start` and `fixed`."""
+"""Checks of what users pass to a score-driven model, besides those that all families share."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from spatialjax.core.arrays import Params, as_float, is_traced
-from spatialjax.core.checks import choose, entries, require_all, whole_number
-from spatialjax.core.errors import InputError, listing, quote
-from spatialjax.score.estimation import Request
+from spatialjax.core.arrays import is_traced
+from spatialjax.core.checks import choose, whole_number
+from spatialjax.core.errors import InputError, listing
+from spatialjax.estimation.arguments import Parameters
+from spatialjax.estimation.space import Request
 from spatialjax.score.labels import Labels, entry_labels
-from spatialjax.score.starts import DEFAULT_STARTS, MOST_STARTS
 from spatialjax.score.system import System
 
 _THETA_HINT = (
@@ -41,38 +41,9 @@ def checked_lags(lags: Any, names: tuple[str, ...]) -> tuple[tuple[int, int], ..
     )
 
 
-def _by_label(name: str, value: Any, labels: pd.Index) -> list[Any]:
-    """A mapping or series as a list in the order of `labels`, with NaN for entries left out."""
-    given = {choose(f"entry of {name}", key, labels): entry for key, entry in value.items()}
-    return [given.get(label, np.nan) for label in labels]
-
-
-def _checked(system: System, values: Any, labels: Labels, role: str) -> Params:
-    """Check names, shapes and ranges. For `start` and `fixed`, names and entries may be left out."""
-    estimated, partial = system.estimated(), role != "params"
-    for name in system.dynamic:
-        if isinstance(values, Mapping) and name in values:
-            parts = listing(key for key in estimated if key.rpartition("_")[0] == name)
-            raise InputError(f"{quote(name)} is dynamic in this model, so {role} takes {parts} in its place.")
-    checked = {}
-    for name, value, what in entries(values, estimated, role):
-        parameter = estimated[name]
-        if parameter.shape and isinstance(value, Mapping | pd.Series):
-            value = _by_label(name, value, entry_labels(labels, name, parameter.shape[0]))
-        value = as_float(value, what)
-        if value.shape != parameter.shape and not (partial and value.ndim == 0):
-            hint = _THETA_HINT if name.startswith("theta") else ""
-            raise InputError(f"{what} must have shape {parameter.shape}, not {value.shape}.{hint}")
-        if not is_traced(value, parameter.lower, parameter.upper):
-            any_real = role != "start" and name.removesuffix("_persistence") in system.dynamic
-            good = np.isfinite(value) if any_real else parameter.contains(value)
-            if not np.all(good | (np.isnan(value) & partial & (value.ndim > 0))):
-                requirement = "finite" if any_real else parameter.requirement
-                raise InputError(f"{what} must be {requirement}, but is {value}.")
-        checked[name] = value
-    if not partial:
-        require_all(checked, estimated, role)
-    return checked
+def parameters(system: System, labels: Labels) -> Parameters:
+    hints = dict.fromkeys(("theta", "theta_level"), _THETA_HINT)
+    return Parameters(system.estimated(), partial(entry_labels, labels), broadcast=False, hints=hints)
 
 
 def refuse_reordering(system: System, params: Any, labels: Labels, fitted: Labels) -> None:
@@ -86,40 +57,6 @@ def refuse_reordering(system: System, params: Any, labels: Labels, fitted: Label
                 f"params[{name!r}] was fitted in the order {listing(then, 4)}, and this panel has "
                 f"{listing(now, 4)}. Reorder the panel, or pass that parameter as a labelled Series."
             )
-
-
-def checked_params(system: System, params: Any, labels: Labels) -> Params:
-    """`params` as float64 arrays."""
-    return _checked(system, params, labels, "params")
-
-
-def checked_state(system: System, state: Any) -> Params | None:
-    """A state to resume from."""
-    if state is None:
-        return None
-    shapes = system.state_shapes()
-    if not isinstance(state, Mapping) or {name: np.shape(value) for name, value in state.items()} != shapes:
-        raise InputError(f"state must be the `.state` of an earlier result, with the shapes {shapes}.")
-    return {name: as_float(value, "state") for name, value in state.items()}
-
-
-def make_request(
-    system: System, labels: Labels, start: Any, fixed: Any, starts: int | None, max_iterations: int | None
-) -> Request:
-    """The search's options as arrays."""
-    layout = system.layout()
-
-    def flat(values: Any, role: str) -> Any:
-        checked = _checked(system, {} if values is None else values, labels, role)
-        filled = {name: checked.get(name, np.nan) for name in layout.shapes}
-        return layout.flatten(filled, jnp if is_traced(filled) else np)
-
-    count = DEFAULT_STARTS if starts is None else whole_number("starts", starts, 1, MOST_STARTS)
-    budget = (
-        150 + layout.size if max_iterations is None else whole_number("max_iterations", max_iterations, 1)
-    )
-    sizes: Any = np.array([count, MOST_STARTS if starts is None else count, budget])
-    return Request(flat(fixed, "fixed"), flat(start, "start"), *sizes)
 
 
 def require_enough_dates(system: System, request: Request) -> None:

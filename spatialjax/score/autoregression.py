@@ -6,15 +6,15 @@ With c the mean inside the spatial filter and m the mean outside it, one date is
 """
 
 import abc
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spatialjax.core import densities, linalg
-from spatialjax.core.arrays import Params, Scalar
+from spatialjax.core.arrays import Params, Scalar, static
 from spatialjax.score import regression
 from spatialjax.score.system import Row, System
 
@@ -51,7 +51,7 @@ class Autoregression(System):
     """A spatial autoregression with independent normal errors, or jointly t errors."""
 
     x: Float[Array, "T N K"]
-    options: regression.Regression = eqx.field(static=True)
+    options: regression.Regression = static()
 
     @abc.abstractmethod
     def matrix(self, p: Params, row: Row) -> Float[Array, "N N"]:
@@ -68,6 +68,9 @@ class Autoregression(System):
     def raw(self) -> Row:
         return {"y": self.y, "x": self.x}
 
+    def over_dates(self, change: Callable[[Any], Any]) -> Self:
+        return dataclasses.replace(self, y=change(self.y), x=change(self.x))
+
     def add_means(self, means: Means, p: Params, names: Iterable[str], row: Row) -> Means:
         """Add the terms of those `names` that enter the mean, for one date or for all."""
         inside = means.inside
@@ -81,6 +84,9 @@ class Autoregression(System):
     def fresh_means(self, p: Params, names: Iterable[str], row: Row) -> Means:
         """The sum of the terms of `names` alone."""
         return self.add_means(Means(*[jnp.zeros_like(row["y"])] * 3), p, names, row)
+
+    def shared(self, p: Params) -> dict[str, Any]:
+        return {"constant": densities.log_constant(self.units, p.get("nu"))}
 
     def dated(self, p: Params, shared: Any) -> Row:
         return Autoregression.refresh(self, p, self.raw())

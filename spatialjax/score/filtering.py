@@ -1,21 +1,21 @@
-"""The score-driven filter, for any `System`.
-
-f[t+1] = level + persistence * (f[t] - level) + gain * s[t],    f[1] = level
-"""
+"""The score-driven filter for any `System`: `equations.next_state`, from `f[1] = level`."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from spatialjax.core import xla
 from spatialjax.core.arrays import Flag, Params, Scalar
-from spatialjax.core.compilation import tuned_jit
+from spatialjax.core.compilation import compiled
 from spatialjax.core.filtered import Filtered, status_of, total
-from spatialjax.core.recursion import State, contraction_rate, iterate
-from spatialjax.core.status import Code
-from spatialjax.score.system import SUFFIXES, Row, System
+from spatialjax.core.recursion import State, iterate, with_growth
+from spatialjax.core.status import Code, FilterStatus
+from spatialjax.score.equations import next_state
+from spatialjax.score.system import Row, System
 
 # Smaller information would overflow the derivatives of its own powers.
 _NO_INFORMATION = 1e-90
@@ -31,8 +31,16 @@ class Context(NamedTuple):
     gain: State
     persistence: State
 
-    def log_density(self, state: State, row: Row) -> Scalar:
+    def _safe(self, state: State, row: Row) -> State:
+        """In a row of padding the density is evaluated at the levels, where its derivatives are finite."""
+        return jnp.where(row["real"], state, self.level) if "real" in row else state
+
+    def _density(self, state: State, row: Row) -> Scalar:
         return self.system.log_density(self.system.natural(self.params, state), self.shared, row)
+
+    def log_density(self, state: State, row: Row) -> Scalar:
+        value = self._density(self._safe(state, row), row)
+        return jnp.where(row["real"], value, 0.0) if "real" in row else value
 
     def scale(self, score: State, state: State, row: Row) -> State:
         """The score times its information on the link scale, to the power 0, -1/2 or -1."""
@@ -53,17 +61,21 @@ class Context(NamedTuple):
         """The next state, and this date's log density."""
         if not self.system.dynamic:
             return state, self.log_density(state, row)
-        value, score = jax.value_and_grad(self.log_density)(state, row)
-        innovation = self.gain * self.scale(score, state, row)
-        return self.level + self.persistence * (state - self.level) + innovation, value
+        at = self._safe(state, row)
+        value, score = jax.value_and_grad(self._density)(at, row)
+        following = next_state(at, self.scale(score, at, row), self.level, self.gain, self.persistence)
+        if "real" not in row:
+            return following, value
+        return jnp.where(row["real"], following, state), jnp.where(row["real"], value, 0.0)
 
 
 def begin(system: System, params: Params) -> tuple[Context, Row]:
     """Do the work that does not depend on the path."""
-    level, gain, persistence = (system.coefficients(params, suffix) for suffix in SUFFIXES)
+    level, gain, persistence = system.coefficients(params)
     p = system.natural(params, level)
     shared = system.shared(p)
-    return Context(system, params, shared, level, gain, persistence), system.dated(p, shared)
+    padding = {} if system.count is None else {"real": system.is_real()}
+    return Context(system, params, shared, level, gain, persistence), system.dated(p, shared) | padding
 
 
 def step(state: State, context: Context, row: Row) -> State:
@@ -73,13 +85,16 @@ def step(state: State, context: Context, row: Row) -> State:
 def run(context: Context, dated: Row, first: State) -> tuple[Float[Array, "T+1 D"], Float[Array, " T"]]:
     """The states, and the log density of each date."""
     system = context.system
-    if system.is_sequential():
+    native = xla.target() == "native" or "batched derivatives" in xla.switched_off
+    if native or system.is_sequential():
 
         def advance(state: State, row: Row) -> tuple[State, tuple[State, Scalar]]:
             following, value = context.advance(state, row)
             return following, (state, value)
 
-        last, (states, values) = lax.scan(jax.checkpoint(advance, prevent_cse=False), first, dated)
+        last, (states, values) = lax.scan(
+            advance if native else jax.checkpoint(advance, prevent_cse=False), first, dated
+        )
         return jnp.concatenate([states, last[None]]), values
     states = iterate(step, first, context, dated) if system.dynamic else jnp.zeros((len(system.y) + 1, 0))
     return states, jax.vmap(context.log_density)(states[:-1], dated)
@@ -92,13 +107,11 @@ def contributions(system: System, params: Params) -> Float[Array, " T"]:
 
 
 def _in_range(system: System, params: Params) -> Flag:
-    checks = []
-    for name, parameter in system.estimated().items():
-        value = params[name]
-        # A unit root is a valid filter, though the search stops short of it.
-        is_persistence = name.removesuffix("_persistence") in system.dynamic
-        checks.append(jnp.all(jnp.isfinite(value) if is_persistence else parameter.contains(value)))
-    return jnp.stack(checks).all()
+    estimated = system.estimated().items()
+    checks = [
+        jnp.isfinite(params[name]) if one.any_fixed else one.contains(params[name]) for name, one in estimated
+    ]
+    return jnp.stack([jnp.all(check) for check in checks]).all()
 
 
 def _paths(system: System, params: Params, states: Float[Array, "T D"]) -> dict[str, Array]:
@@ -119,7 +132,7 @@ def _report(context: Context, states: Float[Array, "T+1 D"], values: Float[Array
     return Filtered(paths, jnp.where(lost[:-1], jnp.nan, values), total(values, status.ok), status, last)
 
 
-@jax.jit
+@compiled(calls=100)
 def filtered(system: System, params: Params, state: Params | None = None) -> Filtered:
     """Filter from `state`, or from the levels."""
     context, dated = begin(system, params)
@@ -127,29 +140,72 @@ def filtered(system: System, params: Params, state: Params | None = None) -> Fil
     return _report(context, *run(context, dated, first))
 
 
-@jax.jit
-def resumed(system: System, params: Params, first: State) -> tuple[Filtered, Float[Array, "T+1 D"]]:
-    """The filter's output from the flat state `first`, and its states on the link scale."""
-    context, dated = begin(system, params)
-    states, values = run(context, dated, first)
-    return _report(context, states, values), states
-
-
 def checked_total(system: System, params: Params, values: Float[Array, " T"]) -> Scalar:
     """The sum of the dates' log densities, or minus infinity if that means nothing."""
     return total(values, _in_range(system, params))
 
 
-@jax.jit
+@compiled(calls=1000)
 def loglik(system: System, params: Params) -> Scalar:
     """The log-likelihood, or minus infinity."""
     return checked_total(system, params, contributions(system, params))
 
 
-@tuned_jit
-def diagnosed(system: System, params: Params) -> tuple[Filtered, Float[Array, "T+1 D"], Scalar | None]:
-    """The filter's output, its states on the link scale, and its contraction rate."""
+@compiled(calls=1)
+def loglik_once(system: System, params: Params) -> Scalar:
+    """`loglik`, compiled for a single call."""
+    return loglik(system, params)
+
+
+class Diagnosed(NamedTuple):
+    """The filter's output, with its states on the link scale.
+
+    Attributes:
+        contraction: The factor by which the filter shrinks an error in its state per date, on average.
+    """
+
+    filtered: Filtered
+    states: Any
+    contraction: Any = None
+
+
+@compiled()
+def resumed(system: System, params: Params, first: State) -> Diagnosed:
+    """Filter on from the flat state `first`."""
     context, dated = begin(system, params)
-    states, values = run(context, dated, context.level)
-    rate = contraction_rate(step, states[:-1], context, dated) if system.dynamic else None
-    return _report(context, states, values), states, rate
+    states, values = run(context, dated, first)
+    return Diagnosed(_report(context, states, values), states)
+
+
+@compiled()
+def diagnosed(system: System, params: Params) -> Diagnosed:
+    """The contraction rate is the exponential of the sample's top Lyapunov exponent.
+
+    For a scalar state that is the geometric mean of `|d f[t+1] / d f[t]|`.
+    """
+    context, dated = begin(system, params)
+    states, values, logs = with_growth(context.advance, context.level, dated)
+    return Diagnosed(_report(context, states, values), states, jnp.exp(logs.mean(where=system.is_real())))
+
+
+def trimmed(output: Diagnosed, dates: int) -> Diagnosed:
+    """The output for a padded system on the host, without the padding."""
+    filtered, states, contraction = jax.device_get(output)
+    states = (
+        {name: one[:dates] for name, one in states.items()}
+        if isinstance(states, dict)
+        else states[: dates + 1]
+    )
+    return Diagnosed(filtered._first(dates), states, contraction)
+
+
+def constant(system: System, params: Params, log_densities: Any) -> Diagnosed:
+    """What `diagnosed` gives for a static model, from its log densities and without compiling."""
+    bad, dates = ~np.isfinite(log_densities), len(log_densities)
+    status = FilterStatus(
+        np.where(bad.any(), Code.NOT_FINITE, Code.OK), np.where(bad.any(), bad.argmax(), -1)
+    )  # type: ignore[arg-type]
+    paths: Params = {name: np.full(dates, params[name]) for name in system.reported()}
+    return Diagnosed(
+        Filtered(paths, log_densities, log_densities.sum(), status, {}), np.zeros((dates + 1, 0))
+    )

@@ -14,9 +14,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from spatialjax.core.arrays import Params
-from spatialjax.core.climb import Vector
-from spatialjax.core.curvature import Terms
 from spatialjax.core.recursion import chained, iterate
+from spatialjax.estimation.likelihood import Series
+from spatialjax.estimation.space import Vector
 from spatialjax.score.filtering import begin, step
 from spatialjax.score.system import System
 
@@ -32,7 +32,9 @@ def suits(system: System) -> bool:
     )
 
 
-def lagrangian(system: System, to_params: Callable[[Vector], Params], point: Vector) -> Terms:
+def lagrangian(
+    system: System, to_params: Callable[[Vector], Params], point: Vector
+) -> Callable[[Vector], Series]:
     """Terms with the values and slopes of the log densities at `point`, and whose sum has their Hessian."""
 
     def advance(

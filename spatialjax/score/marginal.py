@@ -1,7 +1,8 @@
 """Missing observations: the exact marginal law of the units observed at each date."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from spatialjax.core import densities
 from spatialjax.core.arrays import Params, Scalar
-from spatialjax.core.parameters import Parameter
+from spatialjax.estimation.parameters import Parameter
 from spatialjax.score.system import Row, System
 
 
@@ -66,6 +67,10 @@ class MarginalSystem(System):
 
     def raw(self) -> Row:
         return self.law.raw() | {"observed": self.observed}
+
+    def over_dates(self, change: Callable[[Any], Any]) -> Self:
+        law = self.law.over_dates(change)
+        return dataclasses.replace(self, y=law.y, law=law, observed=change(self.observed))
 
     def shared(self, p: Params) -> Any:
         return self.law.shared(p)

@@ -4,7 +4,7 @@ import abc
 import copy
 import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, ClassVar, Generic, Self, TypeVar, cast
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -14,23 +14,25 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from spatialjax.core.arrays import Params, Scalar, as_float, as_key, is_traced, require_float64
-from spatialjax.core.checks import flag
 from spatialjax.core.errors import InputError
 from spatialjax.core.filtered import Filtered
-from spatialjax.core.solution import Solution, sandwich_errors
 from spatialjax.core.status import Status
-from spatialjax.data.checks import refuse_constant_series
+from spatialjax.data.checks import has_large_offsets, refuse_constant_series
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel, blank_panel, require_complete, single_panel
-from spatialjax.results.fit import Fit, check_fit_call
+from spatialjax.estimation.arguments import Options, checked_state
+from spatialjax.estimation.model import LikelihoodModel, Solved
+from spatialjax.estimation.problems import Problem
+from spatialjax.estimation.solution import Solution, solve
+from spatialjax.estimation.space import Request
+from spatialjax.results.fit import Fit
 from spatialjax.results.forecast import Evaluation
-from spatialjax.results.problems import Problem
-from spatialjax.score import arguments, estimation
+from spatialjax.score import arguments, report
 from spatialjax.score.analysis import evaluation
-from spatialjax.score.analysis.result import ScoreFit
-from spatialjax.score.engine import Engine
-from spatialjax.score.fitted import Solved, assemble
+from spatialjax.score.likelihood import ScoreLikelihood
 from spatialjax.score.marginal import MarginalSystem
+from spatialjax.score.result import ScoreFit
+from spatialjax.score.starts import MOST_STARTS
 from spatialjax.score.system import System
 
 Result = TypeVar("Result", bound=Fit)
@@ -49,7 +51,7 @@ class Prepared(eqx.Module):
     origin: Hashable = eqx.field(static=True)
 
 
-class ScoreDriven(eqx.Module, Generic[Result]):
+class ScoreDriven(LikelihoodModel[Result]):
     """A model whose parameters follow the score of their own log density.
 
     `prepare`, `loglik`, `filter`, `simulate` and `estimate` are pure, work under `jit`, `grad` and `vmap`,
@@ -64,8 +66,8 @@ class ScoreDriven(eqx.Module, Generic[Result]):
     # In `fit.model`, the units and regressors to which the entries of `fit.params` belong.
     fitted_to: Axes | None = eqx.field(static=True)
 
-    _result: ClassVar[type[Fit]] = ScoreFit
-    _engine: ClassVar[Engine] = Engine()
+    _result_type: ClassVar[type[Fit]] = ScoreFit
+    _likelihood_type: ClassVar[type[ScoreLikelihood]] = ScoreLikelihood
 
     @abc.abstractmethod
     def _origin(self) -> Hashable:
@@ -76,8 +78,8 @@ class ScoreDriven(eqx.Module, Generic[Result]):
         """One-off work, as a pytree without labels."""
 
     @abc.abstractmethod
-    def _law(self, panel: Panel, arrays: Any) -> System:
-        """The law bound to a complete panel and its one-off work."""
+    def _complete_system(self, panel: Panel, arrays: Any) -> System:
+        """The distribution bound to a complete panel and its one-off work."""
 
     @abc.abstractmethod
     def _labels(self, axes: Axes) -> dict[str, pd.Index]:
@@ -122,8 +124,8 @@ class ScoreDriven(eqx.Module, Generic[Result]):
 
     def _system(self, data: Prepared) -> System:
         if data.filled is None:
-            return self._law(data.panel, data.arrays)
-        law, y = self._law(data.filled, data.arrays).plain(), data.panel.y
+            return self._complete_system(data.panel, data.arrays)
+        law, y = self._complete_system(data.filled, data.arrays).plain(), data.panel.y
         observed = ~(jnp if is_traced(y) else np).isnan(y)
         return MarginalSystem(law.y, law.dynamic, law.scaling, law, observed)
 
@@ -136,10 +138,16 @@ class ScoreDriven(eqx.Module, Generic[Result]):
     def _describe_dynamics(self) -> dict[str, str]:
         return {"Dynamic": f"{', '.join(self.dynamic)}; {self.scaling} scaling" if self.dynamic else "none"}
 
-    def _solve(self, data: Prepared, request: estimation.Request) -> Solved:
-        """The search behind `fit`."""
-        system = self._system(data)
-        return Solved(self, system, estimation.persevere(system, request, self._engine))
+    def _likelihood(self, data: Prepared) -> ScoreLikelihood:
+        return self._likelihood_type(self._system(data))
+
+    def _solve(self, data: Prepared, request: Request, traced: bool) -> Solved:
+        offsets = has_large_offsets(data.filled or data.panel)
+        return Solved(self, data, request, solve(self._likelihood(data), request, traced, offsets))
+
+    def _result(self, solved: Solved, covariance: str) -> tuple[Result, list[Problem]]:
+        fit, problems = report.assemble(solved, covariance)
+        return cast(Result, fit), problems
 
     def _problems(self, system: System, solution: Solution, paths: Params, panel: Panel) -> Iterable[Problem]:
         """Warnings that only this model knows to give."""
@@ -160,25 +168,26 @@ class ScoreDriven(eqx.Module, Generic[Result]):
         # Concrete arrays stay concrete under `jit`, so they can still be checked.
         return jax.tree.map(_to_device, Prepared(panel, filled, arrays, origin))
 
-    def _bind(self, params: Params, data: Panel | Prepared) -> tuple[System, Params]:
+    def _bind(self, params: Params, data: Panel | Prepared) -> tuple[ScoreLikelihood, Params]:
         data = self.prepare(data)
         system = self._system(data)
         labels = self._labels(data.panel.axes)
         if self.fitted_to is not None:
             arguments.refuse_reordering(system, params, labels, self._labels(self.fitted_to))
-        return system, arguments.checked_params(system, params, labels)
+        return self._likelihood_type(system), arguments.parameters(system, labels).checked(params, "params")
 
     def loglik(self, params: Params, data: Panel | Prepared) -> Scalar:
         """The log-likelihood with all constants. Minus infinity where the filter fails."""
-        return self._engine.loglik(*self._bind(params, data))
+        likelihood, params = self._bind(params, data)
+        return likelihood.loglik(params)
 
     def filter(self, params: Params, data: Panel | Prepared, *, state: Params | None = None) -> Filtered:
         """Run the filter from the levels, or on from the `state` of an earlier run.
 
         Row t of a score-driven path uses data before t only.
         """
-        system, params = self._bind(params, data)
-        return self._engine.filtered(system, params, arguments.checked_state(system, state))
+        likelihood, params = self._bind(params, data)
+        return likelihood.filtered(params, checked_state(state, likelihood.system.state_shapes()))
 
     def simulate(
         self,
@@ -224,9 +233,9 @@ class ScoreDriven(eqx.Module, Generic[Result]):
         # An own lag differs between units, whatever its first values are.
         common = tuple(same and k not in dict(pairs) for k, same in enumerate(blank.axes.common))
         blank = Panel(blank.y, blank.X, dataclasses.replace(blank.axes, common=common))
-        system, params = self._without_tables()._bind(params, blank)
-        first = arguments.checked_state(system, state)
-        y, X, paths = self._engine.simulated(system, params, key, first, pairs)
+        likelihood, params = self._without_tables()._bind(params, blank)
+        first = checked_state(state, likelihood.system.state_shapes())
+        y, X, paths = likelihood.simulated(params, key, first, pairs)
         if not is_traced(y) and (bad := ~np.isfinite(y)).any():
             raise InputError(
                 f"The simulation is not finite for {blank.axes.cell(*np.argwhere(bad)[0])}. "
@@ -234,18 +243,13 @@ class ScoreDriven(eqx.Module, Generic[Result]):
             )
         return Panel(y, X if pairs else blank.X, blank.axes), paths
 
-    def _request(
-        self, data: Panel | Prepared, start: Any, fixed: Any, starts: Any, max_iterations: Any, check: bool
-    ) -> tuple[Prepared, estimation.Request]:
-        """Check data and options before any costly work."""
+    def _request(self, data: Panel | Prepared, options: Options) -> tuple[Prepared, Request]:
         model = self._without_tables()
         plain = model.prepare(data)
         system, panel = model._system(plain), plain.panel
-        request = arguments.make_request(
-            system, self._labels(panel.axes), start, fixed, starts, max_iterations
-        )
+        request = arguments.parameters(system, self._labels(panel.axes)).request(options, MOST_STARTS)
         arguments.require_enough_dates(system, request)
-        if check and not is_traced(panel):
+        if options.check and not is_traced(panel):
             refuse_constant_series(panel)
             self._check_design(panel)
         return plain if model is self else self.prepare(data), request
@@ -256,6 +260,7 @@ class ScoreDriven(eqx.Module, Generic[Result]):
         start: Params | None = None,
         *,
         fixed: Params | None = None,
+        bounds: Params | None = None,
         starts: int | None = None,
         max_iterations: int | None = None,
         check: bool = True,
@@ -265,13 +270,7 @@ class ScoreDriven(eqx.Module, Generic[Result]):
 
         With `std_errors`, the status also holds the sandwich standard errors.
         """
-        data, request = self._request(data, start, fixed, starts, max_iterations, check)
-        system = self._system(data)
-        solution = estimation.solve(system, request, self._engine)
-        errors = (
-            system.layout().unflatten(sandwich_errors(solution)) if flag("std_errors", std_errors) else None
-        )
-        return solution.params, dataclasses.replace(solution.status, std_errors=errors)
+        return self._estimate(data, Options(start, fixed, bounds, starts, max_iterations, check), std_errors)
 
     def fit(
         self,
@@ -279,10 +278,12 @@ class ScoreDriven(eqx.Module, Generic[Result]):
         start: Params | None = None,
         *,
         fixed: Params | None = None,
+        bounds: Params | None = None,
         starts: int | None = None,
         covariance: str = "sandwich",
         max_iterations: int | None = None,
         check: bool = True,
+        progress: bool | None = None,
     ) -> Result:
         """Estimate by maximum likelihood.
 
@@ -290,16 +291,26 @@ class ScoreDriven(eqx.Module, Generic[Result]):
             panel: The data.
             start: Starting values. If all are given, the search runs from them alone.
             fixed: Values to hold. Part of a vector is held by label, as in `{"beta": {"x1": 0.0}}`.
-            starts: The number of starts for each dynamic parameter, from 1 to 12. The default is 4,
-                and then 12 if those give no certified maximum.
+            bounds: A pair (low, high) that replaces a parameter's default range, as in
+                `{"rho_persistence": (0, None)}`. None keeps that end. A vector may have a pair by label.
+            starts: The number of starts for each dynamic parameter, from 1 to 12. The default is 4. From 4
+                on, more are tried if those leave doubt.
             covariance: "sandwich", "hessian" or "opg".
-            max_iterations: The most evaluations in one run of the quasi-Newton search.
+            max_iterations: The most evaluations in one run of the optimiser.
             check: Whether to refuse constant series and collinear regressors.
+            progress: Whether to show progress. By default a long fit does, in a terminal or a notebook.
+
+        Returns:
+            The labelled result, with estimates, standard errors and paths.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> sj.SpatialScore(weights, errors="t").fit(panel).converged
+            True
         """
-        check_fit_call(panel, covariance)
-        with jax.enable_x64(True):
-            data, request = self._request(panel, start, fixed, starts, max_iterations, check)
-            return cast(Result, assemble(self._solve(data, request), _as_panel(panel), request, covariance))
+        return self._fit(
+            panel, Options(start, fixed, bounds, starts, max_iterations, check), covariance, progress
+        )
 
     def evaluate(
         self,
@@ -322,7 +333,7 @@ class ScoreDriven(eqx.Module, Generic[Result]):
             refit: Estimate anew after this many dates, or only once. In between, the filter runs on.
             horizon: How many dates ahead. Beyond one, the log score is simulated with `draws` and `seed`.
             known: Regressors that really are known `horizon` dates ahead. Others get a warning.
-            expanding: Keep all earlier dates in the sample. Each new length then compiles anew.
+            expanding: Keep all earlier dates in the sample.
             **options: Passed to `fit`.
         """
         return evaluation.evaluate(

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from spatialjax.core import densities, linalg
-from spatialjax.core.arrays import Params, Scalar
+from spatialjax.core.arrays import AnyArray, Params, Scalar, namespace
 from spatialjax.core.checks import choose
 from spatialjax.core.errors import PointMassWarning
-from spatialjax.core.parameters import Parameter, Positive, Real
 from spatialjax.data.checks import point_masses
 from spatialjax.data.panel import Panel
-from spatialjax.results.problems import Problem
+from spatialjax.estimation.parameters import Parameter, Positive, Real
+from spatialjax.estimation.problems import Problem
 
 _NU_RANGE = (0.1, 1e6)
 
@@ -43,21 +43,21 @@ class Regression:
             declared["nu"] = Positive(8.0, search=_NU_RANGE)
         return declared
 
-    def centre(self, values: Float[Array, "T N ..."]) -> Array:
+    def centre(self, values: Float[Array, "T N ..."]) -> AnyArray:
         """The part of `values` that the intercept absorbs."""
         axes = {"common": (0, 1), "unit": (0,), "none": ()}[self.intercept]
-        return values.mean(axes, keepdims=True) if axes else jnp.zeros((1,) * values.ndim)
+        return values.mean(axes, keepdims=True) if axes else np.zeros((1,) * values.ndim)
 
     def guess(self, residuals: Float[Array, "T N"]) -> Params:
         """Starts for sigma2 and nu. Log moments suit any t law, with a variance or without."""
-        squares = residuals**2
+        xp, squares = namespace(residuals), residuals**2
         sigma2 = squares.mean(axis=0) if self.variance == "unit" else squares.mean()
         if self.errors == "normal":
             return {"sigma2": sigma2}
-        logs = jnp.log((squares / jnp.broadcast_to(sigma2, squares.shape)).mean(axis=1) + 1e-12)
+        logs = xp.log((squares / xp.broadcast_to(sigma2, squares.shape)).mean(axis=1) + 1e-12)
         # The variance of these logs is close to 2 / N + 2 / (nu - 1).
-        excess = jnp.maximum(logs.var() - 2 / max(squares.shape[1] - 1, 0.4), 0.05)
-        return {"sigma2": sigma2 * jnp.exp(logs.mean()), "nu": 1 + 2 / excess}
+        excess = xp.maximum(logs.var() - 2 / max(squares.shape[1] - 1, 0.4), 0.05)
+        return {"sigma2": sigma2 * xp.exp(logs.mean()), "nu": 1 + 2 / excess}
 
     def describe(self) -> dict[str, str]:
         """Lines for a summary."""
@@ -68,11 +68,10 @@ class Regression:
         }
 
 
-def error_log_density(p: Params, quadratic: Scalar, units: int) -> Scalar:
+def error_log_density(p: Params, shared: Params, quadratic: Scalar, units: int) -> Scalar:
     """The log density of independent errors e, given `quadratic = sum(e^2 / sigma2)`."""
-    nu = p.get("nu")
-    constant = densities.log_constant(units, nu) - units / 2 * jnp.log(p["sigma2"]).mean()
-    return constant + densities.log_kernel(quadratic, units, nu)
+    constant = shared["constant"] - units / 2 * jnp.log(p["sigma2"]).mean()
+    return constant + densities.log_kernel(quadratic, units, p.get("nu"))
 
 
 def variance_information(p: Params, units: int) -> Any:
@@ -97,11 +96,11 @@ def dense_spillover_information(p: Params, G: Float[Array, "N N"], mean: Float[A
     return spillover_information(p, shift, jnp.sum(G * G.T) + norm, jnp.trace(G), len(mean))
 
 
-def least_squares(gram: Float[Array, "K K"], moments: Float[Array, " K"]) -> Float[Array, " K"]:
-    """Slopes for a start. A faint ridge keeps them finite, so the certificate judges a singular design."""
-    if len(gram) == 0:
+def least_squares(gram: Float[Array, "B K K"], moments: Float[Array, "B K"]) -> Float[Array, "B K"]:
+    """Slopes for a start. A faint ridge keeps them finite, so the search judges a singular design."""
+    if not moments.size:
         return moments
-    ridge = jnp.diag(jnp.where(jnp.diag(gram) > 0, 1e-12 * jnp.diag(gram), 1.0))
+    ridge = namespace(gram).where(gram > 0, 1e-12 * gram, 1.0) * np.eye(gram.shape[1])[None]
     return linalg.solve_definite(gram + ridge, moments)
 
 

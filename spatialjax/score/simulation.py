@@ -1,6 +1,5 @@
 """Drawing y date by date, while the states move as they would in the filter."""
 
-import functools
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -9,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spatialjax.core.arrays import Params
+from spatialjax.core.compilation import compiled
 from spatialjax.core.recursion import State
 from spatialjax.score.filtering import begin
 from spatialjax.score.system import Row, System
@@ -61,18 +61,18 @@ def trajectory(
     return lax.scan(advance, start, (jnp.arange(dates), jax.random.split(key, dates), dated))[1]
 
 
-@functools.partial(jax.jit, static_argnames="lags")
+@compiled(static=1, calls=200)
 def simulated(
-    system: System, params: Params, key: PRNGKeyArray, state: Params | None, lags: Lags
+    lags: Lags, system: System, params: Params, key: PRNGKeyArray, state: Params | None
 ) -> tuple[Float[Array, "T N"], Float[Array, "T N K"], dict[str, Array]]:
     """y, the regressors and the paths."""
     first = None if state is None else system.state_layout().flatten(state)
     return trajectory(system, params, key, first, lags)[:3]
 
 
-@functools.partial(jax.jit, static_argnames="lags")
+@compiled(static=1)
 def futures(
-    system: System, params: Params, keys: PRNGKeyArray, firsts: Float[Array, "draws D"], lags: Lags
+    lags: Lags, system: System, params: Params, keys: PRNGKeyArray, firsts: Float[Array, "draws D"]
 ) -> Trajectory:
     """One trajectory for each key, each with its own row of `params` and of `firsts`."""
 

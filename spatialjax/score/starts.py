@@ -1,14 +1,24 @@
-"""Starting values for the gain and persistence of dynamic parameters."""
+"""Where the search for a score-driven model starts.
+
+It fits the static model, and then switches on each dynamic parameter in turn. Each one's starts set out from
+the best fit without it, so adding a dynamic parameter never lowers the likelihood.
+"""
+
+import abc
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from spatialjax.core.arrays import Params
-from spatialjax.core.compilation import single_kernel
+from spatialjax.core.arrays import Flag, Params, Scalar, cond, is_traced, namespace
+from spatialjax.core.compilation import compiled
 from spatialjax.core.recursion import State
+from spatialjax.core.xla import single_kernel
+from spatialjax.estimation.likelihood import Candidate, Objective, Plan, Points, Start
+from spatialjax.estimation.space import ParameterSpace, Request, Vector
 from spatialjax.score.filtering import begin
 from spatialjax.score.system import Row, System
 
@@ -20,48 +30,217 @@ _RECIPES = np.array(
         *[(0.4, 0.7), (0.02, 0.7), (0.1, 0.995), (0.5, 0.0), (0.02, -0.9)],
     ]
 )
-_GRID = np.tanh(np.linspace(-3.6, 3.6, 32))
+MOST_STARTS, _DEFAULT_STARTS = 1 + len(_RECIPES), 4
+# The persistences of the score test, on the link scale.
+_GRID = np.linspace(-3.6, 3.6, 32)
 _LARGEST_FIRST_SHARE = 0.1
 # The median of a squared standard normal, and the ratio of mean to median response that counts as extreme.
 _MEDIAN_SQUARE, _DOMINATED = 0.455, 4.0
-MOST_STARTS = 1 + len(_RECIPES)
-DEFAULT_STARTS = 4
+# The grid that is screened where the first starts leave doubt: gains as multiples of the first start's
+# scale, and persistences. The optimiser then runs from the best gain of each persistence.
+_SCREENED_SHARES, _SCREENED_PERSISTENCES = np.geomspace(0.01, 100, 13), np.array([0.0, 0.5, 0.8, 0.93, 0.98])
 
 
-def dynamic_start(
-    system: System, params: Params, states: Float[Array, " D"], attempt: Int[Array, ""]
-) -> tuple[Array, Array]:
-    """A gain and a persistence for the parameter whose `states` are marked with ones.
+class Statistics(NamedTuple):
+    """The scores of each state where all are at their levels.
 
-    Gains are set by the share of an error that they correct, which no choice of units affects. The first
-    attempt takes the persistence at which the score test of a zero gain is largest, and a Newton step in
-    the gain. Where the signal is weak and maxima are many, that is mostly the highest one.
+    Attributes:
+        responses: The score times the scaled score.
+        information: The sum of the squared scores.
+        slopes: For each persistence on the grid, the likelihood's derivative in the gain.
+        squares: For each such persistence, the sum of the squared derivatives of the state in the gain.
     """
+
+    responses: Float[Array, "T D"]
+    information: Float[Array, " D"]
+    slopes: Float[Array, "grid D"]
+    squares: Float[Array, "grid D"]
+
+
+@compiled()
+def score_statistics(system: System, params: Params) -> Statistics:
     context, dated = begin(system, params)
-    states = states * system.moving()
 
     def scores(row: Row) -> tuple[State, State]:
         score = jax.grad(context.log_density)(context.level, row)
-        return score * states, context.scale(score, context.level, row) * states
+        return score, context.scale(score, context.level, row)
+
+    def accumulate(carry: Array, row: tuple[State, State, Flag]) -> tuple[Array, None]:
+        (move, slope, squares), (raw, scaled, real) = carry, row
+        following = np.tanh(_GRID)[:, None] * move + scaled[None, :]
+        return jnp.stack([following, slope + move * raw[None, :], squares + real * move**2]), None
 
     raw, scaled = lax.map(scores, dated) if system.is_sequential() else jax.vmap(scores)(dated)
-    dates, count = len(raw), states.sum()
-    response, information = jnp.sum(raw * scaled) / (dates * count), jnp.sum(raw**2) / (dates * count)
+    scan = single_kernel(
+        lambda *rows: lax.scan(accumulate, jnp.zeros((3, len(_GRID), raw.shape[1])), rows)[0]
+    )
+    _, slopes, squares = scan(raw, scaled, system.is_real().astype(float))
+    return Statistics(raw * scaled, jnp.sum(raw**2, axis=0), slopes, squares)
 
-    def accumulate(carry: Array, row: tuple[State, State]) -> tuple[Array, None]:
-        # `move` is the state's derivative in the gain, for each persistence on the grid.
-        move, slope, squares = carry
-        following = _GRID[:, None] * move + row[1][None, :]
-        return jnp.stack([following, slope + move * row[0][None, :], squares + move**2]), None
 
-    scan = single_kernel(lambda *rows: lax.scan(accumulate, jnp.zeros((3, len(_GRID), len(states))), rows)[0])
-    _, slope, squares = scan(raw, scaled)
-    slope, curvature = slope.sum(axis=1), information * squares.sum(axis=1)
-    best = jnp.argmax(slope / jnp.sqrt(curvature))
-    share = jnp.clip(jnp.nan_to_num(response * slope[best] / curvature[best]), 1e-4, _LARGEST_FIRST_SHARE)
-    recipes = jnp.vstack([jnp.stack([share, jnp.asarray(_GRID)[best]]), _RECIPES])
-    # A few extreme dates can make up nearly all of the mean response, and every gain would then be tiny.
-    typical = jnp.median(jnp.sum(raw * scaled, axis=1)) / (count * _MEDIAN_SQUARE)
-    dominated = (typical > 0) & (response > _DOMINATED * typical)
-    response = jnp.where(dominated & (attempt > 0) & (attempt % 2 == 0), typical, response)
-    return recipes[attempt, 0] / jnp.where(response > 0, response, 1.0), recipes[attempt, 1]
+class Rule(abc.ABC):
+    """Starting values for the gain and the persistence of the dynamic parameter number `which`."""
+
+    @abc.abstractmethod
+    def start(self, anchor: Vector, which: Int[Array, ""], attempt: Int[Array, ""]) -> tuple[Scalar, Scalar]:
+        """The gain, and the persistence on the link scale."""
+
+    @abc.abstractmethod
+    def scale(self, anchor: Vector, which: int) -> tuple[Scalar, Flag]:
+        """The order of size of a gain, and whether the usual starts are likely to miss it."""
+
+
+class ScoreRule(Rule):
+    """Gains are set by the share of an error that they correct, which no choice of units affects.
+
+    The first attempt takes the persistence at which the score test of a zero gain is largest, and a Newton
+    step in the gain. Where the signal is weak and maxima are many, that is mostly the highest one.
+    """
+
+    def __init__(self, system: System, space: ParameterSpace) -> None:
+        self.system, self.space = system, space
+        layout, moving = system.state_layout(), system.moving()
+        self._states = np.array([layout.mask(name) * moving for name in system.dynamic])
+        self._last: tuple[bytes, Any] = b"", None
+
+    def _statistics(self, anchor: Vector) -> Statistics:
+        if is_traced(anchor):
+            return score_statistics(self.system, self.space.params(anchor))
+        if self._last[0] != anchor.tobytes():
+            found = jax.device_get(score_statistics(self.system.padded(), self.space.params(anchor)))
+            self._last = anchor.tobytes(), found._replace(responses=found.responses[: len(self.system.y)])
+        return self._last[1]
+
+    def _responses(self, statistics: Statistics, which: Any) -> tuple[Any, Scalar, Scalar, Flag]:
+        """The parameter's states, its mean and its typical response, and whether a few dates make up the mean."""
+        xp = namespace(statistics, which)
+        states = xp.asarray(self._states)[which]
+        responses = statistics.responses @ states / states.sum()
+        mean, typical = responses.mean(), xp.median(responses) / _MEDIAN_SQUARE
+        return states, xp.where(mean > 0, mean, 1.0), typical, (typical > 0) & (mean > _DOMINATED * typical)
+
+    def scale(self, anchor: Vector, which: int) -> tuple[Scalar, Flag]:
+        _, mean, _, dominated = self._responses(self._statistics(anchor), which)
+        return 1 / mean, dominated
+
+    def start(self, anchor: Vector, which: Int[Array, ""], attempt: Int[Array, ""]) -> tuple[Scalar, Scalar]:
+        xp, space, statistics = namespace(anchor), self.space, self._statistics(anchor)
+        states, response, typical, dominated = self._responses(statistics, which)
+        gain, persistence = (
+            xp.asarray(positions(self.system, space, part))[which] for part in ("gain", "persistence")
+        )
+        lower, upper = (xp.where(space.free, limit, anchor) for limit in space.box[:2])
+        allowed = (
+            abs(_GRID - xp.clip(xp.clip(_GRID, lower[persistence], upper[persistence]), *_GRID[[0, -1]]))
+            < 0.12
+        )
+        information = statistics.information @ states / (len(self.system.y) * states.sum())
+        slope, curvature = statistics.slopes @ states, information * (statistics.squares @ states)
+        signs = xp.where((upper[gain] <= 0) | ((lower[gain] < 0) & (slope < 0)), -1.0, 1.0)
+        best = xp.argmax(xp.where(allowed, signs * slope / xp.sqrt(curvature), -np.inf))
+        share = xp.fmin(xp.fmax(response * (signs * slope / curvature)[best], 1e-4), _LARGEST_FIRST_SHARE)
+        share, memory = xp.vstack([xp.stack([share, xp.tanh(_GRID)[best]]), _RECIPES])[attempt]
+        # A few extreme dates can make up nearly all of the mean response, and every gain would then be tiny.
+        response = xp.where(dominated & (attempt > 0) & (attempt % 2 == 0), typical, response)
+        return signs[best] * share / response, xp.arctanh(memory)
+
+
+def positions(system: System, space: ParameterSpace, part: str) -> Int[np.ndarray, " dynamic"]:
+    """Where each dynamic parameter's "gain" or "persistence" stands in a point."""
+    slices, part = space.layout.slices, system.impulse if part == "gain" else part
+    return np.array([slices[f"{name}_{part}"].start for name in system.dynamic], dtype=int)
+
+
+def normalised(system: System, space: ParameterSpace) -> list[tuple[Bool[np.ndarray, " P"], Flag]]:
+    """Each vector whose length and sign do not matter, and whether no fixed entry pins those down."""
+    masks = map(space.layout.mask, system.directions())
+    return [(mask, (space.free | (space.fixed == 0) | ~mask).all()) for mask in masks]
+
+
+def _first(system: System, space: ParameterSpace, request: Request) -> tuple[Vector, Vector, Flag]:
+    """The static start, the same with the user's gains and persistences, and whether the user gave all."""
+    guess, declared, layout = system.guess(), system.declare(), space.layout
+    guess |= {f"{name}_level": declared[name].unconstrain(guess[name]) for name in system.dynamic}
+    guess = {name: guess.get(name, one.start) for name, one in system.estimated().items()}
+    xp = namespace(guess, request, space)
+    own, guessed = layout.flatten(guess, xp), xp.isnan(request.start) & space.free
+    for mask, _ in normalised(system, space):
+        # Fixed entries set the vector's length and sign, which its start must share.
+        pins = xp.where(mask & ~space.free, own, 0.0)
+        factor = (pins @ xp.nan_to_num(space.fixed)) / (pins @ pins)
+        own = xp.where(mask & (abs(factor) > 0), factor * own, own)
+    chosen, complete = xp.where(guessed, own, request.start), ~guessed.any()
+    dynamics = np.isin(
+        np.arange(layout.size), [positions(system, space, part) for part in ("gain", "persistence")]
+    )
+    first = xp.where(dynamics & ~complete, own, chosen)
+    return space.point(layout.unflatten(first)), space.point(layout.unflatten(chosen)), complete
+
+
+def plan(system: System, space: ParameterSpace, request: Request, objective: Objective, rule: Rule) -> Plan:
+    """With several dynamic parameters, the earlier ones get a second turn once all are in.
+
+    A complete `start` replaces all this by one run.
+    """
+    first, chosen, complete = _first(system, space, request)
+    xp, free, count = namespace(first), space.free, len(system.dynamic)
+    if not count:
+        return Plan.from_points(first[None], 1, free)
+    gains, memories = (
+        np.eye(len(first), dtype=bool)[positions(system, space, part)] for part in ("gain", "persistence")
+    )
+    dynamics, turns = gains | memories, np.array([*range(count), *range(count - 1)])
+    each, given = xp.where(request.starts > 0, request.starts, _DEFAULT_STARTS), ~xp.isnan(request.start)
+    stale = dynamics.any(axis=0) | space.layout.mask(*system.directions())
+
+    def placed(anchor: Vector, which: Any, gain: Any, persistence: Any) -> Vector:
+        point = xp.where(xp.asarray(gains)[which] & free, gain, anchor)
+        return space.within_limits(xp.where(xp.asarray(memories)[which] & free, persistence, point))
+
+    def static() -> Start:
+        moving = free & (complete | ~dynamics.any(axis=0))
+        return Start(first, xp.where(gains.any(axis=0), 0.0, first), moving, free, xp.asarray(True))
+
+    def dynamic(k: Array, anchor: Vector) -> Start:
+        turn, attempt = xp.divmod(k - 1, each)
+        which = xp.asarray(turns)[turn]
+        point = placed(anchor, which, *rule.start(anchor, which, attempt))
+        point = xp.where(given & xp.asarray(dynamics)[which] & (attempt == 0), chosen, point)
+        waiting = (dynamics & (np.arange(count) > turn)[:, None]).any(axis=0)
+        commit = (attempt == each - 1) & (turn < len(turns) - 1)
+        return Start(
+            point, xp.where(xp.asarray(gains)[which], 0.0, point), free & ~waiting, xp.asarray(stale), commit
+        )
+
+    def screened(anchor: Vector, which: int, scale: Scalar) -> Points:
+        at = positions(system, space, "gain")[which]
+        lower, upper = space.box.lower[at], space.box.upper[at]
+        signs = xp.where((upper <= 0) | ((lower < 0) & (np.arange(len(_SCREENED_SHARES)) % 2 == 1)), -1, 1)
+        sizes, persistences = (
+            (scale * signs * _SCREENED_SHARES)[None, :, None],
+            np.arctanh(_SCREENED_PERSISTENCES),
+        )
+        points = xp.where((gains[which] & free)[None, None], sizes, anchor[None, None])
+        points = xp.where((memories[which] & free)[None, None], persistences[:, None, None], points)
+        points = xp.where(
+            free[None, None], xp.clip(points, *(end[None, None] for end in space.box[:2])), points
+        )
+        values = objective.logliks(points.reshape(-1, len(anchor))).reshape(points.shape[:2])
+        return points[np.arange(len(points)), values.argmax(axis=1)]
+
+    def reserve(best: Candidate, anchor: Vector) -> tuple[Points, Any]:
+        scales, dominated = zip(*(rule.scale(anchor, which) for which in range(count)), strict=True)
+        either_sign = (gains.any(axis=0) & free & (space.box.lower < 0) & (space.box.upper > 0)).any()
+        doubtful = ~best.converged | xp.stack(dominated).any() | either_sign
+        wanted, size = doubtful & ~complete & (each >= _DEFAULT_STARTS), count * len(_SCREENED_PERSISTENCES)
+        points = cond(
+            wanted,
+            lambda: xp.concatenate([screened(anchor, which, scales[which]) for which in range(count)]),
+            lambda: xp.zeros((size, len(anchor))),
+        )
+        return points, wanted * size
+
+    def start(k: Array, anchor: Vector) -> Start:
+        return cond(k == 0, static, lambda: dynamic(k, anchor))
+
+    return Plan(first, start, xp.where(complete, 1, 1 + len(turns) * each), reserve)

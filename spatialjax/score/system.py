@@ -1,38 +1,46 @@
-"""`System`: one date's law bound to data, which is all that the filter and the estimator need."""
+"""`System`: one date's distribution bound to data, which is all that the filter and the estimator need."""
 
 import abc
-from typing import Any, ClassVar, TypeAlias
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeAlias
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from spatialjax.core.arrays import Flag, Params, Scalar
+from spatialjax.core.arrays import Flag, Params, Pytree, Scalar, pad_dates, static
 from spatialjax.core.errors import InputError
 from spatialjax.core.layout import Layout
-from spatialjax.core.parameters import Interval, Level, Parameter, Real
+from spatialjax.estimation.parameters import Interval, Parameter, Real
 
 Row: TypeAlias = dict[str, Any]
 
 SCALINGS = ("unit", "sqrt", "inverse")
 SUFFIXES = ("level", "gain", "persistence")
 _GAIN, _PERSISTENCE = Real(0.0, search=(0.0, np.inf)), Interval(0.9, search=(-0.9999, 0.9999))
+# A unit root is a valid filter, though the search stops short of it.
+_PERSISTENCE.any_fixed = True
 # Above this many states, dense Jacobians for every date cost more than a plain reverse pass.
 _LARGEST_DENSE_STATE = 16
 
 
-class System(eqx.Module):
+class System(Pytree):
     """A law and its data, without labels, so that data of the same shape share compiled code.
 
     Work is split by how often it is done: `shared` once, `dated` for all dates at once, and
     `log_density` once per date inside the filter. Every `p` holds natural values. In `shared` and
     `dated` the dynamic parameters stand at their levels.
+
+    Attributes:
+        count: The number of dates, if `padded` has added rows after them.
     """
 
     y: Float[Array, "T N"]
-    dynamic: tuple[str, ...] = eqx.field(static=True)
-    scaling: str = eqx.field(static=True)
+    dynamic: tuple[str, ...] = static()
+    scaling: str = static()
+
+    count: Any = dataclasses.field(default=None, kw_only=True)
 
     # The suffix of the parameter that moves a state. At zero the state is constant.
     impulse: ClassVar[str] = "gain"
@@ -60,6 +68,18 @@ class System(eqx.Module):
     @abc.abstractmethod
     def draw(self, p: Params, key: PRNGKeyArray, row: Row) -> Row:
         """The entries of `row` that a simulated date replaces, "y" among them."""
+
+    @abc.abstractmethod
+    def over_dates(self, change: Callable[[Any], Any]) -> Self:
+        """The system with `change` applied to each array that has a row per date."""
+
+    def padded(self) -> Self:
+        """The same concrete system with `padded_length` rows, of which the filter ignores the new ones."""
+        return dataclasses.replace(self.over_dates(pad_dates), count=np.asarray(len(self.y)))
+
+    def is_real(self) -> Bool[Array, " T"]:
+        """False for the rows of padding."""
+        return jnp.arange(len(self.y)) < (len(self.y) if self.count is None else self.count)
 
     def refresh(self, p: Params, row: Row) -> Row:
         """`row` with all that follows from its "y" and "x" brought up to date."""
@@ -124,9 +144,13 @@ class System(eqx.Module):
         """The parameters that get a path."""
         return self.dynamic
 
-    def tolerance(self) -> float:
-        """How close to the maximum a certified estimate is, in standard errors."""
-        return 1e-4
+    def has_scalar_loop(self) -> bool:
+        """Whether one date takes little work."""
+        return not self.is_sequential()
+
+    def is_smooth(self) -> bool:
+        """False if the likelihood has small jumps."""
+        return True
 
     def estimated(self) -> dict[str, Parameter]:
         """The entries of `params`: each dynamic parameter gives way to its level, gain and persistence."""
@@ -137,7 +161,9 @@ class System(eqx.Module):
             if name not in self.dynamic:
                 estimated[name] = parameter
                 continue
-            estimated[f"{name}_level"] = Level(parameter)
+            estimated[f"{name}_level"] = Parameter(
+                np.zeros(parameter.shape), search=parameter.limits(), stride=parameter.stride
+            )
             estimated[f"{name}_{self.impulse}"] = _GAIN
             estimated[f"{name}_persistence"] = _PERSISTENCE
         held = self.constants()
@@ -149,7 +175,10 @@ class System(eqx.Module):
 
     def state_layout(self) -> Layout:
         """The dynamic parameters' states in one vector."""
-        declared, units = self.declare(), self.y.shape[1:]
+        return self._state_layout(self.declare() if self.dynamic else {})
+
+    def _state_layout(self, declared: dict[str, Parameter]) -> Layout:
+        units = self.y.shape[1:]
         return Layout(
             {name: units if declared[name].per_unit else declared[name].shape for name in self.dynamic}
         )
@@ -166,16 +195,22 @@ class System(eqx.Module):
         """Whether derivatives must be taken date by date."""
         return self.is_heavy() or self.state_layout().size > _LARGEST_DENSE_STATE
 
-    def coefficients(self, params: Params, suffix: str) -> Float[Array, " D"]:
-        """The level, gain or persistence of every state."""
-        params = self.constants() | params
-        values = self.state_layout().flatten({name: params[f"{name}_{suffix}"] for name in self.dynamic})
-        return values if suffix == "level" else values * self.moving()
+    def coefficients(
+        self, params: Params
+    ) -> tuple[Float[Array, " D"], Float[Array, " D"], Float[Array, " D"]]:
+        """The level, the gain and the persistence of every state."""
+        params, layout = self.constants() | params, self.state_layout()
+        level, gain, persistence = (
+            layout.flatten({name: params[f"{name}_{suffix}"] for name in self.dynamic}) for suffix in SUFFIXES
+        )
+        moving = self.moving()
+        return (level, gain, persistence) if moving.all() else (level, gain * moving, persistence * moving)
 
     def natural(self, params: Params, state: Float[Array, " D"]) -> Params:
         """One date's parameters in natural units."""
-        states, params = self.state_layout().unflatten(state), self.constants() | params
+        declared, params = self.declare(), self.constants() | params
+        states = self._state_layout(declared).unflatten(state)
         return {
             name: parameter.constrain(states[name]) if name in states else jnp.asarray(params[name])
-            for name, parameter in self.declare().items()
+            for name, parameter in declared.items()
         }

@@ -20,7 +20,7 @@ from spatialjax.bayes.links.space import build_space
 from spatialjax.bayes.links.sums import products
 from spatialjax.bayes.sampler import MOVES
 from spatialjax.core import stream
-from spatialjax.core.compilation import single_kernel
+from spatialjax.core.xla import single_kernel
 from tests.enumeration import dummies, standardised
 
 

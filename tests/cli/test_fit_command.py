@@ -13,7 +13,7 @@ from matplotlib import image
 import spatialjax as sj
 from spatialjax.cli import exports
 from spatialjax.cli.main import main
-from spatialjax.score.analysis.result import ScoreFit
+from spatialjax.score.result import ScoreFit
 from tests.saved import results
 
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("fit_*.toml"))

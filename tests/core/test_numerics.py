@@ -12,7 +12,7 @@ from scipy import special
 
 from spatialjax.core.densities import log_gamma_ratio
 from spatialjax.core.logdet import log_determinant, split_eigenvalues
-from spatialjax.core.recursion import contraction_rate, iterate
+from spatialjax.core.recursion import iterate, with_growth
 from tests.cases import directed
 
 
@@ -62,5 +62,6 @@ def test_the_custom_derivative_equals_that_of_a_plain_scan(transform):
 
 def test_contraction_of_a_linear_map_is_its_spectral_radius():
     A = np.array([[0.5, 2.0], [0.05, 0.3]])
-    rate = contraction_rate(lambda f, shared, row: shared @ f, jnp.zeros((5000, 2)), A, jnp.zeros(5000))
+    logs = with_growth(lambda f, row: (A @ f, row), jnp.zeros(2), jnp.zeros(5000))[2]
+    rate = np.exp(logs.mean())
     assert_allclose(rate, np.abs(np.linalg.eigvals(A)).max(), rtol=1e-3)

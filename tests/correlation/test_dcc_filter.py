@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import spatialjax as sj
-from spatialjax.core import linalg
-from spatialjax.correlation import kernel, likelihood, system
-from spatialjax.correlation.coordinates import Space
+from spatialjax.core import compilation, linalg
+from spatialjax.correlation import kernel, system
+from spatialjax.correlation.likelihood import CorrelationLikelihood
+from spatialjax.estimation.space import Request, layout_of
 from tests import dense_correlation as dense
 
 N, T, KEY = 5, 60, jax.random.key(0)
@@ -66,21 +67,22 @@ def test_blocks_and_the_closed_form_in_c_equal_plain_autodiff(case, monkeypatch)
     options, params, _ = CASES[case]
     bound = sj.SpatialDCC(DISTANCES, marginals="none", **options).prepare(PANEL).system
 
-    space = Space(bound, {})
-    point = space.starts(params)[0, 0]
+    likelihood = CorrelationLikelihood(bound)
+    space = likelihood.space(Request.default(layout_of(likelihood.declare()).size))
+    point = space.point(params)
 
     def losses(at):
-        return -likelihood.contributions(bound, space.params(at))
+        return -likelihood.log_densities(space, at)
 
     scores, hessian = jax.jit(
         lambda at: (jax.jacfwd(losses)(at), jax.hessian(lambda x: losses(x).sum())(at))
     )(point)
     monkeypatch.setattr(linalg, "batch_size", lambda size: 7)
-    assert (T - bound.window) % 7
-    found, (loss, gradient) = jax.jit(
-        lambda at: (space.refresh(None, at, None, None), space.value_and_gradient(at))
+    assert (T - bound.window) % 7 and (len(bound.u) - bound.window) % 7
+    found, (values, gradient) = jax.jit(
+        lambda at: (likelihood.second_derivatives(space, at, None), likelihood.gradient(space, at))
     )(point)
-    assert_allclose([found.loss, loss], losses(point).sum(), rtol=1e-12)
+    assert_allclose([found.loss, -values.sum()], losses(point).sum(), rtol=1e-12)
     assert_allclose([found.gradient, gradient], [scores.sum(axis=0)] * 2, atol=1e-10)
     assert_allclose(found.scores, -scores.T, atol=1e-11)
     assert_allclose(found.hessian, hessian, rtol=1e-10)
@@ -96,10 +98,10 @@ def test_a_fit_in_blocks_equals_one_without(monkeypatch):
         )
 
     plain = table()
-    jax.clear_caches()
+    compilation.forget()
     monkeypatch.setattr(system, "_BLOCK", 3000)
     assert_allclose(table(), plain, rtol=1e-7)
-    jax.clear_caches()
+    compilation.forget()
 
 
 def test_the_gradient_equals_differences_of_dense():

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 import spatialjax as sj
 from spatialjax.network import series
-from spatialjax.network.laws import Autoregression, Inputs
 from spatialjax.network.links import Free
+from spatialjax.network.observations import Autoregression, Inputs
 from tests import dense_network as dense
 
 N, T, KEY = 4, 12, jax.random.key(0)
@@ -178,7 +178,7 @@ def test_stand_ins_are_conditional_means_that_leave_the_unit_out():
     covariance = 0.5 + 0.5 * np.eye(N)
     y = np.random.default_rng(1).multivariate_normal(np.zeros(N), covariance, 20_000)
     y[::5, 0] = y[-1, :2] = np.nan
-    found = np.asarray(series.stand_ins(y))
+    found = series.transformed(y, series.no_history(y, None), True, False, True).others
     assert_allclose(found[-2], np.tile(y[-2], (N, 1)))
     assert_allclose(found[-1, 2], [y[-1, 3] / 2, y[-1, 3] / 2, *y[-1, 2:]], atol=0.03)
     assert_allclose(found[-1, 3, :2], y[-1, 2] / 2, atol=0.03)

@@ -6,8 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialjax as sj
-from spatialjax.core.curvature import Derivatives, differentiate
-from spatialjax.score import estimation, filtering, hessian
+from spatialjax.estimation.likelihood import differentiate
+from spatialjax.estimation.space import Request
+from spatialjax.score import filtering, hessian
+from spatialjax.score.likelihood import ScoreLikelihood
 
 
 @pytest.mark.parametrize(
@@ -21,19 +23,16 @@ def test_the_lagrangian_has_the_value_scores_and_hessian_of_the_filter(options):
         model.prepare(sj.Panel.from_arrays(rng.normal(size=(25, 3)), rng.normal(size=(25, 3, 2))))
     )
     size = system.layout().size
-    point, blank = (
+    point, to_params = (
         rng.uniform(0.05, 0.3, size),
-        Derivatives(0.0, np.zeros(size), np.eye(size), np.zeros((size, 25))),
+        ScoreLikelihood(system).space(Request.default(size)).params,
     )
-
-    def to_params(at):
-        return system.layout().unflatten(estimation.constrain(system, at))
 
     @jax.jit
     def both(at):
         columns = np.ones(size, dtype=bool)
-        plain = differentiate(lambda x: filtering.contributions(system, to_params(x)), at, columns, blank)
-        return plain, differentiate(hessian.lagrangian(system, to_params, at), at, columns, blank, once=True)
+        plain = differentiate(lambda x: filtering.contributions(system, to_params(x)), at, columns, 25)
+        return plain, differentiate(hessian.lagrangian(system, to_params, at), at, columns, 25, once=True)
 
     assert hessian.suits(system)
     for plain, ours in zip(*both(point), strict=True):

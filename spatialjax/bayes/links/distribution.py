@@ -12,7 +12,7 @@ from spatialjax.bayes.links.prior_draws import draw
 from spatialjax.bayes.links.space import Space
 from spatialjax.core import stream
 from spatialjax.core.arrays import as_key
-from spatialjax.core.linalg import looped
+from spatialjax.core.xla import looped
 
 _PASSES = 200
 

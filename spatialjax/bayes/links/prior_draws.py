@@ -14,7 +14,8 @@ from spatialjax.bayes.links.space import Space
 from spatialjax.bayes.links.sums import Products
 from spatialjax.bayes.links.update import one_pass
 from spatialjax.core import stream
-from spatialjax.core.compilation import single_kernel, tuned_jit
+from spatialjax.core.compilation import compiled
+from spatialjax.core.xla import single_kernel
 
 _CHAINS = 8
 # Links visited by all those chains, which takes a few seconds.
@@ -81,7 +82,7 @@ def _symmetric_mean(space: Space, links: Array, seed: stream.Seed, passes: Array
     return lax.fori_loop(0, passes, once, (start, jnp.zeros((), int)))[1] / size / (passes - passes // 4)
 
 
-@tuned_jit
+@compiled(calls=1000)
 def _simulated(space: Space, passes: Any) -> Float[Array, " chains"]:
     def one(seed: stream.Seed) -> Array:
         links = _scattered(space, stream.bits(seed, 0))

@@ -13,7 +13,7 @@ from spatialjax.bayes.links.loops import put
 from spatialjax.bayes.links.space import Space
 from spatialjax.bayes.links.sums import Products, products
 from spatialjax.core import stream
-from spatialjax.core.compilation import single_kernel
+from spatialjax.core.xla import single_kernel
 
 
 def _shuffled(order: UInt32[Array, " N"], seed: stream.Seed) -> UInt32[Array, " N"]:

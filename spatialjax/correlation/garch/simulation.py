@@ -1,12 +1,16 @@
 """Returns from given standardised shocks, and expected variances."""
 
+import itertools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from spatialjax.core.arrays import Params
-from spatialjax.correlation.garch.law import completed, impulse, persistence
+from spatialjax.core.arrays import Params, is_traced, namespace
+from spatialjax.core.compilation import compiled
+from spatialjax.correlation.garch.equations import completed, expected_variance, next_variance, persistence
 
 Table = Float[Array, "T N"]
 
@@ -32,14 +36,25 @@ def driven(params: Params, shocks: Table, first: Float[Array, " N"] | None = Non
 
     def advance(variances: Array, shock: Array) -> tuple[Array, tuple[Array, Array]]:
         residuals = jnp.sqrt(variances) * shock
-        return impulse(full, residuals) + full["beta"] * variances, (full["mu"] + residuals, variances)
+        return next_variance(full, residuals, variances), (full["mu"] + residuals, variances)
 
     return lax.scan(advance, first, shocks)[1]
 
 
+@compiled(static=1, calls=200)
+def simulate(periods: int, params: Params, key: PRNGKeyArray, first: Any) -> tuple[Table, Params]:
+    """Independent series, and their true paths."""
+    shocks = unit_shocks(key, (periods, len(completed(params)["omega"])), params.get("nu"), False)
+    y, variances = driven(params, shocks, first)
+    return y, {"sigma2": variances, "u": shocks}
+
+
 def expected_variances(params: Params, following: Float[Array, " N"], horizon: int) -> Table:
-    """From the variance of the next date on. A fall is as likely as a rise."""
-    full = completed(params)
-    return lax.scan(lambda now, _: (full["omega"] + persistence(full) * now, now), following, length=horizon)[
-        1
-    ]
+    """From the variance of the next date on."""
+    p = completed(params)
+    if is_traced(params, following):
+        return lax.scan(lambda now, _: (expected_variance(p, now), now), following, length=horizon)[1]
+    steps = itertools.accumulate(
+        range(horizon - 1), lambda now, _: expected_variance(p, now), initial=following
+    )
+    return namespace(following).stack(list(steps))

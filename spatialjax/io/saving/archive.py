@@ -72,7 +72,9 @@ def read(path: Any, models: Sequence[Any]) -> tuple[Any, Decoder]:
                     )
                 # Reading a member whole checks its checksum.
                 decode = Decoder(
-                    lambda name: np.lib.format.read_array(io.BytesIO(archive.read(name))), models
+                    lambda name: np.lib.format.read_array(io.BytesIO(archive.read(name))),
+                    models,
+                    tree["version"],
                 )
                 return decode(tree["result"]), decode
         except InputError:

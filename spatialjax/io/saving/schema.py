@@ -4,7 +4,7 @@ These names belong to the format. They do not follow the names of classes or att
 `spatialjax.saved` maps them. A change here needs a new `VERSION` and a step in `migrations.py`.
 """
 
-VERSION = 1
+VERSION = 2
 
 _FIT = (
     "model panel title details remarks status loglik nparams inference covariance_kind paths log_scores notes"
@@ -12,23 +12,21 @@ _FIT = (
 _SCORE_FIT = f"{_FIT} states state contraction request"
 _SCORE_MODEL = "dynamic scaling missing fitted_to"
 _SPATIAL_MODEL = f"{_SCORE_MODEL} weights form options varying radius"
-_INFERENCE = "layout rows values flags point slopes hessian scores limits persistences constraints derived"
 
 _FIELDS = {
     # Data
     "panel": "y X axes",
     "axes": "times units names common",
-    "weights": "_normalize _effective _units _matrices _sequence",
-    "distances": "_units _matrix",
+    "weights": "normalize effective units matrices sequence",
+    "distances": "units matrix",
     "labelled matrix": "values units what",
     # Common to the families
     "status": "code loglik gradient curvature on_bound evaluations std_errors",
     "layout": "shapes",
-    "solution": "params status point slopes limits hessian scores interior weakest highest rival",
-    "inference": _INFERENCE,
-    "delta inference": f"{_INFERENCE} jacobian corrected",
+    "inference": "layout rows values flags jacobian hessian scores constraints corrected derived link",
+    "link scale": "point slopes limits persistences",
     "derived row": "name value gradient after",
-    "search request": "fixed start starts most_starts budget",
+    "search request": "fixed start bounds starts max_iterations",
     "bands": "estimate lower upper level name single_date",
     "forecast": "origin y paths samples history",
     "evaluation": "horizon scores means outcomes fits",
@@ -57,7 +55,7 @@ _FIELDS = {
     "proposal": "first_offset first_log_scale offsets log_scale",
     "schedule": "steps rate optimizer progress",
     "network fit": f"{_FIT} arrays elbo key",
-    "forecast comparison": "_table losses fits",
+    "forecast comparison": "table losses fits",
     # Bayesian estimation of W
     "Bayesian model": (
         "prior form symmetric normalize intercept time_lag lagged identify slope_mean slope_variance "
@@ -73,13 +71,12 @@ _FIELDS = {
     "ladder": "logs rejected rounds heading trips",
     "tally": "iterations links weights counts",
     # Volatilities and correlations
-    "GARCH model": "law",
-    "GARCH law": "variance has_mean heavy",
-    "first step": "law solutions scale start",
-    "GARCH fit": f"{_FIT} first log_densities next_variances",
+    "GARCH model": "volatility",
+    "volatility model": "variance has_mean student_t",
+    "GARCH fit": f"{_FIT} volatility backcast codes log_densities next_variances",
     "variance forecast": "origin variances",
-    "DCC model": "distances bandwidth window law dynamics target errors repair",
-    "DCC fit": f"{_FIT} marginals window held starts target distances kernel bandwidth",
+    "DCC model": "distances bandwidth window volatility dynamics target errors repair",
+    "DCC fit": f"{_FIT} marginals window request target distances kernel bandwidth",
     "covariance forecast": "origin covariances correlations variances",
     "spatial test": "statistic statistics inflation",
     "portfolio comparison": "volatilities spans",

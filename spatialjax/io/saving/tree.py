@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from spatialjax.core.errors import InputError
-from spatialjax.io.saving import frames
+from spatialjax.io.saving import frames, migrations
 from spatialjax.io.saving.schema import FIELDS
 
 
@@ -179,8 +179,8 @@ class Encoder:
 class Decoder:
     """`read` gives an array by its file. `objects` collects all that is rebuilt."""
 
-    def __init__(self, read: Callable[[str], np.ndarray], models: Sequence[Any]) -> None:
-        self._read, self._models = read, models
+    def __init__(self, read: Callable[[str], np.ndarray], models: Sequence[Any], version: int) -> None:
+        self._read, self._models, self._version = read, models, version
         self.objects: list[Any] = []
 
     def _own(self, code: Code, position: int) -> Any:
@@ -199,7 +199,11 @@ class Decoder:
         return array[()] if node["type"] == "scalar" else array
 
     def _object(self, node: dict[str, Any]) -> Any:
-        kind, fields = node["kind"], {name: self(part) for name, part in node["fields"].items()}
+        fields = {name: self(part) for name, part in node["fields"].items()}
+        kind, fields = migrations.upgraded(self._version, node["kind"], fields, self._build)
+        return fields if kind in migrations.OBSOLETE and self._version == 1 else self._build(kind, fields)
+
+    def _build(self, kind: str, fields: dict[str, Any]) -> Any:
         if odd := set(fields) ^ set(FIELDS[kind]):
             raise ValueError(f"a {kind} differs from the schema in {sorted(odd)}")
         self.objects.append(KINDS[kind].rebuilt(fields))

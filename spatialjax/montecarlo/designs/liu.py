@@ -16,7 +16,7 @@ from spatialjax.core.errors import InputError
 from spatialjax.core.status import Code
 from spatialjax.data.panel import blank_panel
 from spatialjax.montecarlo.experiment import Experiment, sharing_code
-from spatialjax.network import arguments, filtering
+from spatialjax.network import filtering, parameters
 from spatialjax.network.filters.ensemble import EnsembleKalman
 from spatialjax.network.filters.gaussian import ExtendedKalman
 from spatialjax.network.filters.laplace import Laplace
@@ -66,7 +66,9 @@ def _filtered(
         network, y=y, x=network.x._replace(others=None if network.order is None else y)
     )
     own = method.key_for(for_filter)
-    found = filtering.filtered(network, filtering.trained(network, method, params, own), params, own, False)
+    found = filtering.filtered(
+        False, network, filtering.trained(network, method, params, own), params, own, None
+    )
     errors = jnp.sum((found.paths["W"] - w) ** 2, axis=(1, 2)) / (units * (units - 1))
     code, true = found.status.code, summaries(w)
     # So few particles collapse in hundreds of dimensions, the paper's too. That is recorded, and no failure.
@@ -125,7 +127,7 @@ def errors(
             DynamicNetwork(order=order, method=chosen, correlation=correlation),
         )
         network = plan.prepare(blank).network
-    params = arguments.complete(
+    params = parameters.complete(
         network, given | {"state_sd": state_sd, "sigma2": 1.0}, blank.units, plan._known
     )
     if scenario == "uniform":

@@ -16,8 +16,12 @@ from spatialjax.core.arrays import Params, numbers
 from spatialjax.core.checks import choose, whole_number
 from spatialjax.core.errors import InputError
 from spatialjax.core.status import Status
-from spatialjax.correlation import estimation, kernel, likelihood, simulation
+from spatialjax.correlation import filtering, kernel, simulation
+from spatialjax.correlation.equations import gaussian_kernel
+from spatialjax.correlation.likelihood import CorrelationLikelihood
 from spatialjax.correlation.system import Correlations, Square, sample_correlations
+from spatialjax.estimation.solution import solve
+from spatialjax.estimation.space import Request, layout_of
 from spatialjax.montecarlo import plots
 from spatialjax.montecarlo.designs.figures import Figures
 from spatialjax.montecarlo.experiment import Cell, Experiment, sharing_code
@@ -50,7 +54,7 @@ def kernel_figures(cells: Sequence[Cell]) -> Figures:
         for rule, style in zip(kernel.RULES, ("-", "--", ":"), strict=True):
             ax.plot(
                 distances,
-                kernel.gaussian(distances**2, cell.study.values[rule].mean(), np),
+                gaussian_kernel(distances**2, cell.study.values[rule].mean(), np),
                 style,
                 label=rule,
             )
@@ -91,7 +95,7 @@ def _drawn(
     """The residuals, their true correlations, R, and the kernels of all three bandwidths."""
     keys = jax.random.split(key, 3)
     squares, matrix = _squares(keys[0], shape[1]), random_level(keys[1], shape[1], level)
-    kernels = jnp.stack([kernel.gaussian(squares, kernel.bandwidth(squares, one)) for one in kernel.RULES])
+    kernels = jnp.stack([gaussian_kernel(squares, kernel.bandwidth(squares, one)) for one in kernel.RULES])
     u, paths = simulation.simulate(
         _system(jnp.zeros(shape), matrix, kernels[rule], window), truth, None, keys[2]
     )
@@ -99,11 +103,9 @@ def _drawn(
 
 
 def _fitted(system: Correlations) -> tuple[Correlations, Params, Status]:
-    space = estimation.Space(system.with_innovations(), {})
-    solution, _ = estimation.solve(
-        space, {}, jnp.asarray(0), jnp.asarray(estimation.BUDGET + space.layout.size)
-    )
-    return space.system, solution.params, solution.status
+    likelihood = CorrelationLikelihood(system.with_innovations())
+    solution = solve(likelihood, Request.default(layout_of(likelihood.declare()).size), traced=True)
+    return likelihood.system, solution.params, solution.status
 
 
 def _selected(
@@ -114,7 +116,7 @@ def _selected(
 
     def judged(weights: Square | None) -> tuple[Array, Array, Array]:
         system, params, status = _fitted(_system(u, level, weights, window))
-        gaps = jnp.abs(likelihood.filtered(system, params).paths["R"] - true)[window:]
+        gaps = jnp.abs(filtering.filtered(system, params).paths["R"] - true)[window:]
         criterion = len(params) * np.log(dates) - 2 * status.loglik
         return criterion, 100 * gaps.sum() / (dates * units * (units - 1)), status.code
 

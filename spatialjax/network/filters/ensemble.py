@@ -61,6 +61,9 @@ class EnsembleKalman(Method):
         members = members + gain @ (stream.normal(stream.bits(row.seed, 1), errors.shape) - errors)
         return members, constant + jnp.sum(jnp.log(jnp.diagonal(factor))) - jnp.sum((factor @ error) ** 2) / 2
 
+    def carried_shapes(self, states: int) -> dict[str, tuple[int, ...]]:
+        return {"members": (states, self.size)}
+
     def moments(self, carried: States) -> dict[str, Array]:
         return {"mean": carried.mean(axis=1), "sd": carried.std(axis=1, ddof=1)}
 

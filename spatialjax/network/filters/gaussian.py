@@ -34,6 +34,9 @@ class Gaussian(Method):
     def start(self, space: StateSpace, seed: stream.Seed | None) -> Belief:
         return Belief(space.initial_mean, variances.dense(space.initial_variance))
 
+    def carried_shapes(self, states: int) -> dict[str, tuple[int, ...]]:
+        return {"mean": (states,), "covariance": (states, states)}
+
     def moments(self, carried: Belief) -> dict[str, Array]:
         return {"mean": carried.mean, "sd": jnp.sqrt(jnp.diagonal(carried.covariance))}
 

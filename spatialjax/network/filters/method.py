@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from spatialjax.core import stream
 from spatialjax.core.arrays import Scalar, as_key, require_float64
+from spatialjax.core.compilation import compiled
 from spatialjax.core.errors import InputError
 from spatialjax.core.filtered import status_of, total
 from spatialjax.core.memory import require_memory
@@ -40,6 +41,7 @@ class Keep(NamedTuple):
 
     smoothed: bool = False
     covariances: bool = False
+    carried: bool = False
 
 
 class Estimates(eqx.Module):
@@ -68,6 +70,7 @@ class Estimates(eqx.Module):
     ess: Float[Array, " T"] | None = None
     collapsed: Bool[Array, " T"] | None = None
     elbo: Float[Array, " steps"] | None = None
+    carried: dict[str, Array] | None = None
 
     @property
     def loglik(self) -> Scalar:
@@ -107,6 +110,10 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def covariance(self, carried: Any) -> Float[Array, "n n"]: ...
+
+    @abc.abstractmethod
+    def carried_shapes(self, states: int) -> dict[str, tuple[int, ...]]:
+        """A name and a shape for each array that is carried, in their order."""
 
     @abc.abstractmethod
     def work_space(self, states: int, series: int) -> float:
@@ -153,15 +160,22 @@ class Method(eqx.Module):
         block = jax.checkpoint(functools.partial(lax.scan, step), prevent_cse=False)
         return lax.scan(block, first, blocks)[1].reshape(-1)[:dates]
 
-    def scan(self, space: StateSpace, y: Any, x: Any, key: PRNGKeyArray | None, keep: Keep) -> Estimates:
-        """`run` without its checks."""
+    def scan(
+        self, space: StateSpace, y: Any, x: Any, key: PRNGKeyArray | None, keep: Keep, earlier: Any = None
+    ) -> Estimates:
+        """`run` without its checks, and perhaps on from what an `earlier` run carried."""
+        (first, rows), names = self.rows(space, y, x, key), self.carried_shapes(space.size)
+        if earlier is not None:
+            first = jax.tree.structure(first).unflatten([earlier[name] for name in names])
 
         def advance(carried: Any, row: Row) -> tuple[Any, Any]:
             carried, contribution = self.step(space, carried, row)
             found = self.moments(carried) | {"contributions": contribution}
-            return carried, (found, self.covariance(carried) if any(keep) else None)
+            return carried, (found, self.covariance(carried) if keep.smoothed or keep.covariances else None)
 
-        found, covariances = lax.scan(advance, *self.rows(space, y, x, key))[1]
+        last, (found, covariances) = lax.scan(advance, first, rows)
+        if keep.carried:
+            found["carried"] = dict(zip(names, jax.tree.leaves(last), strict=True))
         if keep.smoothed:
             found |= smooth_backwards(space, found["mean"], covariances, x, keep.covariances)
         return Estimates(**found, covariance=covariances if keep.covariances else None)
@@ -201,7 +215,7 @@ class Method(eqx.Module):
         It is pure, and works under `jit`, `grad` and `vmap`. Smoothing keeps a covariance for each date.
         """
         method, arguments = self._ready(space, y, x, key, keep := Keep(bool(smooth), bool(covariances)))
-        return _scan(method, *arguments, keep)
+        return _scan(keep, method, *arguments)
 
     def loglik(self, space: StateSpace, y: Any, x: Any = None, *, key: Any = None) -> Scalar:
         """The log-likelihood alone, whose gradient needs less memory than that of `run`."""
@@ -209,11 +223,11 @@ class Method(eqx.Module):
         return _loglik(method, *arguments)
 
 
-@functools.partial(jax.jit, static_argnums=5)
-def _scan(method: Method, space: StateSpace, y: Any, x: Any, key: Any, keep: Keep) -> Estimates:
+@compiled(static=1, calls=100)
+def _scan(keep: Keep, method: Method, space: StateSpace, y: Any, x: Any, key: Any) -> Estimates:
     return method.scan(space, y, x, key, keep)
 
 
-@jax.jit
+@compiled(calls=1000)
 def _loglik(method: Method, space: StateSpace, y: Any, x: Any, key: Any) -> Scalar:
     return total(method.contributions(space, y, x, key))

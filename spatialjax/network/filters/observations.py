@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from spatialjax.core.arrays import Scalar, call_traced
+from spatialjax.core.xla import by_platform
 from spatialjax.network.filters import variances
 from spatialjax.network.filters.variances import Variance
 
@@ -119,4 +120,4 @@ def in_batches(function: Callable[[States], Float[Array, "... M"]], states: Stat
         found = jax.lax.map(function, padded.reshape(size, batches, width).swapaxes(0, 1))
         return jnp.moveaxis(found, 0, -2).reshape(*found.shape[1:-1], -1)[..., :count]
 
-    return jax.lax.platform_dependent(states, cpu=looped, default=function)
+    return by_platform(states, cpu=looped, default=function)

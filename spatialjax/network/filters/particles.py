@@ -97,6 +97,9 @@ class Particles(Method):
         log_weights = log_weights - contribution
         return (Cloud(states, log_weights), _effective(log_weights)), contribution
 
+    def carried_shapes(self, states: int) -> dict[str, tuple[int, ...]]:
+        return {"particles": (states, self.size), "log_weights": (self.size,), "ess": ()}
+
     def moments(self, carried: tuple[Cloud, Scalar]) -> dict[str, Array]:
         (states, log_weights), ess = carried
         mean = states @ jnp.exp(log_weights)

@@ -192,7 +192,10 @@ class VSMC(Particles):
             self._each_island(jax.checkpoint(lambda island, own: island.contributions(space, y, x, own)), key)
         )
 
-    def scan(self, space: StateSpace, y: Any, x: Any, key: PRNGKeyArray | None, keep: Keep) -> Estimates:
+    def scan(
+        self, space: StateSpace, y: Any, x: Any, key: PRNGKeyArray | None, keep: Keep, earlier: Any = None
+    ) -> Estimates:
+        keep = keep._replace(carried=False)
         each = self._each_island(lambda island, own: island.scan(space, y, x, own, keep), key)
         apart = each.mean - each.mean.mean(axis=0, keepdims=True)
         found = Estimates(

@@ -1,7 +1,7 @@
 """The test that a dynamic parameter is constant, by parametric bootstrap."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,9 +12,7 @@ from spatialjax.core.errors import InputError
 from spatialjax.data.panel import Panel
 from spatialjax.io.saving.archive import Saved
 from spatialjax.results.bootstrap import bootstrap_p_value, replicated_ratios
-
-if TYPE_CHECKING:
-    from spatialjax.score.analysis.result import ScoreFit
+from spatialjax.score.analysis.implied import Implied
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +43,7 @@ class ConstancyTest(Saved):
         )
 
 
-def bootstrap(fit: "ScoreFit", name: str | None, replications: int, seed: int) -> ConstancyTest:
+def bootstrap(fit: Implied, name: str | None, replications: int, seed: int) -> ConstancyTest:
     """See `ScoreFit.test_constancy`."""
     model, panel = fit.model, fit.panel[: fit.nobs]
     if not model.dynamic:
@@ -65,7 +63,7 @@ def bootstrap(fit: "ScoreFit", name: str | None, replications: int, seed: int) -
 
     def ratio(data: Panel) -> tuple[float, bool, Any]:
         prepared = model.prepare(data)
-        null, moving = (model._solve(prepared, request).solution for request in (held, free))
+        null, moving = (model._solve(prepared, request, traced=False).solution for request in (held, free))
         certified = bool(null.status.converged and moving.status.converged)
         return max(2 * float(moving.status.loglik - null.status.loglik), 0.0), certified, null.params
 

@@ -1,6 +1,5 @@
 """Evaluate a quantity along the filtered path, at the estimates or over draws of them."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,10 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from spatialjax.core.arrays import Params
+from spatialjax.core.arrays import Params, pad_dates
+from spatialjax.core.compilation import compiled
 from spatialjax.core.errors import InferenceWarning, InputError, warn
-from spatialjax.results.inference import Inference
-from spatialjax.score import estimation, filtering
+from spatialjax.estimation.inference import Inference
+from spatialjax.score import filtering
 from spatialjax.score.autoregression import Autoregression
 from spatialjax.score.system import Row, System
 
@@ -34,50 +34,65 @@ class Where(NamedTuple):
     extra: Any
 
 
+def _padded(rows: Any) -> Any:
+    """Arrays with a row for each date asked for, in a length that serves many such requests."""
+    return jax.tree.map(lambda part: pad_dates(part) if len(part) > 1 else part, rows)
+
+
 def _over_rows(
-    system: System, where: Where, states: Array, function: Callable[[Array, Row, Params], Array]
+    system: System, where: Where, states: Array, count: Array, function: Callable[[Array, Row, Params], Array]
 ) -> Array:
-    raw = system.raw()
-    typical = jax.tree.map(lambda a: a.mean(axis=0) if jnp.issubdtype(a.dtype, jnp.floating) else a[-1], raw)
+    """`function` at the first `count` rows. The others are padding, which costs no time."""
+    raw, real = system.raw(), system.is_real()
 
-    def one(entry: tuple[Array, Array, Params]) -> Array:
-        state, date, change = entry
-        return function(
-            state,
-            jax.tree.map(lambda rows, mean: jnp.where(date < 0, mean, rows[date]), raw, typical),
-            change,
-        )
+    def typical(rows: Array) -> Array:
+        floating = jnp.issubdtype(rows.dtype, jnp.floating)
+        return jnp.tensordot(real / real.sum(), rows, 1) if floating else rows[-1]
 
-    return lax.map(one, (states, where.dates, where.changes))
+    means = jax.tree.map(typical, raw)
+
+    def one(k: Array) -> Array:
+        state, date, change = jax.tree.map(lambda part: part[k], (states, where.dates, where.changes))
+        row = jax.tree.map(lambda rows, mean: jnp.where(date < 0, mean, rows[date]), raw, means)
+        return function(state, row, change)
+
+    # The second use of a jitted function is not traced again.
+    one = jax.jit(one)
+    blank = jnp.zeros((len(states), *jax.eval_shape(one, count).shape))
+    return lax.fori_loop(0, count, lambda k, values: values.at[k].set(one(k)), blank)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def along(
-    quantity: Quantity, system: System, params: Params, states: Float[Array, "rows D"], where: Where
+def _at_rows(program: Callable[..., Array], states: Any, where: Where, *arguments: Any) -> Any:
+    count = len(states)
+    states, dates, changes = _padded((states, where.dates, where.changes))
+    return np.asarray(program(*arguments, states, Where(dates, changes, where.extra), count))[:count]
+
+
+@compiled(static=1, calls=100)
+def _along(
+    quantity: Quantity, system: System, params: Params, states: Array, where: Where, count: Array
 ) -> Array:
-    """The quantity at each row."""
-
     def at(state: Array, row: Row, change: Params) -> Array:
         return quantity(system.complete(), system.natural(params, state) | change, row, where.extra)
 
-    return _over_rows(system, where, states, at)
+    return _over_rows(system, where, states, count, at)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def quantiles(
-    quantity: Quantity,
-    system: System,
-    draws: Params,
-    states: Float[Array, "rows draws D"],
-    where: Where,
-    ranks: Array,
+def along(
+    quantity: Quantity, system: System, params: Params, states: Float[Array, "rows D"], where: Where
+) -> Any:
+    """The quantity at each row."""
+    return _at_rows(_along, states, where, quantity, system, params)
+
+
+@compiled(static=1, calls=100)
+def _quantiles(
+    quantity: Quantity, system: System, draws: Params, ranks: Array, states: Array, where: Where, count: Array
 ) -> Array:
-    """Order statistics of the quantity over the draws, on axis 1. Only one row's draws are held at a time."""
-    count = states.shape[1]
-    # A user's law may factorise matrices by itself, and those must not be batched: see `core.linalg`.
-    built_in = isinstance(system.complete(), Autoregression)
+    # A user's density may factorise matrices by itself, and those must not be batched: see `core.linalg`.
+    built_in, size = isinstance(system.complete(), Autoregression), states.shape[1]
     most = max(_BATCH_ENTRIES // system.y.shape[1] ** 2, 1) if built_in else 1
-    batch = max(size for size in range(1, min(most, count) + 1) if count % size == 0)
+    batch = max(one for one in range(1, min(most, size) + 1) if size % one == 0)
 
     def at(row_states: Array, row: Row, change: Params) -> Array:
         def one(entry: tuple[Params, Array]) -> Array:
@@ -85,30 +100,48 @@ def quantiles(
 
         return jnp.sort(lax.map(one, (draws, row_states), batch_size=batch), axis=0)[ranks]
 
-    return _over_rows(system, where, states, at)
+    return _over_rows(system, where, states, count, at)
 
 
-@jax.jit
-def _filter_draws(system: System, points: Array, held: Array, rows: Array) -> tuple[Params, Array, Array]:
-    def one(point: Array) -> tuple[Params, Array, Array]:
-        params = system.layout().unflatten(
-            jnp.where(jnp.isnan(held), estimation.constrain(system, point), held)
-        )
+def quantiles(
+    quantity: Quantity,
+    system: System,
+    draws: Params,
+    states: Float[Array, "rows draws D"],
+    where: Where,
+    ranks: Any,
+) -> Any:
+    """Order statistics of the quantity over the draws, on axis 1. Only one row's draws are held at a time."""
+    return _at_rows(_quantiles, states, where, quantity, system, draws, ranks)
+
+
+@compiled()
+def _filter_draws(system: System, draws: Params, rows: Array) -> tuple[Array, Array]:
+    def one(params: Params) -> tuple[Array, Array]:
         context, dated = filtering.begin(system, params)
         states, values = filtering.run(context, dated, context.level)
-        return params, states[rows], jnp.isfinite(values).all() & jnp.isfinite(states).all()
+        return states[rows], jnp.isfinite(values).all() & jnp.isfinite(states).all()
 
-    return lax.map(one, points)
+    return lax.map(one, draws)
 
 
 def parameter_draws(
     system: System, inference: Inference, kind: str, count: int, seed: int, rows: Int[np.ndarray, " rows"]
 ) -> tuple[Params, Float[np.ndarray, "draws rows D"]]:
     """Parameters from the estimator's distribution, each with the states that it filters at `rows`."""
-    points, held = inference.draw(kind, count, seed), np.where(inference.interior, np.nan, inference.values)
-    params, states, good = jax.tree.map(np.array, _filter_draws(system, points, held, rows))
+    layout, estimated = inference.layout, system.estimated()
+    points, interior, values = map(
+        layout.unflatten, (inference.draw(kind, count, seed), inference.interior, inference.values)
+    )
+    params = {
+        name: np.where(interior[name], one.constrain(points[name]), values[name])
+        for name, one in estimated.items()
+    }
+    states, good = map(np.array, _filter_draws(system, params, _padded(rows)))
     if not good.all() and type(system.plain()) is not type(system):
-        _, states[~good], good[~good] = _filter_draws(system.plain(), points[~good], held, rows)
+        failed = {name: value[~good] for name, value in params.items()}
+        states[~good], good[~good] = _filter_draws(system.plain(), failed, _padded(rows))
+    states = states[:, : len(rows)]
     if good.mean() < 0.5:
         raise InputError(
             "The filter fails for most draws of the parameters, which are too uncertain for bands."

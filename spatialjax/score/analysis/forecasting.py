@@ -1,14 +1,14 @@
 """Forecasts by simulation from a fitted model's last state."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 from spatialjax.core.arrays import as_float
-from spatialjax.core.checks import choose, whole_number
+from spatialjax.core.checks import choose, tails, whole_number
 from spatialjax.core.errors import InputError, listing
 from spatialjax.core.memory import require_memory
 from spatialjax.data import later
@@ -16,15 +16,13 @@ from spatialjax.data.dates import following, instants
 from spatialjax.data.frames import holds_units, regressor
 from spatialjax.data.labels import as_index
 from spatialjax.data.panel import Panel
-from spatialjax.results.bands import Bands, tails
+from spatialjax.results.bands import Bands
 from spatialjax.results.forecast import Forecast
 from spatialjax.results.labelling import labelled
 from spatialjax.score import simulation
 from spatialjax.score.analysis import derived
+from spatialjax.score.analysis.implied import Implied
 from spatialjax.score.labels import entry_labels
-
-if TYPE_CHECKING:
-    from spatialjax.score.analysis.result import ScoreFit
 
 
 def _future_regressors(past: Panel, X: Any, times: pd.Index, lags: Mapping[str, int]) -> Any:
@@ -102,7 +100,7 @@ def _targets(past: Panel, horizon: int, X: Any, times: Any) -> pd.Index | None:
 
 
 def simulate_ahead(
-    fit: "ScoreFit", future: Panel, model: Any, draws: int, seed: int, estimation_error: bool
+    fit: Implied, future: Panel, model: Any, draws: int, seed: int, estimation_error: bool
 ) -> Any:
     """Trajectories over the dates of `future`, to which `model` applies."""
     model = model._without_tables()
@@ -119,14 +117,14 @@ def simulate_ahead(
         )
     keys = jax.random.split(jax.random.key(whole_number("seed", seed, 0)), len(firsts))
     lags = tuple((future.names.index(name), lag) for name, lag in fit.own_lags.items())
-    found = jax.device_get(simulation.futures(system, params, keys, firsts, lags))
+    found = jax.device_get(simulation.futures(lags, system, params, keys, firsts))
     if (bad := ~np.isfinite(found.y).all(axis=(0, 2))).any():
         raise InputError(f"Simulated futures explode from step {bad.argmax() + 1} on. Use a shorter horizon.")
     return found
 
 
 def forecast(
-    fit: "ScoreFit",
+    fit: Implied,
     horizon: int,
     X: Any,
     times: Any,

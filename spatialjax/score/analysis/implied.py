@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from spatialjax.core.checks import choose, whole_number
+from spatialjax.core.checks import choose, tails, whole_number
 from spatialjax.core.errors import InputError
 from spatialjax.data.weights import Weights
+from spatialjax.estimation.space import Request
 from spatialjax.results import diagnostics, plots
-from spatialjax.results.bands import Bands, tails
+from spatialjax.results.bands import Bands
 from spatialjax.results.fit import Fit
 from spatialjax.results.labelling import labelled, select_dates
 from spatialjax.score.analysis import derived, quantities
@@ -43,15 +44,21 @@ class Implied(Fit):
     """
 
     states: Float[np.ndarray, "T+1 D"]
+    request: Request
+
+    @cached_property
+    def own_lags(self) -> dict[str, int]:
+        """The regressors that equal y some dates earlier. Forecasts and the bootstrap generate these."""
+        return self.panel[: self.nobs].own_lags
 
     @cached_property
     def _system(self) -> System:
         with jax.enable_x64(True):
             model = self.model._without_tables()
-            return model._system(model.prepare(self.panel))
+            return model._system(model.prepare(self.panel)).padded()
 
     def _fast_system(self) -> System:
-        return self.model._system(self.model.prepare(self.panel))
+        return self.model._system(self.model.prepare(self.panel)).padded()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_system"}
@@ -89,9 +96,7 @@ class Implied(Fit):
                 self._fast_system(), self.inference, self.covariance_kind, count, seed, rows
             )
             ranks = np.clip(np.round(probabilities * (len(states) + 1)).astype(int) - 1, 0, len(states) - 1)
-            ends = np.asarray(
-                derived.quantiles(quantity, self._system, params, states.swapaxes(0, 1), where, ranks)
-            )
+            ends = derived.quantiles(quantity, self._system, params, states.swapaxes(0, 1), where, ranks)
         return Bands(
             estimate,
             label(ends[:, 0]),
@@ -115,7 +120,7 @@ class Implied(Fit):
         """Pointwise bands for a path (by default the first), from the uncertainty of the estimates."""
         ((name, path),) = list(self._chosen_paths(name).items())[:1]
         axes = [path.columns] if path.ndim == 2 else []
-        return self._derive(quantities.path(name), None, axes, level=level, draws=draws, seed=seed)
+        return self._derive(quantities.Path(name), None, axes, level=level, draws=draws, seed=seed)
 
     def means(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
         """The mean of y, given the regressors."""

@@ -1,7 +1,6 @@
 """Functions of one date's parameters and raw data: `quantity(system, p, row, extra)`."""
 
-import functools
-from typing import Any
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +14,18 @@ from spatialjax.score.marginal import observed_moments
 from spatialjax.score.system import Row, System
 
 
-@functools.cache
-def path(name: str) -> Any:
+@dataclass(frozen=True)
+class Path:
     """The quantity that is the parameter `name` itself."""
 
-    def value(system: System, p: Params, row: Row, extra: None) -> Array:
-        return p[name]
+    name: str
 
-    value.__name__ = name
-    return value
+    @property
+    def __name__(self) -> str:
+        return self.name
+
+    def __call__(self, system: System, p: Params, row: Row, extra: None) -> Array:
+        return p[self.name]
 
 
 def mean(system: System, p: Params, row: Row, extra: None) -> Float[Array, " N"]:

@@ -8,15 +8,15 @@ import pandas as pd
 
 from spatialjax.core.checks import choose, whole_number
 from spatialjax.core.errors import InputError, listing, quote
-from spatialjax.core.parameters import Parameter
 from spatialjax.data.checks import refuse_collinear
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
-from spatialjax.score.analysis.result import ScoreFit
+from spatialjax.estimation.parameters import Parameter
 from spatialjax.score.arguments import dynamic_names
-from spatialjax.score.custom.laws import LocationScale
+from spatialjax.score.custom.distributions import LocationScale
 from spatialjax.score.custom.system import CustomSystem, Specification
 from spatialjax.score.model import MISSING, ScoreDriven
+from spatialjax.score.result import ScoreFit
 from spatialjax.score.system import SCALINGS, SUFFIXES
 
 
@@ -100,7 +100,7 @@ class ScoreModel(ScoreDriven[ScoreFit]):
     def _precompute(self, panel: Panel) -> None:
         return None
 
-    def _law(self, panel: Panel, arrays: None) -> CustomSystem:
+    def _complete_system(self, panel: Panel, arrays: None) -> CustomSystem:
         return CustomSystem(panel.y, self.dynamic, self.scaling, panel.X, self.spec)
 
     def _labels(self, axes: Axes) -> dict[str, pd.Index]:

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from spatialjax.core.arrays import Params, Scalar
-from spatialjax.core.parameters import Parameter
+from spatialjax.estimation.parameters import Parameter
 
 
 def has_jumps(sample: Callable[[Params], Array], p: Params) -> bool:

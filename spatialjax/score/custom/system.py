@@ -1,22 +1,23 @@
 """The law of `ScoreModel`: a user's functions bound to data."""
 
+import contextlib
+import dataclasses
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from spatialjax.core.arrays import Params, Scalar, call_traced, is_traced
+from spatialjax.core import xla
+from spatialjax.core.arrays import Params, Scalar, call_traced, is_traced, namespace, static
 from spatialjax.core.checks import choose
 from spatialjax.core.errors import InputError, listing, quote, suggestion
-from spatialjax.core.parameters import Parameter
-from spatialjax.score.custom.laws import LocationScale, StudentT
+from spatialjax.estimation.parameters import Parameter
+from spatialjax.score.custom.distributions import LocationScale, StudentT
 from spatialjax.score.custom.sampled_information import has_jumps, sampled_information
 from spatialjax.score.system import Row, System
 
@@ -39,7 +40,8 @@ class Specification:
     """What the user wrote.
 
     JAX compiles in whatever these functions read from outside their arguments, and that may have changed
-    when a model is built again. So no two models compare equal, and none reuses another's compiled code.
+    when a model is built again. So no two models compare equal: each is traced anew, and compiled if that gives
+    other operations.
     """
 
     log_density: Callable[..., Any] = field(compare=False)
@@ -51,18 +53,11 @@ class Specification:
     identity: uuid.UUID = field(default_factory=uuid.uuid4)
 
 
-def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
-
-
 class CustomSystem(System):
     """A user's law bound to data."""
 
     x: Float[Array, "T N K"]
-    spec: Specification = eqx.field(static=True)
+    spec: Specification = static()
 
     def declare(self) -> dict[str, Parameter]:
         for name in self.dynamic:
@@ -73,13 +68,23 @@ class CustomSystem(System):
                 )
         return self.spec.parameters
 
+    def _own_start(self) -> Params:
+        if self.spec.start is None:
+            return {}
+        # NumPy arrays save compiling for each sample length, but a function may need methods that they lack.
+        with contextlib.suppress(AttributeError, TypeError):
+            return call_traced(self.spec.start, self.y, self.x)
+        return call_traced(self.spec.start, jnp.asarray(self.y), jnp.asarray(self.x))
+
     def guess(self) -> Params:
-        values = {name: jnp.asarray(one.start) for name, one in self.declare().items()}
-        found = {} if self.spec.start is None else call_traced(self.spec.start, self.y, self.x)
-        for name, value in found.items():
+        values = {name: one.start for name, one in self.declare().items()}
+        for name, value in self._own_start().items():
             shape = values[choose("name in the result of start:", name, values)].shape
-            values[name] = jnp.broadcast_to(jnp.asarray(value, dtype=float), shape)
+            values[name] = namespace(value).broadcast_to(namespace(value).asarray(value, dtype=float), shape)
         return values
+
+    def over_dates(self, change: Callable[[Any], Any]) -> Self:
+        return dataclasses.replace(self, y=change(self.y), x=change(self.x))
 
     def raw(self) -> Row:
         return {"y": self.y, "x": self.x}
@@ -165,7 +170,7 @@ class CustomSystem(System):
             return self.log_density(p, None, row), self.information(p, None, row) if scaled else None
 
         traced = jax.make_jaxpr(work)(*self._example())
-        equations = list(_equations(traced.jaxpr))
+        equations = [equation for equation, _ in xla.equations(traced.jaxpr)]
         # Only the plain scan can differentiate a value that the density closes over, and only it keeps
         # the user's own factorisations out of a batch: see `core.linalg`.
         if is_traced(traced.consts) or any(equation.primitive.name in _LAPACK for equation in equations):
@@ -173,6 +178,5 @@ class CustomSystem(System):
         size = sum(getattr(out.aval, "size", 0) for equation in equations for out in equation.outvars)
         return size * len(self.y) * max(self.state_layout().size, 1) > _LARGEST_BATCH
 
-    def tolerance(self) -> float:
-        # Discrete draws leave small jumps in the likelihood, which no search can see through.
-        return 0.05 if self._samples_information() and self._is_discrete() else super().tolerance()
+    def is_smooth(self) -> bool:
+        return not (self._samples_information() and self._is_discrete())

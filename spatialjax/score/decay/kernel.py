@@ -3,7 +3,6 @@
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,15 +11,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from spatialjax.core import linalg
+from spatialjax.core import linalg, piecewise
 from spatialjax.core.arrays import Scalar, call_traced
 from spatialjax.core.checks import choose
+from spatialjax.core.compilation import compiled, concretely
 from spatialjax.core.errors import InputError
 
 # The exponential of minus this is exactly zero.
 _UNDERFLOW = 800.0
 # A leading eigenvalue that another is this close to counts as repeated.
 _REPEATED = 1e-12
+# The kernels that are evaluated in one call: those of one piece of the table.
+_TOGETHER = len(piecewise.NODES)
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,13 @@ class Decay:
             kernel.sum(axis=1, keepdims=True) if self.normalize == "row" else _spectral_radius(kernel)
         )
 
+    def log_kernels(self, logs: Any, distances: Any) -> tuple[Any, Any, Any]:
+        """`log_kernel` at concrete log gammas, and the derivative of its first part. One program serves all."""
+        groups = np.resize(logs, (-(-len(logs) // _TOGETHER), _TOGETHER))
+        parts = zip(*(concretely(_log_kernels, self, group, distances) for group in groups), strict=True)
+        kernels, shifts, rates = (np.concatenate(part)[: len(logs)] for part in parts)
+        return kernels, shifts, rates
+
     def natural_range(self, distances: Float[np.ndarray, "N N"]) -> tuple[float, float]:
         """The log gammas between which W changes, from nearly equal weights to nearly a single neighbour.
 
@@ -94,8 +103,8 @@ class Decay:
         apart = np.where(distances > 0, distances, np.nan)
         typical, ends = np.median(np.nanmin(apart, axis=1)), [np.nanmin(apart), np.nanmax(apart)]
         grid = np.arange(-60, 60, 0.125) - (0.0 if self.decay == "power" else np.log(typical))
-        with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):
-            logs = np.asarray(_log_decays(self, np.exp(grid), np.array([*ends, typical, 2 * typical])))
+        with np.errstate(invalid="ignore"):
+            logs = concretely(_log_decays, self, np.exp(grid), np.array([*ends, typical, 2 * typical]))
             overall, local = logs[:, 0] - logs[:, 1], logs[:, 2] - logs[:, 3]
         inside = grid[(overall > 1e-3) & (local < 15)]
         if len(inside) < 2:
@@ -108,9 +117,20 @@ class Decay:
         return float(max(inside[0], middle - 16)), float(min(inside[-1], middle + 16))
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled(static=1)
 def _log_decays(decay: Decay, gammas: Array, d: Array) -> Array:
     return jax.vmap(lambda gamma: decay._log_decay(gamma, d, d[2]))(gammas)
+
+
+@compiled(static=1, calls=100)
+def _log_kernels(decay: Decay, logs: Array, distances: Array) -> tuple[Array, Array, Array]:
+    def at(log_gamma: Array) -> tuple[Array, Array, Array]:
+        values, slopes = jax.jvp(
+            lambda u: decay.log_kernel(jnp.exp(u), distances), (log_gamma,), (jnp.ones(()),)
+        )
+        return *values, slopes[0]
+
+    return jax.vmap(at)(logs)
 
 
 def _spectral_radius(kernel: Float[Array, "N N"]) -> Scalar:

@@ -13,22 +13,22 @@ from spatialjax.core import piecewise
 from spatialjax.core.arrays import AnyArray, as_float, is_traced, require_float64
 from spatialjax.core.checks import choose
 from spatialjax.core.errors import IdentificationWarning, InputError
-from spatialjax.core.solution import Solution
 from spatialjax.data.checks import refuse_collinear
 from spatialjax.data.distances import Distances
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import NORMALIZATIONS
-from spatialjax.results.problems import Problem
-from spatialjax.score import estimation, filtering
+from spatialjax.estimation.model import Solved
+from spatialjax.estimation.problems import Problem
+from spatialjax.estimation.solution import Solution
+from spatialjax.estimation.space import Request
+from spatialjax.score import filtering
 from spatialjax.score.arguments import dynamic_names
 from spatialjax.score.decay import tabulation
-from spatialjax.score.decay.fit import DecayFit
 from spatialjax.score.decay.kernel import Decay, LogDecay
+from spatialjax.score.decay.result import DecayFit
 from spatialjax.score.decay.system import DecaySystem
 from spatialjax.score.decay.tabulated import TabulatedSystem, inner_products, trusted_pieces
-from spatialjax.score.estimation import Request
-from spatialjax.score.fitted import Solved
 from spatialjax.score.model import MISSING, Prepared, ScoreDriven
 from spatialjax.score.regression import Regression, point_mass_problems
 from spatialjax.score.system import SCALINGS, System
@@ -82,7 +82,7 @@ class DistanceDecay(ScoreDriven[DecayFit]):
     gamma_range: tuple[float, float] | None = eqx.field(static=True)
     natural_range: tuple[float, float] = eqx.field(static=True)
 
-    _result = DecayFit
+    _result_type = DecayFit
 
     def __init__(
         self,
@@ -185,7 +185,7 @@ class DistanceDecay(ScoreDriven[DecayFit]):
             distances.matrix, inside if np.ptp(inside) else table.edges[[0, -1]], table, products, lags
         )
 
-    def _law(self, panel: Panel, arrays: DecayArrays) -> DecaySystem:
+    def _complete_system(self, panel: Panel, arrays: DecayArrays) -> DecaySystem:
         distances, first, table, products, lags = arrays
         natural = tuple(np.float64(end) for end in self.natural_range)
         common = (
@@ -207,32 +207,32 @@ class DistanceDecay(ScoreDriven[DecayFit]):
     def _check_design(self, panel: Panel) -> None:
         refuse_collinear(panel.regressors(), self.options.intercept, panel.y)
 
-    def _solve(self, data: Prepared, request: Request) -> Solved:
-        """Widen the table while it hems the search in, and confirm the result on the direct path."""
+    def _solve(self, data: Prepared, request: Request, traced: bool) -> Solved:
+        """From the host, widen the table while it hems the search in, and confirm the result without it."""
         model = self
         for _ in range(1 + _MOST_WIDENINGS):
             data = model.prepare(data)
-            system = model._system(data)
-            if not isinstance(system, TabulatedSystem):
-                return Solved(model, system, estimation.persevere(system, request, self._engine))
-            solution = estimation.solve(system, request, self._engine)
-            if not solution.status.converged and not any(_contact(system, solution)):
-                solution = estimation.persevere(system, request, self._engine)
+            solved, system = ScoreDriven._solve(model, data, request, traced), model._system(data)
+            if traced or not isinstance(system, TabulatedSystem):
+                return solved
+            solution, system = solved.solution, system.padded()
             below, above, blocked = _contact(system, solution)
             if not (below or above):
                 break
             ends = np.exp(np.asarray(system.table.edges)[[0, -1]] + _WIDENING * np.array([-below, above]))
             model = model._with(gamma_range=(float(ends[0]), float(ends[1])))
-        direct = float(filtering.loglik(system.plain(), solution.params))
+        direct = float(filtering.loglik_once(system.plain(), solution.params))
         if (
             not (below or above or blocked)
-            and abs(direct - float(solution.status.loglik)) <= 1e-9 * data.panel.y.size
+            and abs(direct - solution.status.loglik) <= 1e-9 * data.panel.y.size
         ):
-            return Solved(model, system, solution, direct)
+            return solved
         # The table cannot serve these data, so the search goes on without it.
         model = self._without_tables()
-        start = np.where(np.isfinite(direct), system.layout().flatten(solution.rival, np), request.start)
-        return model._solve(model.prepare(data), request._replace(start=start))
+        start = np.where(
+            np.isfinite(direct), system.layout().flatten(solution.highest.params, np), request.start
+        )
+        return model._solve(model.prepare(data), request._replace(start=start), traced)
 
     def _problems(
         self, system: System, solution: Solution, paths: dict[str, Any], panel: Panel
@@ -265,12 +265,12 @@ class DistanceDecay(ScoreDriven[DecayFit]):
 
 def _contact(system: TabulatedSystem, solution: Solution) -> tuple[int, int, bool]:
     """Whether the best path met the table's lower end, its upper end, or a piece that is not accurate."""
-    if solution.status.converged and not solution.highest > solution.status.loglik + 1e-3:
+    if solution.status.converged and not solution.highest.loglik > solution.status.loglik + 1e-3:
         return 0, 0, False
-    result, states, _ = jax.device_get(filtering.diagnosed(system, solution.rival))
+    result, states, _ = jax.device_get(filtering.diagnosed(system, solution.highest.params))
     path = states[: None if result.status.ok else int(result.status.first_bad) + 1, 0]
     edges, low, high = np.asarray(system.table.edges), path.min() - _NEAR, path.max() + _NEAR
-    trusted = np.asarray(trusted_pieces(system, solution.rival))
+    trusted = np.asarray(trusted_pieces(system, solution.highest.params))
     return (
         int(low < edges[0]),
         int(high > edges[-1]),

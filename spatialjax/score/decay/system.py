@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from spatialjax.core import linalg
-from spatialjax.core.arrays import Params, Scalar
-from spatialjax.core.parameters import Interval, Parameter, Positive
+from spatialjax.core.arrays import Params, Scalar, is_traced, namespace, static
+from spatialjax.estimation.parameters import Interval, Parameter, Positive
 from spatialjax.score import regression
 from spatialjax.score.autoregression import Autoregression
 from spatialjax.score.decay.kernel import Decay
@@ -29,7 +28,7 @@ class DecaySystem(Autoregression):
     distances: Float[Array, "N N"]
     natural_range: Any
     first: Any
-    decay: Decay = eqx.field(static=True)
+    decay: Decay = static()
 
     def declare(self) -> dict[str, Parameter]:
         # Plain powers, so that a concrete range stays concrete under an outer `jit`.
@@ -43,6 +42,9 @@ class DecaySystem(Autoregression):
     def is_heavy(self) -> bool:
         return "gamma" in self.dynamic or "rho" in self.dynamic
 
+    def has_scalar_loop(self) -> bool:
+        return False
+
     def matrix(self, p: Params, row: Row) -> Float[Array, "N N"]:
         return self.decay.matrix(p["gamma"], self.distances)
 
@@ -51,15 +53,17 @@ class DecaySystem(Autoregression):
 
     def shared(self, p: Params) -> dict[str, Any]:
         if "gamma" in self.dynamic:
-            return {}
+            return super().shared(p)
         W = self.matrix(p, {})
-        return {"W": W} | ({} if "rho" in self.dynamic else {"logdet": self._logdet(p, W)})
+        return (
+            super().shared(p) | {"W": W} | ({} if "rho" in self.dynamic else {"logdet": self._logdet(p, W)})
+        )
 
     def log_density(self, p: Params, shared: dict[str, Any], row: Row) -> Scalar:
         W = shared["W"] if "W" in shared else self.matrix(p, row)
         errors = row["y"] - p["rho"] * (W @ row["y"]) - self.means(p, row).inside
         logdet = shared["logdet"] if "logdet" in shared else self._logdet(p, W)
-        return logdet + regression.error_log_density(p, jnp.sum(errors**2 / p["sigma2"]), self.units)
+        return logdet + regression.error_log_density(p, shared, jnp.sum(errors**2 / p["sigma2"]), self.units)
 
     def spatial_information(self, name: str, p: Params, shared: dict[str, Any], row: Row) -> Scalar:
         def spillover(value: Scalar) -> Array:
@@ -70,20 +74,31 @@ class DecaySystem(Autoregression):
         G = change @ linalg.inverse(jnp.eye(self.units) - product)
         return regression.dense_spillover_information(p, G, self.means(p, row).inside)
 
+    def _static_fit(self, gamma: Scalar, W: Float[Array, "N N"]) -> tuple[Scalar, Params]:
+        xp = namespace(W, self.y)
+        # W is similar to this symmetric matrix.
+        eigenvalues = linalg.symmetric_eigen(xp.nan_to_num(xp.sqrt(W) * xp.sqrt(W.T)))[0]
+        spectra, schedule = xp.stack([eigenvalues, 0 * eigenvalues])[None], np.zeros(len(self.y), int)
+        arrays = SpatialArrays(self.y @ W.T, self.x[..., :0], schedule, W[None], spectra, None)
+        fixed = SpatialSystem(self.y, (), "unit", self.x, self.options, arrays, 1.0, "lag", False, (), ())
+        value, guess, _ = fixed.profile()
+        return value, guess | {"gamma": gamma}
+
     def guess(self) -> Params:
         """The best Gaussian static fit over a grid of gamma."""
-
-        def static_fit(log_gamma: Scalar) -> tuple[Scalar, Params]:
-            W = self.decay.matrix(jnp.exp(log_gamma), self.distances)
-            eigenvalues = linalg.held_eigh(jnp.sqrt(W) * jnp.sqrt(W.T))[0]
-            spectra = jnp.stack([eigenvalues, jnp.zeros(self.units)])[None]
-            arrays = SpatialArrays(
-                self.y @ W.T, self.x[..., :0], jnp.zeros(len(self.y), int), W[None], spectra, None
+        logs = (
+            self.first[0] + (self.first[1] - self.first[0]) * (np.arange(_GAMMAS_TRIED) + 0.5) / _GAMMAS_TRIED
+        )
+        if is_traced(self):
+            fits = lax.map(
+                lambda gamma: self._static_fit(gamma, self.decay.matrix(gamma, self.distances)), jnp.exp(logs)
             )
-            fixed = SpatialSystem(self.y, (), "unit", self.x, self.options, arrays, 1.0, "lag", False, (), ())
-            value, guess = fixed.profile()
-            return value, guess | {"gamma": jnp.exp(log_gamma)}
-
-        shares = (np.arange(_GAMMAS_TRIED) + 0.5) / _GAMMAS_TRIED
-        values, guesses = lax.map(static_fit, self.first[0] + (self.first[1] - self.first[0]) * shares)
-        return jax.tree.map(lambda column: column[jnp.nanargmax(values)], guesses)
+            return jax.tree.map(lambda column: column[jnp.nanargmax(fits[0])], fits[1])
+        results = []
+        for log, kernel in zip(logs, np.exp(self.decay.log_kernels(logs, self.distances)[0]), strict=True):
+            by_row = self.decay.normalize == "row"
+            size = (
+                kernel.sum(axis=1, keepdims=True) if by_row else np.linalg.eigvalsh(np.nan_to_num(kernel))[-1]
+            )
+            results.append(self._static_fit(np.exp(log), kernel / size))
+        return max(results, key=lambda result: np.nan_to_num(result[0], nan=-np.inf))[1]

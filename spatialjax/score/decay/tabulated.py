@@ -1,7 +1,8 @@
 """The law of `DistanceDecay` for a static rho, with all that is costly interpolated in log gamma."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from spatialjax.core import linalg, piecewise
 from spatialjax.core.arrays import AnyArray, Flag, Params, Scalar, is_traced
+from spatialjax.core.compilation import compiled
 from spatialjax.score import regression
 from spatialjax.score.decay.system import DecaySystem
 from spatialjax.score.decay.tabulation import TOLERANCE, Table
@@ -82,6 +84,10 @@ class TabulatedSystem(DecaySystem):
             **{field.name: getattr(self, field.name) for field in dataclasses.fields(DecaySystem)}
         )
 
+    def over_dates(self, change: Callable[[Any], Any]) -> Self:
+        products = None if self.products is None else change(self.products)
+        return dataclasses.replace(super().over_dates(change), products=products)
+
     def is_heavy(self) -> bool:
         return self.products is None or self.table.W is not None or self.table.moved is not None
 
@@ -91,7 +97,9 @@ class TabulatedSystem(DecaySystem):
         g = 1 / (1 - rho * table.eigenvalues)
         trace = jnp.sum(table.eigenvalue_slopes * g, axis=2)
         first = jnp.log1p(-rho * table.eigenvalues[:, 0]).sum(axis=1)
-        shared = {"logdet": piecewise.integrate(first, -rho * trace, jnp.diff(table.edges))}
+        shared = super().shared(p) | {
+            "logdet": piecewise.integrate(first, -rho * trace, jnp.diff(table.edges))
+        }
         errors = [piecewise.error(lax.stop_gradient(trace)) / table.size]
         if table.forms is not None:
             forms = _quadratic_forms(table.forms, g)
@@ -133,7 +141,7 @@ class TabulatedSystem(DecaySystem):
             change = 2 * rho * jnp.sum(weights[:, None] * row["products"][piece] * slopes[None, :])
             quadratic = (row["squares"] + change) / p["sigma2"]
         value = jnp.sum(weights * shared["logdet"][piece]) + regression.error_log_density(
-            p, quadratic, self.units
+            p, shared, quadratic, self.units
         )
         return jnp.where(self.covers(p, shared), value, jnp.nan)
 
@@ -153,7 +161,7 @@ class TabulatedSystem(DecaySystem):
         return per_unit_rho * (p["rho"] / p["gamma"]) ** 2
 
 
-@jax.jit
+@compiled()
 def trusted_pieces(system: TabulatedSystem, params: Params) -> Bool[Array, " pieces"]:
     """The pieces that are accurate at `params`, and stay so if rho moves a little further out."""
     rho = jnp.tanh(jnp.arctanh(params["rho"]) * 1.02)

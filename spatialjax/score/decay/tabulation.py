@@ -4,10 +4,8 @@ import functools
 import itertools
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from spatialjax.core import piecewise
 from spatialjax.core.arrays import AnyArray
@@ -46,18 +44,9 @@ class Table(NamedTuple):
     inverse: Float[AnyArray, "pieces nodes N N"] | None = None
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _log_kernels(decay: Decay, logs: Array, distances: Array) -> Any:
-    def at(log_gamma: Array) -> Any:
-        return jax.jvp(lambda u: decay.log_kernel(jnp.exp(u), distances), (log_gamma,), (jnp.ones(()),))
-
-    return jax.vmap(at)(logs)
-
-
 def _evaluate(decay: Decay, logs: Any, distances: Any) -> tuple[Any, Any, Any]:
     """The kernel, the derivative of its logarithm, and the log row sums before any shift."""
-    with jax.ensure_compile_time_eval():
-        (log_kernel, shift), (rates, _) = jax.device_get(_log_kernels(decay, logs, distances))
+    log_kernel, shift, rates = decay.log_kernels(logs, distances)
     kernel = np.exp(log_kernel)
     with np.errstate(divide="ignore"):
         return kernel, np.where(kernel > 0, rates, 0.0), np.log(kernel.sum(axis=2)) + shift[..., 0]
@@ -67,8 +56,7 @@ def well_conditioned(decay: Decay, distances: Distances, logs: Any) -> Bool[np.n
     """Whether W's eigenbasis is accurate enough for `forms` at each of these log gammas."""
     if decay.normalize == "spectral":
         return np.ones(len(logs), dtype=bool)
-    sums = [_evaluate(decay, np.array([log]), distances.matrix)[2] for log in logs]
-    return np.array([np.ptp(one) < _LARGEST_LOG_RATIO for one in sums])
+    return np.ptp(_evaluate(decay, logs, distances.matrix)[2], axis=1) < _LARGEST_LOG_RATIO
 
 
 def _nodes(decay: Decay, logs: Any, distances: Any, information: str | None) -> dict[str, Any] | None:

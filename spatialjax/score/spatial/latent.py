@@ -4,7 +4,6 @@ import dataclasses
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from spatialjax.core.arrays import numbers
@@ -13,16 +12,13 @@ from spatialjax.core.errors import ConvergenceWarning, InputError
 from spatialjax.core.status import Code
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
-from spatialjax.score import estimation
-from spatialjax.score.fitted import Solved
+from spatialjax.estimation.model import Solved
+from spatialjax.estimation.space import Request
 from spatialjax.score.model import Prepared
 from spatialjax.score.spatial import quadrature
-from spatialjax.score.spatial.latent_fit import LatentFit
+from spatialjax.score.spatial.latent_result import LatentFit
 from spatialjax.score.spatial.model import FORMS, SpatialScore
 from spatialjax.score.spatial.system import SpatialSystem
-
-if TYPE_CHECKING:
-    pass
 
 _MOST_NODES = 1200
 
@@ -46,8 +42,8 @@ class LatentSpatial(SpatialScore):
     nodes: int = eqx.field(static=True)
     span: float = eqx.field(static=True)
 
-    _result = LatentFit
-    _engine = quadrature.ENGINE
+    _result_type = LatentFit
+    _likelihood_type = quadrature.LatentLikelihood
 
     def __init__(
         self,
@@ -67,31 +63,30 @@ class LatentSpatial(SpatialScore):
         )
         self.nodes, self.span = whole_number("nodes", nodes, 5), numbers("span", span, ())
 
-    def _law(self, panel: Panel, arrays: Any) -> quadrature.LatentSystem:
-        law = super()._law(panel, arrays)
+    def _complete_system(self, panel: Panel, arrays: Any) -> quadrature.LatentSystem:
+        law = super()._complete_system(panel, arrays)
         fields = {field.name: getattr(law, field.name) for field in dataclasses.fields(SpatialSystem)}
         return quadrature.LatentSystem(**fields, nodes=self.nodes, span=self.span)
 
     def _missing_remedy(self) -> str:
         return 'The latent-state model needs complete data; SpatialScore has missing="marginalize".'
 
-    def _solve(self, data: Prepared, request: estimation.Request) -> Solved:
-        """Refine the grid until it resolves the state at the estimates."""
-        model = self
-        while True:
-            system = model._system(data)
-            solution = estimation.persevere(system, request, self._engine)
-            if (
-                jax.device_get(self._engine.diagnosed(system, solution.params)[0].status.code)
-                != Code.COARSE_GRID
-            ):
-                return Solved(model, system, solution)
-            if 2 * model.nodes > _MOST_NODES:
-                message = f"A grid of {model.nodes} nodes is still too coarse. Fix a lower rho_persistence."
-                return Solved(model, system, solution, problems=((ConvergenceWarning, message),))
-            model = model._with(nodes=2 * model.nodes, span=1.1 * model.span)
-            start = system.layout().flatten(jax.device_get(solution.params), np)
-            request = request._replace(start=start)
+    def _solve(self, data: Prepared, request: Request, traced: bool) -> Solved:
+        """From the host, refine the grid until it resolves the state at the estimates."""
+        solved = super()._solve(data, request, traced)
+        params = solved.solution.params
+        if (
+            traced
+            or self._likelihood(data).at_estimates(params, None).filtered.status.code != Code.COARSE_GRID
+        ):
+            return solved
+        if 2 * self.nodes > _MOST_NODES:
+            message = f"A grid of {self.nodes} nodes is still too coarse. Fix a lower rho_persistence."
+            return solved._replace(problems=((ConvergenceWarning, message),))
+        finer = self._with(nodes=2 * self.nodes, span=1.1 * self.span)
+        return finer._solve(
+            data, request._replace(start=solved.solution.space.layout.flatten(params, np)), traced
+        )
 
     if TYPE_CHECKING:
 

@@ -13,17 +13,17 @@ from spatialjax.core.arrays import Params, is_traced, numbers
 from spatialjax.core.checks import choose
 from spatialjax.core.errors import InputError
 from spatialjax.core.logdet import split_eigenvalues
-from spatialjax.core.solution import Solution
 from spatialjax.data.checks import refuse_collinear
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
+from spatialjax.estimation.problems import Problem
+from spatialjax.estimation.solution import Solution
 from spatialjax.results.fit import Fit
-from spatialjax.results.problems import Problem
-from spatialjax.score.analysis.spatial_fit import SpatialFit
 from spatialjax.score.arguments import dynamic_names
 from spatialjax.score.model import MISSING, ScoreDriven
 from spatialjax.score.regression import Regression, point_mass_problems
+from spatialjax.score.spatial.result import SpatialFit
 from spatialjax.score.spatial.system import Eigenbasis, SpatialArrays, SpatialSystem
 from spatialjax.score.system import SCALINGS, System
 
@@ -67,7 +67,7 @@ class SpatialScore(ScoreDriven[SpatialFit]):
     varying: tuple[str, ...] | None = eqx.field(static=True)
     radius: float = eqx.field(static=True)
 
-    _result: ClassVar[type[Fit]] = SpatialFit
+    _result_type: ClassVar[type[Fit]] = SpatialFit
 
     def __init__(
         self,
@@ -185,14 +185,14 @@ class SpatialScore(ScoreDriven[SpatialFit]):
             basis=_eigenbasis(weights.matrix) if self._wants_basis() else None,
         )
 
-    def _law(self, panel: Panel, arrays: SpatialArrays) -> SpatialSystem:
+    def _complete_system(self, panel: Panel, arrays: SpatialArrays) -> SpatialSystem:
         return SpatialSystem(
             y=panel.y,
             dynamic=self.dynamic,
             scaling=self.scaling,
             x=panel.X,
             arrays=arrays,
-            radius=np.float64(self.radius),
+            largest_rho=np.float64(1 / self.radius),
             form=self.form,
             options=self.options,
             reduced=set(self.dynamic) <= {"rho"},

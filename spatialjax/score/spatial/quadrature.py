@@ -6,22 +6,23 @@ a grid converge faster than any power of its spacing, and are smooth in the para
 
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from spatialjax.core.arrays import Params, Scalar
-from spatialjax.core.compilation import tuned_jit
+from spatialjax.core.arrays import Params, Scalar, namespace, static
+from spatialjax.core.compilation import compiled
 from spatialjax.core.errors import InputError
 from spatialjax.core.filtered import Filtered, status_of
 from spatialjax.core.status import Code
+from spatialjax.estimation.space import ParameterSpace, Vector
 from spatialjax.score import filtering
-from spatialjax.score.engine import Engine
+from spatialjax.score.likelihood import ScoreLikelihood
 from spatialjax.score.simulation import Lags
 from spatialjax.score.spatial.system import SpatialSystem
+from spatialjax.score.starts import Rule
 from spatialjax.score.system import Row
 
 # Starts: the stationary standard deviation of the state, and the persistence.
@@ -39,8 +40,8 @@ _MOST_AT_ENDS = 1e-6
 class LatentSystem(SpatialSystem):
     """A `SpatialSystem` whose rho has noise of size `rho_sd` in place of a gain."""
 
-    nodes: int = eqx.field(static=True)
-    span: float = eqx.field(static=True)
+    nodes: int = static()
+    span: float = static()
 
     impulse: ClassVar[str] = "sd"
 
@@ -75,7 +76,8 @@ def _forward(system: LatentSystem, params: Params, first: Array | None) -> tuple
     def densities(row: Row) -> Array:
         return jax.vmap(lambda z: system.log_density(system.at(params, z), shared, row))(system.grid)
 
-    logs = jax.vmap(densities)(system.dated(centre, shared))
+    # Rows of padding say nothing about the state.
+    logs = jnp.where(system.is_real()[:, None], jax.vmap(densities)(system.dated(centre, shared)), 0.0)
     peaks = lax.stop_gradient(logs.max(axis=1))
 
     def advance(predicted: Array, likelihood: Array) -> tuple[Array, Array]:
@@ -89,15 +91,9 @@ def _forward(system: LatentSystem, params: Params, first: Array | None) -> tuple
     return jnp.vstack([predicted, last]), predicted * likelihoods / totals[:, None], jnp.log(totals) + peaks
 
 
-def contributions(system: LatentSystem, params: Params) -> Float[Array, " T"]:
-    """The log density of each date given those before."""
-    return _forward(system, params, None)[2]
-
-
-@jax.jit
-def loglik(system: LatentSystem, params: Params) -> Scalar:
-    """The log-likelihood on this grid, or minus infinity."""
-    return filtering.checked_total(system, params, contributions(system, params))
+@compiled(calls=1000)
+def _loglik(system: LatentSystem, params: Params) -> Scalar:
+    return filtering.checked_total(system, params, _forward(system, params, None)[2])
 
 
 def _distributions(
@@ -112,13 +108,12 @@ def _distributions(
         return smoothed, smoothed
 
     _, smoothed = lax.scan(retreat, predicted[-1], (updated, predicted[1:]), reverse=True)
-    return {"rho": updated, "rho_predicted": predicted[:-1], "rho_smoothed": smoothed}, predicted[-1], values
+    last = predicted[system.is_real().sum()]
+    return {"rho": updated, "rho_predicted": predicted[:-1], "rho_smoothed": smoothed}, last, values
 
 
-@tuned_jit
-def diagnosed(
-    system: LatentSystem, params: Params, state: Params | None = None
-) -> tuple[Filtered, Any, None]:
+@compiled()
+def _diagnosed(system: LatentSystem, params: Params, state: Params | None) -> filtering.Diagnosed:
     """The means of rho with a verdict on the grid, and the probabilities of the nodes."""
     masses, last, values = _distributions(system, params, None if state is None else state["rho"])
     rho = jax.vmap(lambda z: system.at(params, z)["rho"])(system.grid)
@@ -126,20 +121,17 @@ def diagnosed(
     # The kernel's rows count as well: on too coarse a grid the state would stop moving.
     uneven = jnp.abs(masses["rho"] @ signs) + masses["rho"] @ jnp.abs(_transition(system, params) @ signs)
     ends = masses["rho"][:, 0] + masses["rho"][:, -1]
-    coarse = ((uneven > _MOST_IMBALANCE) | (ends > _MOST_AT_ENDS)) & (params["rho_sd"] != 0)
+    coarse = (
+        ((uneven > _MOST_IMBALANCE) | (ends > _MOST_AT_ENDS)) & (params["rho_sd"] != 0) & system.is_real()
+    )
     total, bad = filtering.checked_total(system, params, values), ~jnp.isfinite(values)
     cause = jnp.where(bad.any(), Code.NOT_FINITE, Code.COARSE_GRID)
     status = status_of(jnp.where(bad.any(), bad, coarse), jnp.isfinite(total) | bad.any(), cause)
     paths = {name: mass @ rho for name, mass in masses.items()}
-    return Filtered(paths, values, total, status, {"rho": last}), masses, None
+    return filtering.Diagnosed(Filtered(paths, values, total, status, {"rho": last}), masses)
 
 
-def filtered(system: LatentSystem, params: Params, state: Params | None = None) -> Filtered:
-    """Filter from the stationary distribution, or from the nodes' probabilities in `state`."""
-    return diagnosed(system, params, state)[0]
-
-
-@jax.jit
+@compiled(calls=200)
 def _simulated(system: LatentSystem, params: Params, key: PRNGKeyArray, state: Params | None) -> Any:
     first_key, state_key, error_key = jax.random.split(key, 3)
     dates, persistence = len(system.y), params["rho_persistence"]
@@ -162,21 +154,45 @@ def _simulated(system: LatentSystem, params: Params, key: PRNGKeyArray, state: P
     return y, system.x, {"rho": rho}
 
 
-def simulated(
-    system: LatentSystem, params: Params, key: PRNGKeyArray, state: Params | None, lags: Lags
-) -> Any:
-    """Draw the continuous state, and y given it."""
-    if lags:
-        raise InputError("The latent-state model does not simulate own lags. Leave out `lags`.")
-    return _simulated(system, params, key, state)
+class _LatentRule(Rule):
+    def start(self, anchor: Vector, which: Int[Array, ""], attempt: Int[Array, ""]) -> tuple[Scalar, Scalar]:
+        xp = namespace(anchor)
+        spread, persistence = xp.asarray(_RECIPES)[attempt]
+        return spread * xp.sqrt(1 - persistence**2), xp.arctanh(persistence)
+
+    def scale(self, anchor: Vector, which: int) -> tuple[Any, Any]:
+        return 0.01, np.False_
 
 
-def dynamic_start(
-    system: LatentSystem, params: Params, states: Array, attempt: Int[Array, ""]
-) -> tuple[Array, Array]:
-    """A noise level and a persistence."""
-    spread, persistence = jnp.asarray(_RECIPES)[attempt]
-    return spread * jnp.sqrt(1 - persistence**2), persistence
+class LatentLikelihood(ScoreLikelihood):
+    """The likelihood on the grid. The filter starts from the stationary distribution, or from a `state`."""
 
+    system: LatentSystem
 
-ENGINE = Engine(contributions, loglik, filtered, diagnosed, simulated, dynamic_start)
+    def contributions(self, params: Params) -> Float[Array, " T"]:
+        return _forward(self.system, params, None)[2]
+
+    def loglik(self, params: Params) -> Scalar:
+        return _loglik(self.system, params)
+
+    def filtered(self, params: Params, state: Params | None) -> Filtered:
+        return _diagnosed(self.system, params, state).filtered
+
+    def at_estimates(self, params: Params, log_densities: Any) -> filtering.Diagnosed:
+        return filtering.trimmed(_diagnosed(self.system.padded(), params, None), self.dates())
+
+    def simulated(self, params: Params, key: PRNGKeyArray, state: Params | None, lags: Lags) -> Any:
+        if lags:
+            raise InputError("The latent-state model does not simulate own lags. Leave out `lags`.")
+        return _simulated(self.system, params, key, state)
+
+    def start_rule(self, space: ParameterSpace) -> Rule:
+        return _LatentRule()
+
+    def has_scalar_loops(self) -> bool:
+        return False
+
+    def begin_compiling(self) -> None:
+        _diagnosed.begin(
+            self.system.padded(), {name: one.start for name, one in self.declare().items()}, None
+        )

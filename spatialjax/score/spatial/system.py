@@ -4,19 +4,17 @@ The lag and Durbin forms put the regression inside the spatial filter, and the e
 """
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from spatialjax.core import linalg, logdet
-from spatialjax.core.arrays import AnyArray, Params, Scalar
-from spatialjax.core.parameters import Interval, Parameter, Real
+from spatialjax.core.arrays import AnyArray, Params, Scalar, namespace, padded_length, static
+from spatialjax.estimation.parameters import Parameter, Real, symmetric_interval
 from spatialjax.score import regression
 from spatialjax.score.autoregression import Autoregression, Means
 from spatialjax.score.system import Row, System
@@ -52,15 +50,15 @@ class SpatialSystem(Autoregression):
     """
 
     arrays: SpatialArrays
-    radius: Any
-    form: str = eqx.field(static=True)
-    reduced: bool = eqx.field(static=True)
-    lagged_columns: tuple[int, ...] = eqx.field(static=True)
-    masks: tuple[tuple[str, tuple[bool, ...]], ...] = eqx.field(static=True)
+    largest_rho: Any
+    form: str = static()
+    reduced: bool = static()
+    lagged_columns: tuple[int, ...] = static()
+    masks: tuple[tuple[str, tuple[bool, ...]], ...] = static()
 
     def declare(self) -> dict[str, Parameter]:
         slopes = {"beta": self.x.shape[2], "theta": self.arrays.wx.shape[2] if self.form == "durbin" else 0}
-        declared: dict[str, Parameter] = {"rho": Interval(0.0, -1 / self.radius, 1 / self.radius)}
+        declared: dict[str, Parameter] = {"rho": symmetric_interval(self.largest_rho)}
         if "factor" in self.dynamic:
             declared |= {"factor": Real(), "loadings": Real(np.ones(self.units))}
         return declared | self.options.declare(self.units, slopes)
@@ -97,28 +95,41 @@ class SpatialSystem(Autoregression):
         inside, outside, lagged = means
         for name in (name for name in names if name in MEAN_TERMS):
             if name in ("beta", "theta"):
-                term, spread = row["x" if name == "beta" else "wx"] @ p[name], None
+                term = row["x" if name == "beta" else "wx"] @ p[name]
+            elif name == "intercept":
+                pattern = term = jnp.broadcast_to(p[name], (self.units,))
             else:
-                term = jnp.broadcast_to(p[name], (self.units,))
-                term = term if name == "intercept" else p["loadings"] / jnp.sqrt(jnp.mean(p["loadings"] ** 2))
-                spread = self._in_force(self.arrays.matrices @ term, row)
-                term, spread = (term, spread) if name == "intercept" else (term * p[name], spread * p[name])
+                pattern = p["loadings"] / jnp.sqrt(jnp.mean(p["loadings"] ** 2))
+                term = pattern * p[name]
             if self.form != "error" and name != "factor":
                 inside += jnp.broadcast_to(term, inside.shape)
+                continue
+            if name == "beta":
+                spread = row["wx"] @ p[name]
             else:
-                outside += jnp.broadcast_to(term, inside.shape)
-                lagged += jnp.broadcast_to(row["wx"] @ p[name] if spread is None else spread, inside.shape)
+                spread = self._in_force(self.arrays.matrices @ pattern, row) * (
+                    p[name] if name == "factor" else 1
+                )
+            outside += jnp.broadcast_to(term, inside.shape)
+            lagged += jnp.broadcast_to(spread, inside.shape)
         return Means(inside, outside, lagged)
 
     def raw(self) -> Row:
         return super().raw() | {"wy": self.arrays.wy, "wx": self.arrays.wx, "schedule": self.arrays.schedule}
+
+    def over_dates(self, change: Callable[[Any], Any]) -> Self:
+        names = ["wy", "wx", "schedule"]
+        # A long stack of matrices grows with the sample too. The schedule does not refer to any that are added.
+        names += ["matrices", "spectra"] * (len(self.arrays.matrices) >= padded_length(1))
+        arrays = self.arrays._replace(**{name: change(getattr(self.arrays, name)) for name in names})
+        return dataclasses.replace(super().over_dates(change), arrays=arrays)
 
     def matrix(self, p: Params, row: Row) -> Float[Array, "N N"]:
         return self._in_force(self.arrays.matrices, row)
 
     def shared(self, p: Params) -> dict[str, Array]:
         # The sum of squares is expanded around this rho, so that the expansion does not cancel.
-        shared = {"centre": lax.stop_gradient(p["rho"])}
+        shared = super().shared(p) | {"centre": lax.stop_gradient(p["rho"])}
         if self._uses_basis():
             assert self.arrays.basis is not None
             _, vectors, inverse = self.arrays.basis
@@ -144,7 +155,7 @@ class SpatialSystem(Autoregression):
         else:
             quadratic = jnp.sum(_errors(p["rho"], self.means(p, row), row)[0] ** 2 / p["sigma2"])
         jacobian = logdet.log_determinant(p["rho"], self._in_force(self.arrays.spectra, row))
-        return jacobian + regression.error_log_density(p, quadratic, self.units)
+        return jacobian + regression.error_log_density(p, shared, quadratic, self.units)
 
     def spatial_information(self, name: str, p: Params, shared: dict[str, Array], row: Row) -> Scalar:
         """Through `G = W inv(I - rho W)`: in the eigenbasis at O(N^2), or else by a solve."""
@@ -169,53 +180,47 @@ class SpatialSystem(Autoregression):
         )
 
     def guess(self) -> Params:
-        guess = self.profile()[1]
+        _, guess, errors = self.profile()
         if "factor" not in self.dynamic:
             return guess
         # The factor starts along the combination of the errors that is easiest to predict.
-        means = self.fresh_means(guess, [name for name in self.declare() if name in guess], self.raw())
-        errors = _errors(guess["rho"], means, self.raw())[0]
-        cross = sum(errors[lag:].T @ errors[:-lag] for lag in range(1, _FACTOR_LAGS + 1))
-        direction = linalg.held_eigh(cross + jnp.transpose(cross))[1][:, -1]
-        loadings = linalg.solve(
-            jnp.eye(self.units) - guess["rho"] * self.arrays.matrices.mean(axis=0), direction
-        )
-        return guess | {"factor": jnp.zeros(()), "loadings": loadings / jnp.sqrt(jnp.mean(loadings**2))}
+        cross: Any = sum(errors[lag:].T @ errors[:-lag] for lag in range(1, _FACTOR_LAGS + 1))
+        direction = linalg.symmetric_eigen(cross + cross.T)[1][:, -1]
+        solve: Any = np.linalg.solve if namespace(direction) is np else linalg.solve
+        loadings = solve(np.eye(self.units) - guess["rho"] * self.arrays.matrices.mean(axis=0), direction)
+        return guess | {"factor": 0.0, "loadings": loadings / (loadings**2).mean() ** 0.5}
 
-    def profile(self) -> tuple[Scalar, Params]:
-        """The Gaussian static fit with rho on a grid, and its log-likelihood up to a constant."""
-        arrays, count = self.arrays, self.x.shape[2]
-        blocks = [self.y[..., None], arrays.wy[..., None], self.x, arrays.wx]
-        columns = jnp.concatenate(blocks, axis=2)
+    def profile(self) -> tuple[Scalar, Params, Float[Array, "T N"]]:
+        """The Gaussian static fit with rho on a grid: its log-likelihood up to a constant, and its errors."""
+        xp, arrays, count = namespace(self), self.arrays, self.x.shape[2]
+        columns = xp.concatenate([self.y[..., None], arrays.wy[..., None], self.x, arrays.wx], axis=2)
         centres = self.options.centre(columns)
-        gram = jnp.einsum("tni,tnj->ij", columns - centres, columns - centres)
+        columns = (columns - centres).reshape(self.y.size, -1)
 
         # Column 0 of `plain - rho * lagged` picks the filtered y, and the others pick its regressors.
-        basis = np.eye(len(gram))
-        plain = basis[:, [0, *range(2, 2 + count if self.form == "error" else len(gram))]]
+        basis = np.eye(columns.shape[1])
+        plain = basis[:, [0, *range(2, 2 + count if self.form == "error" else len(basis))]]
         lagged = np.zeros_like(plain)
         lagged[1, 0] = 1
         if self.form == "error":
             lagged[:, 1:] = basis[:, 2 + count :]
-        uses = jnp.zeros(len(arrays.spectra)).at[arrays.schedule].add(1.0)
+        grid = xp.tanh(np.zeros(1) if self.form == "none" else np.linspace(-3, 3, 61)) * self.largest_rho
+        picks = plain[None] - grid[:, None, None] * lagged[None]
+        moments = picks.mT @ (columns.T @ columns)[None] @ picks
+        slopes = regression.least_squares(moments[:, 1:, 1:], moments[:, 1:, 0])
+        squares = moments[:, 0, 0] - (moments[:, 0, 1:] * slopes).sum(axis=1)
+        real, imaginary = (arrays.spectra[None, :, part] for part in (0, 1))
+        jacobians = logdet.log_moduli(grid[:, None, None], real, imaginary).sum(axis=2)[:, arrays.schedule]
+        values = jacobians.sum(axis=1) - self.y.size / 2 * xp.log(squares)
+        best = xp.argmax(xp.where(xp.isnan(values), -np.inf, values))
+        guess = {"rho": grid[best], "beta": slopes[best, :count], "theta": slopes[best, count:]}
 
-        def at(rho: Scalar) -> tuple[Scalar, Array]:
-            moments: Any = (plain - rho * lagged).T @ gram @ (plain - rho * lagged)
-            slopes = regression.least_squares(moments[1:, 1:], moments[1:, 0])
-            jacobian = uses @ jax.vmap(logdet.log_determinant, (None, 0))(rho, arrays.spectra)
-            return jacobian - self.y.size / 2 * jnp.log(moments[0, 0] - moments[0, 1:] @ slopes), slopes
-
-        grid = jnp.tanh(np.zeros(1) if self.form == "none" else np.linspace(-3, 3, 61)) / self.radius
-        values, slopes = lax.map(at, grid)
-        best = jnp.nanargmax(values)
-        rho, slopes = grid[best], slopes[best]
-        guess = {"rho": rho, "beta": slopes[:count], "theta": slopes[count:]}
-
-        picks = (plain if self.form == "error" else plain - rho * lagged) @ jnp.append(1.0, -slopes)
+        weights = xp.append(1.0, -slopes[best])
         if self.options.intercept != "none":
-            guess["intercept"] = (centres @ picks).reshape(self.declare()["intercept"].shape)
-        means = self.fresh_means(guess, [name for name in self.declare() if name in guess], self.raw())
-        return values[best], guess | self.options.guess(_errors(rho, means, self.raw())[0])
+            intercept = centres @ ((plain if self.form == "error" else picks[best]) @ weights)
+            guess["intercept"] = intercept.reshape(-1 if self.options.intercept == "unit" else ())
+        errors = (columns @ (picks[best] @ weights)).reshape(self.y.shape)
+        return values[best], guess | self.options.guess(errors), errors
 
 
 def _errors(rho: Scalar, means: Means, row: Row) -> tuple[Array, Array]:

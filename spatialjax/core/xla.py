@@ -1,0 +1,225 @@
+"""Every workaround for XLA on a CPU.
+
+Each one falls back on plain JAX where a version lacks what it needs. `benchmarks/workarounds.py` measures
+its gain, by putting its name in `switched_off`.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Jaxpr, jaxprs_in_params
+from jaxtyping import Array
+
+from spatialjax.core.arrays import Scalar
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:
+    set_xla_metadata = None  # type: ignore[assignment]
+
+R = TypeVar("R")
+
+switched_off: set[str] = set()
+
+# For programs made of many small kernels, XLA's older CPU emitter compiles faster, and handing
+# reductions to a library costs more than it saves.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+FULL_OPTIMISATION = 3
+_unknown_options: set[str] = set()
+
+# The operations that XLA can emit inside one native function, besides products with a vector.
+_NATIVE = frozenset(
+    """abs add add_any and argmax argmin asinh atan atanh broadcast_in_dim checkpoint clamp closed_call
+    concatenate convert_element_type copy cos cosh custom_jvp_call custom_vjp_call digamma div dynamic_slice
+    dynamic_update_slice eq erf erfc exp expm1 floor ge gt integer_pow iota is_finite jit le lgamma log log1p
+    logistic lt max min mul ne neg not or pad polygamma pow reduce_and reduce_max reduce_min reduce_or
+    reduce_sum remat2 reshape rev rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh transpose unstack""".split()  # noqa: SIM905
+)
+# Larger arrays gain more from XLA's threads than from being in one function.
+_LARGEST_NATIVE_ARRAY = 500_000
+
+_target: contextvars.ContextVar[str | None] = contextvars.ContextVar("target", default=None)
+
+
+def compile_for_cpu(lowered: jax.stages.Lowered, level: int = FULL_OPTIMISATION) -> jax.stages.Compiled:
+    """Compile with the options above, leaving out any that this version of XLA does not know."""
+    options: dict[str, Any] = {} if "options" in switched_off else dict(_OPTIONS)
+    if level != FULL_OPTIMISATION and "levels" not in switched_off:
+        options["xla_backend_optimization_level"] = level
+    while True:
+        options = {name: value for name, value in options.items() if name not in _unknown_options}
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            if not (unknown := {name for name in options if name in str(error)}):
+                raise
+            _unknown_options.update(unknown)
+
+
+@contextlib.contextmanager
+def tracing_for(target: str) -> Iterator[None]:
+    """Say that what is traced will run on a "cpu", or there as one "native" function."""
+    token = _target.set(target)
+    try:
+        yield
+    finally:
+        _target.reset(token)
+
+
+def target() -> str | None:
+    """The argument of the enclosing `tracing_for`, or None under a user's own `jit`."""
+    return _target.get()
+
+
+def by_platform(*arguments: Any, cpu: Callable[..., R], default: Callable[..., R]) -> R:
+    """`lax.platform_dependent`, which traces only one branch where the platform is known."""
+    return cpu(*arguments) if target() else lax.platform_dependent(*arguments, cpu=cpu, default=default)
+
+
+def equations(jaxpr: Jaxpr, repeats: float = 1) -> Iterator[tuple[Any, float]]:
+    """Each operation, also inside loops and calls, and about how often it runs."""
+    for equation in jaxpr.eqns:
+        yield equation, repeats
+        trips = {"scan": equation.params.get("length"), "while": 20}.get(equation.primitive.name, 1)
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner, repeats * trips)
+
+
+def largest_array(equation: Any) -> int:
+    return max((getattr(one.aval, "size", 0) for one in (*equation.invars, *equation.outvars)), default=0)
+
+
+def has_native_functions() -> bool:
+    return set_xla_metadata is not None and "native loops" not in switched_off
+
+
+def can_be_native(jaxpr: Jaxpr) -> bool:
+    """Whether a whole program may be passed to `single_kernel`."""
+
+    def allowed(equation: Any) -> bool:
+        if equation.primitive.name == "dot_general":
+            (summed, batch), shapes = (
+                equation.params["dimension_numbers"],
+                [one.aval.shape for one in equation.invars],
+            )
+            has_vector = any(len(shape) == len(axes) for shape, axes in zip(shapes, summed, strict=True))
+            return not batch[0] and (has_vector or not summed[0])
+        return equation.primitive.name in _NATIVE
+
+    return not (_unknown_options or "options" in switched_off) and all(
+        allowed(equation) and largest_array(equation) <= _LARGEST_NATIVE_ARRAY
+        for equation, _ in equations(jaxpr)
+    )
+
+
+def single_kernel(function: Callable[..., R]) -> Callable[..., R]:
+    """Compile a loop of scalar operations as one native function on a CPU.
+
+    XLA otherwise dispatches each operation in the loop separately, which costs twenty times the arithmetic.
+    `function` takes all its arrays as arguments, and must hold no scatter, sort, LAPACK call, product of
+    two matrices or large sum of floats.
+    """
+
+    def marked(*arguments: Any) -> R:
+        leaves, tree = jax.tree.flatten(arguments)
+        empty = {k: np.zeros(leaf.shape, leaf.dtype) for k, leaf in enumerate(leaves) if leaf.size == 0}
+
+        def kernel(filled: dict[int, Any]) -> tuple[Any, R]:
+            # XLA aborts on a kernel with an input that nothing reads, so one result reads them all.
+            witness = sum(leaf[(0,) * leaf.ndim].astype(float) for leaf in filled.values())
+            return witness, function(
+                *jax.tree.unflatten(tree, [(filled | empty)[k] for k in range(len(leaves))])
+            )
+
+        # Without the barrier, XLA would copy constants into the kernel and leave their inputs unread.
+        filled = lax.optimization_barrier({k: leaf for k, leaf in enumerate(leaves) if k not in empty})
+        witness, result = jax.jit(kernel)(filled)
+        # Marking a result marks the call that made it.
+        witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier((witness, result))[1]
+
+    def call(*arguments: Any) -> R:
+        if target() == "native" or not has_native_functions():
+            return function(*arguments)
+        return by_platform(*arguments, cpu=marked, default=function)
+
+    return call
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of arrays, which `vmap` turns into a loop on a CPU. It is not to be differentiated.
+
+    jaxlib 0.10 spreads a batch of LAPACK calls over XLA's thread pool, and blocks a thread of that same pool
+    until it is done. When every thread does so at once, as two solves can on two cores, the program hangs.
+    """
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        if not any(batched):
+            # JAX also calls the rule for arrays that an enclosing `vmap` does not touch.
+            plain = function(*arrays)
+            return plain, jax.tree.map(lambda _: False, plain)
+        stacks = [
+            a if has else jnp.broadcast_to(a, (size, *a.shape))
+            for a, has in zip(arrays, batched, strict=True)
+        ]
+        result = by_platform(
+            *stacks, cpu=lambda *rows: lax.map(lambda row: wrapped(*row), rows), default=jax.vmap(function)
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+def looped(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`one_at_a_time` for a function of pytrees."""
+
+    def call(*arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arguments)
+        return one_at_a_time(lambda *arrays: function(*jax.tree.unflatten(tree, arrays)))(*leaves)
+
+    return call
+
+
+@functools.cache
+def link_lapack() -> None:
+    """JAX links LAPACK only when it lowers a factorisation, so code from a cache would crash without this."""
+    jax.jit(lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+
+
+def univariate(function: Callable[[Scalar, Any], Scalar]) -> Callable[[Scalar, Any], Scalar]:
+    """Differentiate `function(x, constant)` in the scalar x by forward mode, at every order.
+
+    Reverse mode would store each intermediate array. This way every derivative is one fused pass.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    def slope(x: Scalar, constant: Any) -> Scalar:
+        return jax.jvp(lambda at: function(at, constant), (x,), (np.ones((), x.dtype),))[1]
+
+    def rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Scalar, Scalar]:
+        (x, constant), (dx, d_constant) = primals, tangents
+        value = wrapped(x, constant)
+        change = (
+            0 * lax.stop_gradient(value)
+            if isinstance(dx, SymbolicZero)
+            else univariate(slope)(x, constant) * dx
+        )
+        if not isinstance(d_constant, SymbolicZero):
+            change += jax.jvp(lambda other: function(x, other), (constant,), (d_constant,))[1]
+        return value, change
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return functools.wraps(function)(
+        lambda x, constant: (function if "forward mode" in switched_off else wrapped)(x, constant)
+    )

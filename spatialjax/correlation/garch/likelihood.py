@@ -1,0 +1,191 @@
+"""The likelihood of one series' volatility model, its starts, and the fit of all series of a panel."""
+
+import dataclasses
+import functools
+import itertools
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from spatialjax.core import progress, xla
+from spatialjax.core.arrays import Scalar, cond, namespace, on_host, pad_dates, static
+from spatialjax.core.compilation import compiled
+from spatialjax.core.status import Status
+from spatialjax.correlation.garch.equations import completed, expected_variance
+from spatialjax.correlation.garch.volatility import Marginals, Series, Table, Volatility
+from spatialjax.estimation.likelihood import Candidate, Likelihood, Objective, Plan, Points
+from spatialjax.estimation.parameters import Parameter
+from spatialjax.estimation.simplex import Simplex
+from spatialjax.estimation.solution import Solution, solve
+from spatialjax.estimation.space import ParameterSpace, Request, Vector
+
+# Starting values of beta and of the shocks' coefficient. The optimiser runs from the best pair of a row.
+_STARTS = np.array(
+    [
+        [(0.8, 0.15), (0.9, 0.08), (0.96, 0.03)],
+        [(0.05, 0.1), (0.05, 0.4), (0.5, 0.2)],
+        [(0.98, 0.01), (0.99, 0.005), (0.997, 0.002)],
+        [(0.5, 0.03), (0.7, 0.03), (0.85, 0.02)],
+    ]
+)
+# Only the first two rows are used where a start beats a constant variance by this much log-likelihood.
+_CLEAR = 25.0
+# An outlier is a date whose log density is this far below the mean, as at about six standard deviations.
+_OUTLIER = 18.0
+# With an outlier, maxima lie in every corner. The optimiser then also runs from each of these betas with
+# each share of rises in the response, at the best of these pairs of the shocks' weight and the level.
+_BETAS, _SHARES = (0.0, 0.5, 0.8, 0.93, 0.98, 0.995, 0.9995), (0.0, 0.5, 1.0)
+_WEIGHTS_AND_LEVELS = np.array([(0.0, 1.0), (0.1, 0.8), (0.5, 0.5), (1.0, 0.5), (1.0, 0.1)])
+# From this many series on, compiling the whole search takes less time than driving it from the host.
+_MANY_SERIES = 12
+
+
+class SeriesLikelihood(Likelihood):
+    """One series. `count` is its number of dates, which may be fewer than the rows of y."""
+
+    volatility: Volatility = static()
+    y: Series
+    count: Any
+    mean: Scalar
+    scale: Scalar
+    backcast: Scalar
+
+    @classmethod
+    def of(cls, volatility: Volatility, y: Series) -> "SeriesLikelihood":
+        return cls(volatility, y, len(y), y.mean() * volatility.has_mean, y.std(), volatility.backcast(y))
+
+    def dates(self) -> int:
+        return len(self.y)
+
+    def declare(self) -> dict[str, Parameter]:
+        return self.volatility.declare((), self.scale)
+
+    def padded(self) -> Self:
+        return dataclasses.replace(self, y=pad_dates(self.y, self.mean))
+
+    def has_scalar_loops(self) -> bool:
+        return True
+
+    def space(self, request: Request) -> ParameterSpace:
+        variance = self.volatility.variance
+        shocks = ("alpha", "gamma") if variance == "gjr" else ("alpha",)
+        simplex = None if variance == "constant" else Simplex("beta", shocks, 1.0, "omega", variance == "gjr")
+        return ParameterSpace.of(self.declare(), request, {}, simplex)
+
+    def log_densities(self, space: ParameterSpace, point: Vector) -> Series:
+        params = space.params(point)
+        variances = self.volatility.variances(
+            params, self.y, expected_variance(completed(params), self.backcast)
+        )
+        values = self.volatility.log_densities(params, self.y, variances[:-1])
+        return jnp.where(jnp.arange(len(values)) < self.count, values, 0.0)
+
+    def plan(self, space: ParameterSpace, request: Request, objective: Objective) -> Plan:
+        xp, real = namespace(self), np.arange(len(self.y)) < self.count
+        variance = (real * (self.y - self.mean) ** 2).sum() / self.count
+        guess = {"mu": self.mean, "sigma2": variance, "omega": 0.05 * variance, "nu": 8.0}
+        given, complete = space.starting_values(request, guess | {"alpha": 0.05, "gamma": 0.1, "beta": 0.85})
+        first = space.point(given)
+        if space.simplex is None:
+            return Plan.from_points(first[None], 1, space.free)
+
+        def points(beta: Any, weight: Any, share: Any, level: Any) -> Points:
+            pooled = space.layout.unflatten(space.pooled)
+            omega = xp.log(level * variance / self.scale**2 * xp.where(pooled["omega"], 1.0, 1 - beta))
+            columns = {
+                "omega": omega,
+                "alpha": xp.where(pooled["alpha"], weight, weight * (1 - beta) * share),
+                "gamma": xp.where(pooled["alpha"] & pooled.get("gamma", True), share, weight),
+                "beta": xp.where(pooled["beta"], -np.log1p(-beta), beta),
+            }
+            return space.varied(first, columns, ~xp.isnan(request.start))
+
+        betas, shocks = _STARTS.reshape(-1, 2).T
+        weights = np.append(shocks / (1 - betas), 0.0)
+        screened = points(np.append(betas, 0.0), weights, np.full(len(weights), 0.25), 1 - weights)
+        values = cond(complete, lambda: xp.zeros(len(weights)), lambda: objective.logliks(screened))
+        constant, values = values[-1], values[:-1].reshape(_STARTS.shape[:2])
+        starts = screened[:-1].reshape(*values.shape, -1)[np.arange(len(values)), values.argmax(axis=1)]
+        count = xp.where(complete, 1, xp.where(values.max() - constant > _CLEAR, 2, len(starts)))
+
+        def corners() -> Points:
+            shares = _SHARES if self.volatility.variance == "gjr" else _SHARES[:1]
+            cells = itertools.product(_BETAS, shares, _WEIGHTS_AND_LEVELS)
+            beta, share, weight, level = np.array([(*cell[:2], *cell[2]) for cell in cells]).T
+            grid = points(beta, weight, share, level).reshape(-1, len(_WEIGHTS_AND_LEVELS), len(first))
+            best = objective.logliks(grid.reshape(-1, len(first))).reshape(grid.shape[:2]).argmax(axis=1)
+            return grid[np.arange(len(grid)), best]
+
+        def reserve(best: Candidate, _: Vector) -> tuple[Points, Any]:
+            lowest = xp.where(real, best.derivatives.log_densities, np.inf).min()
+            doubtful = ~complete & (~best.converged | (lowest < -best.loss / self.count - _OUTLIER))
+            size = len(_BETAS) * (len(_SHARES) if self.volatility.variance == "gjr" else 1)
+            return cond(doubtful, corners, lambda: xp.zeros((size, len(first)))), doubtful * size
+
+        return Plan.from_points(
+            xp.where(complete, first[None], starts),
+            count,
+            space.free,
+            reserve=reserve,
+            probes=space.simplex_probes(),
+            constant=xp.where(complete, -np.inf, constant),
+        )
+
+
+class FirstStep(NamedTuple):
+    """The fit of all series. Each array in `solutions` has an axis of series first."""
+
+    marginals: Marginals
+    solutions: Solution
+
+    def status(self) -> Status:
+        """The worst of the series' outcomes."""
+        each = on_host(self.solutions.status)
+        extremes = each.code.max(), each.loglik.sum(), each.gradient.max(), each.curvature.min()
+        return Status(*extremes, each.on_bound, each.evaluations.sum())
+
+    def by_series(self) -> list[Solution]:
+        leaves, tree = jax.tree.flatten(jax.device_get(self.solutions))
+        return [tree.unflatten(row) for row in zip(*leaves, strict=True)]
+
+
+def _by_series(request: Request, series: int) -> Request:
+    """A request for vectors with an entry for each series, as one request for each."""
+    xp = namespace(request)
+    values = (xp.moveaxis(part.reshape(*part.shape[:-1], -1, series), -1, 0) for part in request[:3])
+    return Request(*values, *(xp.full(series, count) for count in request[3:]))
+
+
+@compiled(static=1, calls=100)
+def _solve_traced(volatility: Volatility, y: Table, request: Request) -> Solution:
+    def one(row: tuple[Series, Request]) -> Solution:
+        return solve(SeriesLikelihood.of(volatility, row[0]), row[1], traced=True)
+
+    # On a CPU a loop is quicker than a batch, in which every series would wait for the slowest.
+    rows = y.T, _by_series(request, y.shape[1])
+    return xla.by_platform(rows, cpu=functools.partial(lax.map, one), default=jax.vmap(one))
+
+
+def _solve_on_host(volatility: Volatility, y: Float[np.ndarray, "T N"], request: Request) -> Solution:
+    solutions = []
+    for series, *own in zip(y.T, *_by_series(request, y.shape[1]), strict=True):
+        likelihood, many = SeriesLikelihood.of(volatility, series), y.shape[1] >= _MANY_SERIES
+        solution = jax.device_get(
+            solve(likelihood.padded() if many else likelihood, Request(*own), traced=many)
+        )
+        solutions.append(solution.without_padding(len(y)))
+        progress.count_evaluation(int(solution.status.evaluations) * many)
+    return jax.tree.map(lambda *parts: np.stack(parts), *solutions)
+
+
+def first_step(volatility: Volatility, y: Table, request: Request, traced: bool) -> FirstStep:
+    solutions = (
+        _solve_traced(volatility, y, request)
+        if traced
+        else _solve_on_host(volatility, np.asarray(y), request)
+    )
+    return FirstStep(Marginals(volatility, solutions.params, volatility.backcast(on_host(y))), solutions)

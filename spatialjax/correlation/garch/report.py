@@ -1,0 +1,79 @@
+"""From the first step's searches to a labelled result, with a warning for all that is amiss."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from spatialjax.core.arrays import Params
+from spatialjax.core.errors import ConvergenceWarning, listing, quote
+from spatialjax.core.status import describe
+from spatialjax.correlation import checks
+from spatialjax.correlation.garch.equations import completed, persistence
+from spatialjax.correlation.garch.likelihood import FirstStep
+from spatialjax.correlation.garch.result import GarchFit, dated_output
+from spatialjax.data.panel import Panel
+from spatialjax.estimation.inference import Inference
+from spatialjax.estimation.problems import Problem, bound_problems, caveats, fragility_problems
+
+TITLES = {"gjr": "GJR-GARCH(1,1)", "garch": "GARCH(1,1)", "constant": "Constant variances"}
+
+
+def _bound_remarks(params: Params, estimated: Any, units: pd.Index) -> Iterator[str]:
+    """`estimated` marks the series in which a coefficient is."""
+    p = completed(params)
+    for chosen, meaning in [
+        (
+            (p["alpha"] == 0) & (p["gamma"] == 0),
+            "There is no ARCH effect in {}, so beta only fades the start-up variance.",
+        ),
+        (persistence(p) > 1 - 1e-14, "The variance of {} is integrated, with no long-run level."),
+        ((p["alpha"] > 0) & (p["alpha"] + p["gamma"] == 0), "alpha + gamma is zero for {}."),
+    ]:
+        if np.any(chosen & estimated):
+            yield meaning.format(listing(units[chosen & estimated]))
+
+
+def assemble(model: Any, panel: Panel, first: FirstStep, covariance: str) -> tuple[GarchFit, list[Problem]]:
+    """The result, and the warnings that its caller should give."""
+    first, units = jax.device_get(first), panel.units
+    volatility, solutions, codes = first.marginals.volatility, first.by_series(), first.solutions.status.code
+    names, status = list(volatility.declare()), first.status()
+    inference = Inference.of_separate([Inference.at(one, names) for one in solutions], codes == 0, units)
+    dated = dated_output(first.marginals, panel)
+    problems = checks.data_problems(panel) + checks.collapses(dated["paths"]["sigma2"], panel.y.std(axis=0))
+    for code in set(codes.tolist()) - {0}:
+        message = (
+            f"The variance models of {listing(units[codes == code])} are not certified: "
+            f"{describe(code)}. Check those series for outliers and stale values, or use a simpler model."
+        )
+        problems.append((ConvergenceWarning, message))
+    problems += fragility_problems(
+        dict(zip((f" of {quote(unit)}" for unit in units), solutions, strict=True)), names, panel.times
+    )
+    estimated = np.isnan(first.solutions.space.fixed)[:, np.isin(names, ["alpha", "gamma"])].any(axis=1)
+    problems += bound_problems(inference.on_bound, *_bound_remarks(first.marginals.params, estimated, units))
+    problems += caveats(inference, covariance)
+    result = GarchFit(
+        model=model,
+        title=TITLES[volatility.variance],
+        details={
+            "Mean": "constant" if volatility.has_mean else "zero",
+            "Errors": "t" if volatility.student_t else "normal",
+        },
+        remarks=("Each series is fitted on its own, and the log-likelihood is their sum.",)
+        * (len(units) > 1),
+        status=status,
+        loglik=float(status.loglik),
+        nparams=int(np.sum(inference.flags != "fixed")),
+        inference=inference,
+        covariance_kind=covariance,
+        notes=tuple(message for _, message in problems),
+        volatility=volatility,
+        backcast=first.marginals.backcast,
+        codes=codes,
+        **dated,
+    )
+    return result, problems

@@ -1,0 +1,1 @@
+"""Maximum likelihood for every family: parameters, the optimiser, convergence and inference."""

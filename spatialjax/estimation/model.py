@@ -1,0 +1,89 @@
+"""`LikelihoodModel`: `estimate` and `fit`, written once for every family."""
+
+import abc
+import dataclasses
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+
+from spatialjax.core import progress
+from spatialjax.core.arrays import Params, is_traced
+from spatialjax.core.checks import choose, flag
+from spatialjax.core.compilation import compiled
+from spatialjax.core.errors import InputError
+from spatialjax.core.status import Status
+from spatialjax.estimation.arguments import Options
+from spatialjax.estimation.inference import COVARIANCES
+from spatialjax.estimation.problems import Problem, warn_all
+from spatialjax.estimation.solution import Solution
+from spatialjax.estimation.space import Request
+
+Result = TypeVar("Result")
+
+
+class Solved(NamedTuple):
+    """The outcome of a model's search.
+
+    Attributes:
+        model: The model, which a search may have refined, as by a finer grid.
+        data: The data that it prepared.
+        problems: Warnings that arose in the search.
+        status: The status of several searches together, if it is not the solution's own.
+    """
+
+    model: Any
+    data: Any
+    request: Request
+    solution: Solution
+    problems: tuple[Problem, ...] = ()
+    status: Status | None = None
+
+    @property
+    def outcome(self) -> Status:
+        return self.solution.status if self.status is None else self.status
+
+
+@compiled()
+def _std_errors(solution: Solution) -> Params:
+    return solution.std_errors()
+
+
+class LikelihoodModel(eqx.Module, Generic[Result]):
+    """A model that is estimated by maximum likelihood.
+
+    A family checks the data and the options, passes its `Likelihood` to `solution.solve`, and labels the result.
+    """
+
+    @abc.abstractmethod
+    def _request(self, data: Any, options: Options) -> tuple[Any, Request]:
+        """The prepared data and the request. It refuses bad input before any costly work."""
+
+    @abc.abstractmethod
+    def _solve(self, data: Any, request: Request, traced: bool) -> Solved:
+        """Maximise, in one compiled loop if `traced`, and otherwise from the host."""
+
+    @abc.abstractmethod
+    def _result(self, solved: Solved, covariance: str) -> tuple[Result, list[Problem]]:
+        """The labelled result, and the warnings to give with it."""
+
+    def _std_errors(self, solved: Solved) -> Params:
+        return _std_errors(solved.solution)
+
+    def _estimate(self, data: Any, options: Options, std_errors: bool) -> tuple[Params, Status]:
+        flag("std_errors", std_errors)
+        solved = self._solve(*self._request(data, options), traced=True)
+        errors = self._std_errors(solved) if std_errors else None
+        return solved.solution.params, dataclasses.replace(solved.outcome, std_errors=errors)
+
+    def _fit(self, panel: Any, options: Options, covariance: str, show_progress: bool | None) -> Result:
+        choose("covariance", covariance, COVARIANCES)
+        if is_traced(panel):
+            raise InputError("fit cannot run under jit or vmap. Use model.estimate there.")
+        show = None if show_progress is None else flag("progress", show_progress)
+        with jax.enable_x64(True), progress.fitting(show):
+            result, problems = self._result(
+                self._solve(*self._request(panel, options), traced=False), covariance
+            )
+        warn_all(problems)
+        return result

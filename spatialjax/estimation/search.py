@@ -1,0 +1,261 @@
+"""The search for the highest maximum: optimiser runs from several starts, each followed by a check.
+
+Like the optimiser, it is an `init` and a `step` that work on NumPy arrays and on traced ones.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Int
+
+from spatialjax.core import linalg
+from spatialjax.core.arrays import Flag, Scalar, cond, namespace, select
+from spatialjax.core.status import Code
+from spatialjax.estimation import convergence, optimiser
+from spatialjax.estimation.convergence import Convergence, Derivatives
+from spatialjax.estimation.likelihood import Candidate, Objective, Plan, Points, Start
+from spatialjax.estimation.optimiser import Run
+from spatialjax.estimation.space import Box, Mask, Vector
+
+# The optimiser runs that the first start and the last may take, and those that the others may.
+_RUNS_AT_ENDS, _RUNS_BETWEEN = 8, 3
+# A run longer than this has moved far from the Hessian that it began with.
+_LONG_RUN = 20
+# Log-likelihoods closer than this belong to the same maximum.
+_SAME = 1e-4
+# A run that comes within this many standard errors of the best maximum would only find it again.
+_NEAR = 0.1
+# The optimiser aims for this share of the tolerance. The check's own Newton step does the rest.
+_PRECISION = 0.2
+# A probe turns a switch on this far, and is followed up at most this often.
+_NUDGE, _MOST_PROBES = 1e-3, 4
+MOST_RESERVE = 32
+
+
+class Task(NamedTuple):
+    """What stays the same during a search. `tolerance` is in standard errors."""
+
+    objective: Objective
+    plan: Plan
+    free: Mask
+    box: Box
+    tolerance: float
+    max_iterations: Any
+
+
+class Height(NamedTuple):
+    loglik: Scalar
+    point: Vector
+
+
+class Search(NamedTuple):
+    """The state of a search.
+
+    Attributes:
+        index: The start in progress. The plan's come first, and then `further` from `offset` on.
+        total: The number of starts. At `index == total` the best result is finished, if it needs that.
+        runs: The optimiser runs that this start has had, of which the last ended at `latest`.
+        known: The last derivatives.
+        highest: The highest point of any run, whether or not it converged.
+        rival: The highest maximum besides the best.
+        constant: The log-likelihood without dynamics.
+        extensions: How often further starts were looked for.
+    """
+
+    index: Int[Array, ""]
+    total: Int[Array, ""]
+    offset: Int[Array, ""]
+    further: Points
+    runs: Int[Array, ""]
+    anchor: Vector
+    latest: Vector
+    known: Derivatives
+    best: Candidate
+    highest: Height
+    rival: Height
+    constant: Scalar
+    evaluations: Int[Array, ""]
+    extensions: Int[Array, ""]
+
+
+def init(task: Task, dates: int) -> Search:
+    plan, first = task.plan, task.plan.first
+    zero, infinity, no = np.int64(0), np.float64(np.inf), np.False_
+    known = Derivatives.unknown(first.size, dates)
+    known = known if plan.hessian is None else known._replace(hessian=plan.hessian)
+    unchecked: Any = (zero, infinity, infinity, task.free, task.free, first, first, known.hessian)
+    nothing: Any = (first, infinity, no, no, known, Convergence(*unchecked))
+    lowest, count = Height(-infinity, first), plan.count + zero  # type: ignore[arg-type]
+    starts: Any = (zero, count, count, np.zeros((MOST_RESERVE, first.size)), zero, first, first)
+    return Search(*starts, known, Candidate(*nothing), lowest, lowest, plan.constant + 0 * zero, zero, zero)  # type: ignore[call-arg]
+
+
+def unfinished(state: Search) -> Flag:
+    finished = state.best.converged & state.best.all_optimised
+    return (state.index < state.total) | ((state.index == state.total) & ~finished)
+
+
+def _next_start(task: Task, state: Search) -> Start:
+    """The plan's next start, or a further one, or the point from which to go on."""
+    xp, free, no = namespace(state.anchor), task.free, np.False_
+
+    def planned() -> Start:
+        start = task.plan.start(state.index, state.anchor)
+        return start._replace(commit=xp.asarray(start.commit))
+
+    def other() -> Start:
+        final = state.index >= state.total
+        further = state.further[xp.minimum(state.index - state.offset, MOST_RESERVE - 1)]
+        point = select(final, state.best.point, further)
+        return Start(point, select(final, point, state.anchor), free, free, xp.asarray(no))
+
+    start = cond(state.index < task.plan.count, planned, other)
+    again = start._replace(point=state.latest, fallback=state.latest, stale=start.free)
+    return select(state.runs > 0, again, start)
+
+
+def step(task: Task, state: Search) -> Search:
+    """Take the Hessian, check convergence, and unless that settles the start, run the optimiser from there.
+
+    Beginning at the Hessian makes a run indifferent to the parameters' units. A run that beats the best so
+    far is followed by another step, to check it or go on.
+    """
+    xp, objective, box, best = namespace(state.anchor), task.objective, task.box, state.best
+    start, final = _next_start(task, state), state.index >= state.total
+    checking, all_optimised = final | (state.runs > 0), (start.free == task.free).all()
+    known = objective.derivatives(start.point, start.free & start.stale, state.known, checking)
+    check = convergence.check(known, start.point, start.free, box, task.tolerance)
+    converged = check.code == int(Code.OK)
+    allowed = xp.where(final | (state.index == 0), _RUNS_AT_ENDS, _RUNS_BETWEEN)
+    closing = checking & (converged | (state.runs >= allowed))
+
+    # No gradient leads away from a saddle, so step along its direction of negative curvature.
+    saddle = (check.code == int(Code.NOT_CONCAVE)) & (check.curvature < -1e-6)
+    kick = xp.clip(0.1 * check.scale * check.weakest, -0.1 * box.stride, 0.1 * box.stride)
+    budget, comparable = (
+        xp.where(closing, 0, task.max_iterations),
+        best.converged & best.all_optimised & ~checking,
+    )
+
+    def has_reached_best(run: Run) -> Flag:
+        gap, above = run.point - best.point, run.loss - best.loss
+        return (
+            comparable
+            & (above >= 0)
+            & (above < _NEAR**2)
+            & (gap @ best.convergence.definite @ gap < _NEAR**2)
+        )
+
+    run = objective.loop(
+        lambda run: (
+            optimiser.unfinished(run, _PRECISION * min(task.tolerance, 1e-3), budget) & ~has_reached_best(run)
+        ),
+        lambda run: optimiser.step(run, objective.value_and_gradient, start.free, box),
+        optimiser.init(
+            start.point + xp.where(saddle & check.interior, kick, 0.0),
+            xp.where(start.free, start.fallback, start.point),
+            check.definite,
+        ),
+    )
+    settled = run.decrement <= task.tolerance**2
+    # A short run that settled needs no check if it only leads on to later starts.
+    leads_on = settled & ~all_optimised & (run.evaluations <= _LONG_RUN)
+    repeated = has_reached_best(run)
+    beaten = repeated | (best.converged & settled & (run.loss > best.loss - task.tolerance**2) & ~final)
+    over = closing | leads_on | beaten
+
+    loss = xp.where(closing, xp.where(xp.isnan(known.loss), np.inf, known.loss), run.loss)
+    point, sound = xp.where(closing, start.point, run.point), xp.where(closing, converged, leads_on)
+    # A point that did not converge may sit on a spike of an erratic filter, so any other outranks it.
+    better = xp.where(sound == best.converged, loss < best.loss - 1e-9, sound)
+    wins = over & ~beaten & (better | final)
+    candidate = Candidate(point, loss, sound, all_optimised, known, check)
+    loser = select(wins, Height(-best.loss, best.point), Height(-loss, point))
+    two_maxima = over & ~repeated & (sound | beaten) & all_optimised & best.converged & best.all_optimised
+    rival = two_maxima & (abs(loss - best.loss) > _SAME) & (loser.loglik > state.rival.loglik)
+    best = select(wins, candidate, best)
+    return state._replace(
+        index=state.index + over,
+        runs=xp.where(over, 0, state.runs + 1),
+        anchor=xp.where(start.commit & over, best.point, state.anchor),
+        latest=run.point,
+        known=known,
+        best=best,
+        highest=select(-loss > state.highest.loglik, Height(-loss, point), state.highest),
+        rival=select(rival, loser, state.rival),
+        constant=xp.where((state.index == 0) & ~all_optimised, -loss, state.constant),
+        evaluations=state.evaluations + run.evaluations,
+    )
+
+
+def _probe(task: Task, best: Candidate) -> tuple[Points, Any]:
+    """A start at other values of the coordinates that are switched off, if that opens a way up.
+
+    Where a coefficient is zero, the check tests its slope only at the values where those coordinates happened
+    to stop. The slope may be positive at others.
+    """
+    xp, box = namespace(best.point), task.box
+    idle = box.idle(best.point) & task.free
+    switches = ((box.switch[:, None] == np.arange(len(idle))[None, :]) & idle[:, None]).any(axis=0)
+    nudged = xp.where(switches & task.free & ~idle, _NUDGE, best.point)
+    points = xp.where(idle[None, :], task.plan.probes, nudged[None, :])
+    values = task.objective.logliks(points)
+    return points[values.argmax()][None], values.max() > 1e-5 - best.loss
+
+
+def _extended(task: Task, state: Search) -> Search:
+    """Add the plan's reserve after the first starts, and otherwise a probe."""
+    xp, plan, best, zero = namespace(state.anchor), task.plan, state.best, 0 * state.total
+
+    def queued(source: Callable[[], tuple[Points, Any]]) -> tuple[Points, Any]:
+        points, count = source()
+        return xp.concatenate([points, state.further])[:MOST_RESERVE], xp.minimum(count + zero, MOST_RESERVE)
+
+    further = none = state.further, zero
+    if (reserve := plan.reserve) is not None:
+        further = cond(
+            state.extensions == 0, lambda: queued(lambda: reserve(best, state.anchor)), lambda: none
+        )
+    if plan.probes is not None:
+        wanted = (further[1] == 0) & (task.box.idle(best.point) & task.free).any()
+        further = cond(
+            wanted & (state.extensions <= _MOST_PROBES),
+            lambda: queued(lambda: _probe(task, best)),
+            lambda: further,
+        )
+    return state._replace(
+        index=xp.where(further[1] > 0, state.total, state.total + 1),
+        total=state.total + further[1],
+        offset=state.total,
+        further=further[0],
+        extensions=state.extensions + 1,
+    )
+
+
+def _polished(best: Candidate, box: Box) -> Candidate:
+    """Take the check's own Newton step, which squares the error of a converged point at no cost."""
+    xp, interior = namespace(best.point), best.convergence.interior
+    gradient = xp.where(interior, best.derivatives.gradient, 0.0)
+    move = -linalg.solve_definite(optimiser.restrict(best.convergence.definite, interior), gradient)
+    point = best.point + move
+    inside = xp.all(~interior | ((point > box.lower) & (point < box.upper)))
+    moved = best.derivatives._replace(
+        log_densities=best.derivatives.log_densities + move @ best.derivatives.scores
+    )
+    closer = best._replace(point=point, loss=best.loss + gradient @ move / 2, derivatives=moved)
+    return select(best.converged & inside & (best.convergence.gradient <= 1e-3), closer, best)
+
+
+def maximise(task: Task, dates: int) -> Search:
+    """Run a search to its end."""
+    loop = task.objective.loop
+
+    def all_starts(state: Search) -> Search:
+        return loop(unfinished, lambda now: step(task, now), state)
+
+    if task.plan.reserve is None and task.plan.probes is None:
+        state = all_starts(init(task, dates))
+    else:
+        state = loop(unfinished, lambda now: _extended(task, all_starts(now)), init(task, dates))
+    return state._replace(best=_polished(state.best, task.box))

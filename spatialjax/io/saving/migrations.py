@@ -1,0 +1,79 @@
+"""From the fields that older versions of the format hold to those of the current one.
+
+A step gets an object's fields after its parts have been read. A part of a kind that no longer exists stays
+a dict of its fields.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Fields = dict[str, Any]
+
+_RENAMED_KINDS = {"delta inference": "inference", "GARCH law": "volatility model"}
+_RENAMED_FIELDS = {"law": "volatility", "heavy": "student_t"}
+# Kinds of version 1 that are read only as parts of others.
+OBSOLETE = ("first step", "solution")
+
+
+def _inference(old: Fields, build: Callable[[str, Fields], Any]) -> Fields:
+    """Version 1 had the links' slopes in place of a Jacobian, except for volatilities and correlations."""
+    new = {
+        name: old[name] for name in ("layout", "rows", "values", "flags", "hessian", "scores", "constraints")
+    }
+    new |= {
+        "corrected": old.get("corrected"),
+        "derived": old["derived"],
+        "jacobian": old.get("jacobian"),
+        "link": None,
+    }
+    if new["jacobian"] is None:
+        new["jacobian"] = np.diag(old["slopes"])[:, old["flags"] == ""]
+        new["link"] = build(
+            "link scale", {name: old[name] for name in ("point", "slopes", "limits", "persistences")}
+        )
+    return new
+
+
+def _request(fixed: Any, start: Any, starts: int, max_iterations: Any) -> Fields:
+    bounds = np.full((2, len(fixed)), np.nan)
+    return {
+        "fixed": fixed,
+        "start": start,
+        "bounds": bounds,
+        "starts": np.asarray(starts),
+        "max_iterations": max_iterations,
+    }
+
+
+def _from_version_1(kind: str, old: Fields, build: Callable[[str, Fields], Any]) -> tuple[str, Fields]:
+    kind = _RENAMED_KINDS.get(kind, kind)
+    fields = {_RENAMED_FIELDS.get(name, name.removeprefix("_")): part for name, part in old.items()}
+    if kind == "inference":
+        fields = _inference(fields, build)
+    elif kind == "search request":
+        # The default was saved as four starts, and twelve at most.
+        starts = old["starts"] if old["starts"] == old["most_starts"] else 0
+        fields = _request(old["fixed"], old["start"], starts, old["budget"])
+    elif kind == "GARCH fit":
+        first = fields.pop("first")
+        fields |= {
+            "volatility": first["volatility"],
+            "backcast": first["start"],
+            "codes": first["solutions"]["status"].code,
+        }
+    elif kind == "DCC fit":
+        inference, starts = fields["inference"], fields.pop("starts") or 0
+        del fields["held"]
+        fixed = np.where(inference.flags == "fixed", inference.values, np.nan)
+        request = _request(fixed, np.full(len(fixed), np.nan), starts, np.asarray(150 + len(fixed)))
+        fields["request"] = build("search request", request)
+    return kind, fields
+
+
+def upgraded(
+    version: int, kind: str, fields: Fields, build: Callable[[str, Fields], Any]
+) -> tuple[str, Fields]:
+    """An object's kind and fields in the current version. `build` makes an object of that version."""
+    return _from_version_1(kind, fields, build) if version == 1 else (kind, fields)

@@ -1,0 +1,129 @@
+"""The parameters of a dynamic network: what users may pass, and what `fit` estimates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialjax.core.arrays import Params, is_traced, namespace, on_host
+from spatialjax.core.checks import require_all
+from spatialjax.core.errors import InputError
+from spatialjax.data.labelled import Labelled
+from spatialjax.estimation.arguments import Options, Parameters
+from spatialjax.estimation.parameters import Parameter
+from spatialjax.estimation.space import Request
+from spatialjax.network.links import Free
+from spatialjax.network.system import SPREADS, Network
+
+REQUIRED = ("initial_mean", "initial_sd", "state_sd", "sigma2")
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+# A random filter's likelihood has an infinite slope at a variance of zero, so its search stops short of that.
+_LEAST_IF_RANDOM = 1e-3
+
+
+def _lag_defaults(network: Network) -> dict[str, float]:
+    """Own lags step like free links. A known matrix's coefficient has other units, so then they need their own."""
+    step = {} if isinstance(network.links, Free) else {"lag_state_sd": 0.0}
+    return {"lag_mean": 0.0, "lag_sd": 0.2} | step if network.lags else {}
+
+
+def scales(network: Network) -> Params:
+    """The unit of each parameter's coordinate. For a standard deviation, about the least that the data can show."""
+    links = on_host(network.links)
+    dates = len(network.y) if network.count is None else network.count
+    # One date's information about one state.
+    weight = 1.0 if isinstance(links, Free) else (links.matrices**2).sum(axis=(1, 2))  # type: ignore[attr-defined]
+    initial_sd = (0.3 / (dates * weight)) ** 0.5
+    own = {"initial_mean": 0.2 / links.reach(), "initial_sd": initial_sd, "state_sd": initial_sd / dates**0.5}
+    return own | {"sigma2": 1.0, "lag_mean": 0.2, "lag_sd": dates**-0.5, "lag_state_sd": 1 / dates}
+
+
+def declare(network: Network, shapes: Shapes | None = None, random: bool = False) -> dict[str, Parameter]:
+    """The parameters with these `shapes`. Without them, each is a number, or an array for all links or units."""
+    size, declared = network.y.shape[1], {}
+    links = (size, size) if isinstance(network.links, Free) else (network.links.count,)
+    units = dict.fromkeys((*REQUIRED, *_lag_defaults(network)), 1.0) if shapes is None else scales(network)
+    for name, shape in dict.fromkeys(units, ()).items() if shapes is None else shapes:
+        scale = units[name] if shape else namespace(units[name]).mean(units[name])
+        options: dict[str, Any] = {
+            "scale": scale,
+            "also": () if shapes else links if name in REQUIRED[:3] else (size,),
+        }
+        if name in SPREADS:
+            search = (scale * np.expm1(_LEAST_IF_RANDOM) ** 0.5, np.inf) if random else None
+            options |= {"lower": 0.0, "link": "variance", "closed": True, "search": search}
+        elif name == "sigma2":
+            options |= {"lower": 0.0, "link": "exp"}
+        declared[name] = Parameter(np.ones(shape), stride=0.5 if name == "initial_mean" else 1.5, **options)
+    return declared
+
+
+def named(declared: dict[str, Parameter], units: pd.Index, known: pd.Index) -> Parameters:
+    """`known` names the matrices of a basis."""
+    return Parameters(declared, lambda name, _: known if name in REQUIRED[:3] and len(known) else units)
+
+
+def checked(network: Network, values: Any, units: pd.Index, known: pd.Index, role: str) -> Params:
+    """Check names, shapes and ranges, and match labelled values to the `units` or the `known` matrices."""
+    if isinstance(values, Mapping):
+        values = {
+            name: Labelled.read(value, f"{role}[{name!r}]").on(units)
+            if isinstance(value, pd.DataFrame)
+            else value
+            for name, value in values.items()
+        }
+    result = named(declare(network), units, known).checked(values, role, partial=True)
+    for name, value in result.items():
+        if not is_traced(value) and np.isnan(value).any():
+            raise InputError(f"{role}[{name!r}] needs a finite value for each entry, but is {value}.")
+        if value.ndim == 2 and network.symmetric and not is_traced(value):
+            Labelled(value, units, f"{role}[{name!r}]").require_symmetry("The model has symmetric=True.")
+    return result
+
+
+def complete(network: Network, params: Any, units: pd.Index, known: pd.Index) -> Params:
+    """`params` with all that the filter needs."""
+    result = checked(network, params, units, known, "params")
+    require_all(result, REQUIRED, "params", " `fit` estimates them.")
+    return {name: np.asarray(value) for name, value in _lag_defaults(network).items()} | result
+
+
+def request(
+    network: Network, units: pd.Index, known: pd.Index, options: Options, variance: str
+) -> tuple[Shapes, Params, Request]:
+    """The shapes of the parameters in the search, the fixed arrays that stay out of it, and the request."""
+    fixed, start = (
+        checked(network, {} if values is None else values, units, known, role)
+        for values, role in ((options.fixed, "fixed"), (options.start, "start"))
+    )
+    if not isinstance(network.links, Free):
+        # A few coefficients cannot show their own distribution, so their prior is fixed, and wide.
+        prior = {"initial_mean": np.zeros(()), "initial_sd": 0.5 / on_host(network.links).reach()}
+        fixed = prior | {name: start[name] for name in prior if name in start} | fixed
+    arrays = {name: value for name, value in fixed.items() if value.ndim}
+    vectors = {"sigma2": (len(units),)} if variance == "unit" else {}
+    vectors |= {"state_sd": (len(known),)} if len(known) else {}
+    shapes = {
+        name: () if name in fixed else vectors.get(name, ())
+        for name in declare(network)
+        if name not in arrays
+    }
+    start = {name: value for name, value in start.items() if name not in fixed}
+    for name, value in start.items():
+        if value.shape not in ((), shapes[name]):
+            raise InputError(
+                f"start[{name!r}] must be one number, which is what is estimated. An array can be fixed=."
+            )
+    options = options._replace(
+        start=start, fixed={name: value for name, value in fixed.items() if name in shapes}
+    )
+    estimated = tuple(shapes.items())
+    result = named(declare(network, estimated), units, known).request(options, 1)
+    # No start is needed if all is fixed. The default number of iterations depends on the filter.
+    starts = int(any(name not in fixed for name in shapes))
+    return (
+        estimated,
+        arrays,
+        result._replace(starts=np.asarray(starts), max_iterations=np.asarray(options.max_iterations or 0)),
+    )

@@ -1,0 +1,115 @@
+"""`ScoreLikelihood`: a `System` as the search sees it, with the filter that runs it."""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from spatialjax.core.arrays import Params, Scalar, namespace
+from spatialjax.core.filtered import Filtered
+from spatialjax.estimation.convergence import Derivatives
+from spatialjax.estimation.likelihood import Likelihood, Objective, Plan, Series, differentiate
+from spatialjax.estimation.parameters import Parameter
+from spatialjax.estimation.space import Mask, ParameterSpace, Request, Vector
+from spatialjax.score import filtering, hessian, simulation, starts
+from spatialjax.score.system import System
+
+
+class ScoreLikelihood(Likelihood):
+    """The methods use the score-driven filter. The latent-state model overrides them with its own."""
+
+    system: System
+
+    def contributions(self, params: Params) -> Series:
+        return filtering.contributions(self.system, params)
+
+    def loglik(self, params: Params) -> Scalar:
+        return filtering.loglik(self.system, params)
+
+    def filtered(self, params: Params, state: Params | None) -> Filtered:
+        return filtering.filtered(self.system, params, state)
+
+    def at_estimates(self, params: Params, log_densities: Series) -> filtering.Diagnosed:
+        """The filter's output on the host. A static model's follows from the search's `log_densities`."""
+        if not self.system.dynamic:
+            return filtering.constant(self.system, params, log_densities)
+        return filtering.trimmed(filtering.diagnosed(self.system.padded(), params), self.dates())
+
+    def simulated(
+        self, params: Params, key: PRNGKeyArray, state: Params | None, lags: simulation.Lags
+    ) -> Any:
+        return simulation.simulated(lags, self.system, params, key, state)
+
+    def start_rule(self, space: ParameterSpace) -> starts.Rule:
+        return starts.ScoreRule(self.system, space)
+
+    def dates(self) -> int:
+        return len(self.system.y)
+
+    def declare(self) -> dict[str, Parameter]:
+        return self.system.estimated()
+
+    def padded(self) -> Self:
+        return dataclasses.replace(self, system=self.system.padded())
+
+    def space(self, request: Request) -> ParameterSpace:
+        """A gain of zero switches off its persistence and its loadings."""
+        system = self.system
+        owners = {f"{name}_persistence": name for name in system.dynamic} | system.directions()
+        switches = {name: f"{owner}_{system.impulse}" for name, owner in owners.items()}
+        return ParameterSpace.of(self.declare(), request, switches)
+
+    def tolerance(self) -> float:
+        # No search can see through the small jumps of a likelihood that is not smooth.
+        return 1e-4 if self.is_smooth() else 0.05
+
+    def is_smooth(self) -> bool:
+        return self.system.is_smooth()
+
+    def has_quick_hessian(self) -> bool:
+        return hessian.suits(self.system)
+
+    def has_scalar_loops(self) -> bool:
+        return bool(self.system.dynamic) and self.system.has_scalar_loop()
+
+    def expected_evaluations(self) -> float:
+        return super().expected_evaluations() if self.system.dynamic else 100
+
+    def _penalty(self, space: ParameterSpace, point: Vector) -> Array | float:
+        """The likelihood ignores the length of a normalised vector, so this picks one and costs nothing."""
+        normalised = starts.normalised(self.system, space)
+        return sum(applies * ((point[mask] ** 2).mean() - 1) ** 2 for mask, applies in normalised)
+
+    def _penalised(self, values: Series, space: ParameterSpace, point: Vector) -> Series:
+        if not self.system.directions():
+            return values
+        return values - self._penalty(space, point) * (np.arange(len(values)) == 0)
+
+    def log_densities(self, space: ParameterSpace, point: Vector) -> Series:
+        return self._penalised(self.contributions(space.params(point)), space, point)
+
+    def second_derivatives(self, space: ParameterSpace, point: Vector, columns: Mask) -> Derivatives:
+        if not self.has_quick_hessian():
+            return super().second_derivatives(space, point, columns)
+        local = hessian.lagrangian(self.system, space.params, point)
+        return differentiate(
+            lambda at: self._penalised(local(at), space, at), point, columns, self.dates(), once=True
+        )
+
+    def stretch(self, space: ParameterSpace, point: Vector) -> Vector:
+        """A normalised vector gets mean square one and a positive sum."""
+        xp, stretch = namespace(point), super().stretch(space, point)
+        for mask, applies in starts.normalised(self.system, space):
+            factor = xp.where(point[mask].sum() < 0, -1, 1) / xp.sqrt((point[mask] ** 2).mean())
+            stretch = xp.where(mask & applies, factor, stretch)
+        return stretch
+
+    def plan(self, space: ParameterSpace, request: Request, objective: Objective) -> Plan:
+        return starts.plan(self.system, space, request, objective, self.start_rule(space))
+
+    def begin_compiling(self) -> None:
+        if self.system.dynamic:
+            system, params = self.system.padded(), {name: one.start for name, one in self.declare().items()}
+            starts.score_statistics.begin(system, params)
+            filtering.diagnosed.begin(system, params)
