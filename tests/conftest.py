@@ -16,6 +16,18 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """Quick tests run the code that they jit themselves only once or twice, so it is not worth optimising.
+
+    The package's own programs set their own options. The slow tests and the examples use JAX's defaults.
+    """
+    if config.option.markexpr.startswith("not slow and"):
+        jax.config.update("jax_disable_most_optimizations", True)
+        # XLA aborts on a flag that it does not know.
+        if jax.__version_info__ < (0, 11):
+            os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
 @pytest.fixture(scope="session")
 def income():
     return sj.examples.us_income()

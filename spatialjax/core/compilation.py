@@ -34,11 +34,13 @@ R = TypeVar("R")
 # The first level of optimisation pays once a program computes this many numbers for each of its operations,
 # and full optimisation at the second figure. The choice rests on counts and never on a clock, since it
 # changes the last digits, and a result must be repeatable.
-_BREAK_EVEN = (3e5, 2e7)
+_BREAK_EVEN = (3e5, 1e8)
 # Each program takes memory maps, of which a process has a limited number.
 _MOST_IN_MEMORY = 200
 # Work that has been queued cannot be interrupted.
-_MOST_QUEUED_WORK = 3e8
+_MOST_QUEUED_WORK = 1e8
+# Larger programs use all cores by themselves, and two of them might not fit in memory.
+_MOST_PARALLEL_WORK = 5e9
 _SETTINGS = (
     "jax_enable_x64",
     "jax_default_matmul_precision",
@@ -64,6 +66,8 @@ class Program(NamedTuple):
 
 _programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
 _lock = threading.RLock()
+# XLA compiles a program on all cores, unless it is one native function.
+_all_cores = threading.Lock()
 _compiler = ThreadPoolExecutor(2, "spatialjax-compiler")
 
 
@@ -165,11 +169,25 @@ class Bound(NamedTuple):
         # Unlike the conversion to NumPy, `block_until_ready` can be interrupted.
         return np.asarray(self.launch(argument).block_until_ready())
 
+    def _in_thread(self, argument: Any) -> np.ndarray:
+        with jax.enable_x64(True):
+            return self(argument)
+
     def each(self, arguments: Any) -> Iterator[np.ndarray]:
-        """The result for each argument. Short calls are queued all at once, which hides their latency."""
-        if self.work * len(arguments) > _MOST_QUEUED_WORK:
-            return map(self, arguments)
-        return map(np.asarray, [*map(self.launch, arguments)])
+        """The result for each argument.
+
+        Short calls are queued all at once, which hides their latency. Longer ones run two at a time.
+        """
+        if self.work * len(arguments) < _MOST_QUEUED_WORK:
+            yield from map(np.asarray, [*map(self.launch, arguments)])
+        elif len(arguments) < 2 or cores() < 2 or self.work > _MOST_PARALLEL_WORK:
+            yield from map(self, arguments)
+        else:
+            threads = ThreadPoolExecutor(2)
+            try:
+                yield from threads.map(self._in_thread, arguments)
+            finally:
+                threads.shutdown(wait=False, cancel_futures=True)
 
 
 class Compiled(Generic[R]):
@@ -258,7 +276,7 @@ class Compiled(Generic[R]):
         with _without_garbage_collection():
             lowered, jaxpr, result = self._lower(arguments, native)
         operations = list(xla.equations(jaxpr.jaxpr))
-        work = sum(repeats * (4 + xla.largest_array(one)) for one, repeats in operations)
+        work = sum(repeats * xla.work(one) for one, repeats in operations)
         calls = self.calls(*arguments) if callable(self.calls) else self.calls
         level = (0, 1, xla.FULL_OPTIMISATION)[
             bisect.bisect(_BREAK_EVEN, work * calls / max(len(operations), 1))
@@ -270,7 +288,8 @@ class Compiled(Generic[R]):
 
             def job() -> None:
                 try:
-                    executable.set_result(xla.compile_for_cpu(lowered, level))
+                    with contextlib.nullcontext() if native else _all_cores:
+                        executable.set_result(xla.compile_for_cpu(lowered, level))
                 except BaseException as error:
                     executable.set_exception(error)
                 if place is not None and description is not None:

@@ -27,6 +27,9 @@ _INTEGRATE = _TO_POWERS @ chebyshev.chebint(_TO_CHEBYSHEV, lbnd=-1)
 
 def _along_nodes(matrix: Any, values: AnyArray) -> Any:
     flat = values.reshape(*values.shape[:2], -1)
+    if flat.shape[2] == 1:
+        # This form can be part of a native function: see `xla.can_be_native`.
+        return (matrix[None] * flat.mT).sum(axis=2).reshape(len(values), len(matrix), *values.shape[2:])
     return (matrix[None] @ flat).reshape(len(values), len(matrix), *values.shape[2:])
 
 

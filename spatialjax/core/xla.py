@@ -53,8 +53,7 @@ _target: contextvars.ContextVar[str | None] = contextvars.ContextVar("target", d
 def compile_for_cpu(lowered: jax.stages.Lowered, level: int = FULL_OPTIMISATION) -> jax.stages.Compiled:
     """Compile with the options above, leaving out any that this version of XLA does not know."""
     options: dict[str, Any] = {} if "options" in switched_off else dict(_OPTIONS)
-    if level != FULL_OPTIMISATION and "levels" not in switched_off:
-        options["xla_backend_optimization_level"] = level
+    options["xla_backend_optimization_level"] = FULL_OPTIMISATION if "levels" in switched_off else level
     while True:
         options = {name: value for name, value in options.items() if name not in _unknown_options}
         try:
@@ -94,8 +93,15 @@ def equations(jaxpr: Jaxpr, repeats: float = 1) -> Iterator[tuple[Any, float]]:
             yield from equations(inner, repeats * trips)
 
 
-def largest_array(equation: Any) -> int:
-    return max((getattr(one.aval, "size", 0) for one in (*equation.invars, *equation.outvars)), default=0)
+def work(equation: Any) -> int:
+    """About how many numbers an operation computes, not counting the operations inside it."""
+    name = equation.primitive.name
+    if any(True for _ in jaxprs_in_params(equation.params)):
+        return 0
+    if name in ("dynamic_slice", "gather", "slice"):
+        return 4 + equation.outvars[0].aval.size
+    arrays = equation.invars[1:2] if name == "dynamic_update_slice" else (*equation.invars, *equation.outvars)
+    return 4 + max((getattr(one.aval, "size", 0) for one in arrays), default=0)
 
 
 def has_native_functions() -> bool:
@@ -116,8 +122,7 @@ def can_be_native(jaxpr: Jaxpr) -> bool:
         return equation.primitive.name in _NATIVE
 
     return not (_unknown_options or "options" in switched_off) and all(
-        allowed(equation) and largest_array(equation) <= _LARGEST_NATIVE_ARRAY
-        for equation, _ in equations(jaxpr)
+        allowed(equation) and work(equation) <= _LARGEST_NATIVE_ARRAY for equation, _ in equations(jaxpr)
     )
 
 

@@ -78,7 +78,7 @@ class Host:
         costly = 3 * self.size * self._function.work > _WORK_OF_COMPILING and likelihood.has_quick_hessian()
         self._exact = costly or not likelihood.is_smooth()
         likelihood.begin_compiling()
-        self._steps = np.full(self.size, 1e-6)
+        self._steps = np.full(self.size, np.nan)
         # A run begins where the Hessian was taken, and the next Hessian is taken where it ends.
         self._recent = functools.lru_cache(2)(lambda point: self._evaluate([np.frombuffer(point)])[0])
 
@@ -104,6 +104,11 @@ class Host:
         return state
 
     def derivatives(self, point: Vector, columns: Mask, older: Derivatives, accurate: Flag) -> Derivatives:
+        # Until a coordinate's curvature has been measured, go by the plan's guess of it, if there is one.
+        guessed = np.where(
+            older.hessian.diagonal() == 1, 1e-6, _STEP / np.abs(older.hessian.diagonal()) ** 0.5
+        )
+        self._steps = np.where(np.isnan(self._steps), np.fmin(guessed, _LINK_STEP), self._steps)
         new = None if self._exact and columns.any() else self._differences(point, columns, bool(accurate))
         if new is None:
             new = jax.device_get(_second_derivatives(self.likelihood, self.space, point, columns))

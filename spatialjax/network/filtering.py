@@ -37,7 +37,7 @@ def loglik(network: Network, method: Method, params: Params, key: PRNGKeyArray |
     return total(network.contributions(method, squared(params), key), _valid(params))
 
 
-@compiled(static=1, calls=20)
+@compiled(static=1, calls=2)
 def filtered(
     smooth: bool,
     network: Network,

@@ -54,6 +54,12 @@ class Free(Links):
         return self.rows.shape[-1]
 
     def matrix(self, states: Float[Array, "n *batch"]) -> Float[Array, "N N *batch"]:
+        size, batch = len(self.index), states.shape[1:]
+        if self.count == size * (size - 1):
+            # With all links, a zero precedes every N of them. Reshaping is much cheaper to differentiate than indexing.
+            rest = [(0, 0)] * len(batch)
+            runs = jnp.pad(states[: self.count].reshape(size - 1, size, *batch), [(0, 0), (1, 0), *rest])
+            return jnp.pad(runs.reshape(size**2 - 1, *batch), [(0, 1), *rest]).reshape(size, size, *batch)
         chosen = jnp.asarray(states).at[self.index].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return jnp.where(jnp.expand_dims(self.allowed, range(2, chosen.ndim)), chosen, 0.0)
 

@@ -43,7 +43,7 @@ class _Search(NamedTuple):
         return self.point + self.length * self.move, self.pull + self.length * self.direction
 
 
-def _climb(
+def _line_step(
     density: Callable[[State], Scalar], prior: Belief, search: _Search, _: None
 ) -> tuple[_Search, None]:
     """Try the step. If it rises, aim the next by conjugate gradients, and otherwise shorten it."""
@@ -85,11 +85,12 @@ class Laplace(Gaussian):
         return 6 * states**2 + (4 * states + 20) * series**2 + 10 * _FURTHER_STEPS * states
 
     def _near_mode(self, density: Callable[[State], Scalar], prior: Belief) -> tuple[State, State]:
-        climb, zero = functools.partial(_climb, density, prior), jnp.zeros_like(prior.mean)
+        # Both loops call one jitted function, which is then traced and differentiated only once.
+        ascend, zero = jax.jit(functools.partial(_line_step, density, prior)), jnp.zeros_like(prior.mean)
         search = _Search(prior.mean, zero, jnp.full((), -jnp.inf), zero, zero, *jnp.ones(3))
         if self.iterations:
-            search = lax.scan(climb, search, length=self.iterations)[0]
-            further = jax.checkpoint(lambda start: lax.scan(climb, start, length=_FURTHER_STEPS)[0])
+            search = lax.scan(ascend, search, length=self.iterations)[0]
+            further = jax.checkpoint(lambda start: lax.scan(ascend, start, length=_FURTHER_STEPS)[0])
             search = lax.cond(search.gain > _FAR, further, lambda same: same, search)
         return search.trial()
 

@@ -24,7 +24,7 @@ from spatialjax.network.filters.smoother import smooth_backwards
 from spatialjax.network.filters.space import StateSpace
 
 # A gradient keeps the work of every date while that is fewer numbers than this.
-_KEPT_FOR_GRADIENT = 2e7
+_KEPT_FOR_GRADIENT = 7e7
 
 
 class Row(NamedTuple):

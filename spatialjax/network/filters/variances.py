@@ -4,6 +4,7 @@ from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from spatialjax.core import linalg
@@ -36,7 +37,10 @@ def checked(value: Any, size: int, what: str, *, singular: bool = True) -> Varia
 
 
 def dense(variance: Variance) -> Float[Array, "n n"]:
-    return variance if variance.ndim == 2 else jnp.eye(len(variance)) * variance[None, :]
+    if variance.ndim == 2:
+        return variance
+    # Zeros between the entries, whose derivative reads only the diagonal.
+    return lax.pad(variance, 0.0, [(0, 0, len(variance))]).reshape(2 * variance.shape)
 
 
 def times(factor: Variance, columns: Float[Array, "n k"]) -> Float[Array, "n k"]:

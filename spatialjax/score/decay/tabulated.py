@@ -21,6 +21,8 @@ from spatialjax.score.system import Row, System
 
 # The table met `TOLERANCE` at trial values of rho. At the actual one, a piece may miss it by this factor.
 _SLACK = 300.0
+# Up to this many numbers in its forms, a table can be part of a native function: see `xla.can_be_native`.
+_SMALL = 400_000
 
 
 def inner_products(table: Table, y: Any, x: Any) -> Float[AnyArray, "T pieces terms K+3"]:
@@ -48,7 +50,11 @@ def inner_products(table: Table, y: Any, x: Any) -> Float[AnyArray, "T pieces te
 
 
 def _times_forms(forms: Array, g: Array) -> Array:
-    return jnp.einsum("pnfij,pnj->pnfi", forms, g)
+    return (
+        jnp.einsum("pnfij,pnj->pnfi", forms, g)
+        if forms.size > _SMALL
+        else (forms * g[:, :, None, None]).sum(axis=4)
+    )
 
 
 @jax.custom_jvp
@@ -87,6 +93,9 @@ class TabulatedSystem(DecaySystem):
     def over_dates(self, change: Callable[[Any], Any]) -> Self:
         products = None if self.products is None else change(self.products)
         return dataclasses.replace(super().over_dates(change), products=products)
+
+    def has_scalar_loop(self) -> bool:
+        return not self.is_sequential() and (self.table.forms is None or self.table.forms.size <= _SMALL)
 
     def is_heavy(self) -> bool:
         return self.products is None or self.table.W is not None or self.table.moved is not None
