@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from spatialjax.core import linalg
-from spatialjax.core.arrays import Params, cond, is_traced, namespace
+from spatialjax.core.arrays import Params, is_traced, namespace
 from spatialjax.correlation import derivatives, filtering
 from spatialjax.correlation.system import DYNAMICS, Correlations, sample_correlations
 from spatialjax.estimation.convergence import Derivatives
@@ -160,21 +160,17 @@ class CorrelationLikelihood(Likelihood):
         several = ~own & (layout.mask(*simplex.names) & space.free).any()
         count = xp.where(several, xp.maximum(request.starts, 1), 1) * grid.shape[1]
 
-        def is_contested(best: Candidate) -> Any:
+        def reserve(best: Candidate, _: Vector) -> tuple[Points, Any]:
             at, (memory, weight) = layout.unflatten(best.point), simplex.names[:2]
             rivals = space.varied(
                 best.point, {memory: _RIVALS, weight: (at[weight] + (at[memory] < _RIVALS)) / 2}
             )
-            values = xp.where(abs(_RIVALS - at[memory]) > 1, objective.logliks(rivals), -np.inf)
-            # A rival's own loadings and weight would raise it further, by an amount that grows with their number.
+            default = several & (request.starts == 0)
+            values = xp.where(abs(_RIVALS - at[memory]) > 1, objective.logliks(rivals, default), -np.inf)
+            # A rival's own loadings and weight would raise it further, by an amount that grows with N.
             near = values.max() > -best.loss - 40 - 2 * self.system.u.shape[1]
-            return near | ~best.converged | ~(space.pooled | ~layout.mask(memory, weight)).all()
-
-        def reserve(best: Candidate, _: Vector) -> tuple[Points, Any]:
-            wanted = cond(
-                several & (request.starts == 0), lambda: is_contested(best), lambda: xp.asarray(False)
-            )
-            return points[grid.shape[1] :], wanted * (len(points) - grid.shape[1])
+            doubtful = near | ~best.converged | ~(space.pooled | ~layout.mask(memory, weight)).all()
+            return points[grid.shape[1] :], (default & doubtful) * (len(points) - grid.shape[1])
 
         probes = space.simplex_probes({"bandwidth": self._widths(space, np.linspace(0.05, 0.95, 7))})
         return Plan.from_points(

@@ -37,9 +37,13 @@ class Traced(NamedTuple):
         values, gradient = self.likelihood.gradient(self.space, point)
         return -values.sum(), gradient
 
-    def logliks(self, points: Points) -> Float[Array, " S"]:
-        values = lax.map(lambda point: self.likelihood.log_densities(self.space, point).sum(), points)
-        return jnp.where(jnp.isfinite(values), values, -jnp.inf)
+    def logliks(self, points: Points, wanted: Any = True) -> Float[Array, " S"]:
+        def fill(k: Array, values: Array) -> Array:
+            value = self.likelihood.log_densities(self.space, jnp.asarray(points)[k]).sum()
+            return values.at[k].set(jnp.where(jnp.isfinite(value), value, -jnp.inf))
+
+        # Unlike a `cond`, a loop without trips also saves its work under `vmap`.
+        return lax.fori_loop(0, wanted * len(points), fill, jnp.full(len(points), -jnp.inf))
 
     def derivatives(self, point: Vector, columns: Mask, older: Derivatives, accurate: Flag) -> Derivatives:
         return self.likelihood.second_derivatives(self.space, point, columns).merged(older, columns)
@@ -94,7 +98,9 @@ class Host:
         values: Any = self._recent(point.tobytes())
         return -values[self.size :].sum(), values[: self.size]
 
-    def logliks(self, points: Points) -> Any:
+    def logliks(self, points: Points, wanted: Any = True) -> Any:
+        if not wanted:
+            return np.full(len(points), -np.inf)
         values = self._evaluate(points)[:, self.size :].sum(axis=1)
         return np.where(np.isfinite(values), values, -np.inf)
 

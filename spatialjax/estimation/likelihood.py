@@ -91,8 +91,8 @@ class Objective(Protocol):
     def value_and_gradient(self, point: Vector) -> tuple[Scalar, Vector]:
         """The loss, which is minus the log-likelihood, and its gradient."""
 
-    def logliks(self, points: Points) -> Float[Array, " S"]:
-        """The log-likelihood at each point, or minus infinity."""
+    def logliks(self, points: Points, wanted: Any = True) -> Float[Array, " S"]:
+        """The log-likelihood at each point. It is minus infinity where that fails, or if it is not `wanted`."""
 
     def derivatives(self, point: Vector, columns: Mask, older: Derivatives, accurate: Flag) -> Derivatives:
         """Recompute the chosen `columns` of `older` at `point`. Unless `accurate`, a few digits will do."""

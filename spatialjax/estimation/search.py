@@ -3,7 +3,6 @@
 Like the optimiser, it is an `init` and a `step` that work on NumPy arrays and on traced ones.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -189,7 +188,7 @@ def step(task: Task, state: Search) -> Search:
     )
 
 
-def _probe(task: Task, best: Candidate) -> tuple[Points, Any]:
+def _probe(task: Task, best: Candidate, wanted: Flag) -> tuple[Points, Any]:
     """A start at other values of the coordinates that are switched off, if that opens a way up.
 
     Where a coefficient is zero, the check tests its slope only at the values where those coordinates happened
@@ -200,7 +199,7 @@ def _probe(task: Task, best: Candidate) -> tuple[Points, Any]:
     switches = ((box.switch[:, None] == np.arange(len(idle))[None, :]) & idle[:, None]).any(axis=0)
     nudged = xp.where(switches & task.free & ~idle, _NUDGE, best.point)
     points = xp.where(idle[None, :], task.plan.probes, nudged[None, :])
-    values = task.objective.logliks(points)
+    values = task.objective.logliks(points, wanted)
     return points[values.argmax()][None], values.max() > 1e-5 - best.loss
 
 
@@ -208,22 +207,19 @@ def _extended(task: Task, state: Search) -> Search:
     """Add the plan's reserve after the first starts, and otherwise a probe."""
     xp, plan, best, zero = namespace(state.anchor), task.plan, state.best, 0 * state.total
 
-    def queued(source: Callable[[], tuple[Points, Any]]) -> tuple[Points, Any]:
-        points, count = source()
+    def queued(points: Points, count: Any) -> tuple[Points, Any]:
         return xp.concatenate([points, state.further])[:MOST_RESERVE], xp.minimum(count + zero, MOST_RESERVE)
 
     further = none = state.further, zero
     if (reserve := plan.reserve) is not None:
-        further = cond(
-            state.extensions == 0, lambda: queued(lambda: reserve(best, state.anchor)), lambda: none
-        )
+        further = cond(state.extensions == 0, lambda: queued(*reserve(best, state.anchor)), lambda: none)
     if plan.probes is not None:
-        wanted = (further[1] == 0) & (task.box.idle(best.point) & task.free).any()
-        further = cond(
-            wanted & (state.extensions <= _MOST_PROBES),
-            lambda: queued(lambda: _probe(task, best)),
-            lambda: further,
+        wanted = (
+            (further[1] == 0)
+            & (state.extensions <= _MOST_PROBES)
+            & (task.box.idle(best.point) & task.free).any()
         )
+        further = select(wanted, queued(*_probe(task, best, wanted)), further)
     return state._replace(
         index=xp.where(further[1] > 0, state.total, state.total + 1),
         total=state.total + further[1],

@@ -11,7 +11,6 @@ import numpy as np
 
 from spatialjax.core.arrays import Params, namespace
 
-_LONGEST_LOG_MEMORY = 12.0
 _ROUNDING = 1e-12
 
 
@@ -22,7 +21,9 @@ class Simplex(NamedTuple):
         memory: The coefficient of the recursion's last value.
         shocks: The one or two coefficients of its innovations.
         most: The largest share that the shocks may have.
-        intercept: A parameter whose coordinate is that of its long-run value, `intercept / (1 - memory)`.
+        longest: The upper limit of the memory's coordinate.
+        intercept: A parameter whose coordinate is that of `intercept / (1 - memory)`. A recursion that has one
+            does not start at its long-run value, so its memory matters even without shocks.
         asymmetric: Whether the shocks are the alpha and gamma of GJR-GARCH, where gamma counts by half and
             may be negative.
     """
@@ -30,6 +31,7 @@ class Simplex(NamedTuple):
     memory: str
     shocks: tuple[str, ...]
     most: float = 1 - 1e-6
+    longest: float = 12.0
     intercept: str | None = None
     asymmetric: bool = False
 
@@ -94,14 +96,16 @@ class Simplex(NamedTuple):
     def upper_limits(self, pooled: Params) -> Params:
         """Those of the pooled coordinates, whose lower limits are zero."""
         second = namespace(pooled).where(pooled[self.shocks[0]], 1.0, self.most)
-        return dict(zip(self.names, (_LONGEST_LOG_MEMORY, self.most, second), strict=False))
+        return dict(zip(self.names, (self.longest, self.most, second), strict=False))
 
     def switches(self, pooled: Params, fixed: Params, position: dict[str, int]) -> Params:
         """For the memory and the second shock, the position of the coordinate whose zero removes it, or -1."""
         xp, first = namespace(pooled, fixed), position[self.shocks[0]]
-        if len(self.shocks) == 1:
-            return {self.memory: first}
-        (a, g), second = self.shocks, position[self.shocks[1]]
-        both = pooled[a] & pooled[g]
-        memory = xp.where(both | (fixed[g] == 0), first, xp.where(fixed[a] == 0, second, -1))
-        return {self.memory: memory, g: xp.where(both, first, -1)}
+        memory: Any = first
+        switches = {}
+        if len(self.shocks) == 2:
+            (a, g), second = self.shocks, position[self.shocks[1]]
+            both = pooled[a] & pooled[g]
+            memory = xp.where(both | (fixed[g] == 0), first, xp.where(fixed[a] == 0, second, -1))
+            switches[g] = xp.where(both, first, -1)
+        return switches if self.intercept else switches | {self.memory: memory}

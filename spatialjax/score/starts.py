@@ -36,9 +36,12 @@ _GRID = np.linspace(-3.6, 3.6, 32)
 _LARGEST_FIRST_SHARE = 0.1
 # The median of a squared standard normal, and the ratio of mean to median response that counts as extreme.
 _MEDIAN_SQUARE, _DOMINATED = 0.455, 4.0
-# The grid that is screened where the first starts leave doubt: gains as multiples of the first start's
-# scale, and persistences. The optimiser then runs from the best gain of each persistence.
-_SCREENED_SHARES, _SCREENED_PERSISTENCES = np.geomspace(0.01, 100, 13), np.array([0.0, 0.5, 0.8, 0.93, 0.98])
+# The multiples of the best gain at which every search looks for another peak of the likelihood.
+_FURTHER_GAINS = 1.15 ** np.arange(1, 17)
+# If that or anything else leaves doubt, it scans a wider range of gains at each of these persistences.
+_SCANNED_PERSISTENCES = np.array([0.9, 0.5, 0.8, 0.0, 0.96])
+# Peaks can be a few percent wide, but so fine a scan is affordable only up to this many observations.
+_SCANNED_RANGE, _FINE_SCAN, _COARSE_SCAN, _MOST_FOR_FINE_SCAN = (0.25, 100.0), 176, 12, 50_000
 
 
 class Statistics(NamedTuple):
@@ -81,6 +84,8 @@ def score_statistics(system: System, params: Params) -> Statistics:
 class Rule(abc.ABC):
     """Starting values for the gain and the persistence of the dynamic parameter number `which`."""
 
+    is_cheap = False
+
     @abc.abstractmethod
     def start(self, anchor: Vector, which: Int[Array, ""], attempt: Int[Array, ""]) -> tuple[Scalar, Scalar]:
         """The gain, and the persistence on the link scale."""
@@ -101,6 +106,7 @@ class ScoreRule(Rule):
         self.system, self.space = system, space
         layout, moving = system.state_layout(), system.moving()
         self._states = np.array([layout.mask(name) * moving for name in system.dynamic])
+        self.is_cheap = not system.is_sequential()
         self._last: tuple[bytes, Any] = b"", None
 
     def _statistics(self, anchor: Vector) -> Statistics:
@@ -177,6 +183,66 @@ def _first(system: System, space: ParameterSpace, request: Request) -> tuple[Vec
     return space.point(layout.unflatten(first)), space.point(layout.unflatten(chosen)), complete
 
 
+def _later_peaks(values: Float[Array, "lines gains"]) -> Float[Array, "lines gains"]:
+    """The values at the local maxima of each line that follow a dip, and minus infinity elsewhere."""
+    xp = namespace(values)
+    rising, edge = values[:, 1:] > values[:, :-1], xp.zeros((len(values), 1), dtype=bool)
+    after_dip = xp.cumsum(~rising, axis=1) > 0
+    return xp.where(xp.hstack([edge, rising & after_dip]) & ~xp.hstack([rising, edge]), values, -np.inf)
+
+
+def _scan(
+    system: System,
+    space: ParameterSpace,
+    objective: Objective,
+    rule: Rule,
+    which: int,
+    best: Candidate,
+    anchor: Vector,
+    allowed: Flag,
+) -> tuple[Points, Bool[Array, " S"]]:
+    """Further starts for one dynamic parameter from scans over its gain, and which of them are worth a run.
+
+    An unbounded score, as of counts, makes the filter overshoot at a large gain. The highest maximum may then
+    be a narrow ridge just short of where the filter explodes, beyond a valley that no optimiser crosses.
+    """
+    xp, at = namespace(anchor), positions(system, space, "gain")[which]
+    gain, persistence = (f"{system.dynamic[which]}_{part}" for part in (system.impulse, "persistence"))
+    (scale, dominated), lower, upper = rule.scale(anchor, which), space.box.lower[at], space.box.upper[at]
+    origin, allowed = xp.where(best.converged, best.point, anchor), allowed & space.free[at]
+    own = xp.where(origin[at] != 0, origin[at], xp.where(upper > 0, 0.02, -0.02) * scale)
+    further = objective.logliks(
+        space.varied(origin, {gain: own * _FURTHER_GAINS}), allowed & (origin[at] != 0)
+    )
+    # Where the filter is erratic there are peaks everywhere, but they are far below the static model.
+    line, static = xp.append(-best.loss, further)[None], objective.logliks(anchor[None], allowed)[0]
+    has_peak = _later_peaks(line).max() > 2 * static + best.loss
+    either_sign, explodes = (lower < 0) & (upper > 0), (origin[at] != 0) & (further.min() < static - 100 * abs(static))
+    wanted = allowed & (~best.converged | either_sign | has_peak | (dominated & explodes))
+
+    fine = system.y.size <= _MOST_FOR_FINE_SCAN and rule.is_cheap
+    multiples, lines = (
+        np.geomspace(*_SCANNED_RANGE, _FINE_SCAN if fine else _COARSE_SCAN),
+        len(_SCANNED_PERSISTENCES),
+    )
+
+    def peaks() -> tuple[Points, Bool[Array, " S"]]:
+        signs = xp.where(either_sign & (np.arange(lines) % 2 == 1), -1, 1)
+        columns = {
+            gain: xp.outer(signs * own, multiples).ravel(),
+            persistence: np.repeat(np.arctanh(_SCANNED_PERSISTENCES), len(multiples)),
+        }
+        points = space.varied(origin, columns)
+        values = objective.logliks(points, wanted).reshape(lines, -1)
+        both = xp.concatenate([_later_peaks(values), values])
+        chosen = points.reshape(lines, len(multiples), -1)[np.tile(np.arange(lines), 2), both.argmax(axis=1)]
+        return chosen, xp.isfinite(both.max(axis=1)) & xp.append(
+            xp.ones(lines, bool), both[lines:].max(axis=1) > both[:lines].max(axis=1)
+        )
+
+    return cond(wanted, peaks, lambda: (xp.zeros((2 * lines, len(anchor))), xp.zeros(2 * lines, dtype=bool)))
+
+
 def plan(system: System, space: ParameterSpace, request: Request, objective: Objective, rule: Rule) -> Plan:
     """With several dynamic parameters, the earlier ones get a second turn once all are in.
 
@@ -212,35 +278,15 @@ def plan(system: System, space: ParameterSpace, request: Request, objective: Obj
             point, xp.where(xp.asarray(gains)[which], 0.0, point), free & ~waiting, xp.asarray(stale), commit
         )
 
-    def screened(anchor: Vector, which: int, scale: Scalar) -> Points:
-        at = positions(system, space, "gain")[which]
-        lower, upper = space.box.lower[at], space.box.upper[at]
-        signs = xp.where((upper <= 0) | ((lower < 0) & (np.arange(len(_SCREENED_SHARES)) % 2 == 1)), -1, 1)
-        sizes, persistences = (
-            (scale * signs * _SCREENED_SHARES)[None, :, None],
-            np.arctanh(_SCREENED_PERSISTENCES),
-        )
-        points = xp.where((gains[which] & free)[None, None], sizes, anchor[None, None])
-        points = xp.where((memories[which] & free)[None, None], persistences[:, None, None], points)
-        points = xp.where(
-            free[None, None], xp.clip(points, *(end[None, None] for end in space.box[:2])), points
-        )
-        values = objective.logliks(points.reshape(-1, len(anchor))).reshape(points.shape[:2])
-        return points[np.arange(len(points)), values.argmax(axis=1)]
-
-    def reserve(best: Candidate, anchor: Vector) -> tuple[Points, Any]:
-        scales, dominated = zip(*(rule.scale(anchor, which) for which in range(count)), strict=True)
-        either_sign = (gains.any(axis=0) & free & (space.box.lower < 0) & (space.box.upper > 0)).any()
-        doubtful = ~best.converged | xp.stack(dominated).any() | either_sign
-        wanted, size = doubtful & ~complete & (each >= _DEFAULT_STARTS), count * len(_SCREENED_PERSISTENCES)
-        points = cond(
-            wanted,
-            lambda: xp.concatenate([screened(anchor, which, scales[which]) for which in range(count)]),
-            lambda: xp.zeros((size, len(anchor))),
-        )
-        return points, wanted * size
-
     def start(k: Array, anchor: Vector) -> Start:
         return cond(k == 0, static, lambda: dynamic(k, anchor))
+
+    def reserve(best: Candidate, anchor: Vector) -> tuple[Points, Any]:
+        allowed = ~complete & (each >= _DEFAULT_STARTS)
+        scans = [
+            _scan(system, space, objective, rule, which, best, anchor, allowed) for which in range(count)
+        ]
+        points, useful = (xp.concatenate(parts) for parts in zip(*scans, strict=True))
+        return points[xp.argsort(~useful, stable=True)], useful.sum()
 
     return Plan(first, start, xp.where(complete, 1, 1 + len(turns) * each), reserve)

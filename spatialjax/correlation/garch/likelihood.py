@@ -73,7 +73,9 @@ class SeriesLikelihood(Likelihood):
     def space(self, request: Request) -> ParameterSpace:
         variance = self.volatility.variance
         shocks = ("alpha", "gamma") if variance == "gjr" else ("alpha",)
-        simplex = None if variance == "constant" else Simplex("beta", shocks, 1.0, "omega", variance == "gjr")
+        simplex = (
+            None if variance == "constant" else Simplex("beta", shocks, 1.0, 20.0, "omega", variance == "gjr")
+        )
         return ParameterSpace.of(self.declare(), request, {}, simplex)
 
     def log_densities(self, space: ParameterSpace, point: Vector) -> Series:
@@ -107,24 +109,28 @@ class SeriesLikelihood(Likelihood):
         betas, shocks = _STARTS.reshape(-1, 2).T
         weights = np.append(shocks / (1 - betas), 0.0)
         screened = points(np.append(betas, 0.0), weights, np.full(len(weights), 0.25), 1 - weights)
-        values = cond(complete, lambda: xp.zeros(len(weights)), lambda: objective.logliks(screened))
+        values = objective.logliks(screened, ~complete)
         constant, values = values[-1], values[:-1].reshape(_STARTS.shape[:2])
         starts = screened[:-1].reshape(*values.shape, -1)[np.arange(len(values)), values.argmax(axis=1)]
         count = xp.where(complete, 1, xp.where(values.max() - constant > _CLEAR, 2, len(starts)))
 
-        def corners() -> Points:
+        def corners(wanted: Any) -> Points:
             shares = _SHARES if self.volatility.variance == "gjr" else _SHARES[:1]
             cells = itertools.product(_BETAS, shares, _WEIGHTS_AND_LEVELS)
             beta, share, weight, level = np.array([(*cell[:2], *cell[2]) for cell in cells]).T
             grid = points(beta, weight, share, level).reshape(-1, len(_WEIGHTS_AND_LEVELS), len(first))
-            best = objective.logliks(grid.reshape(-1, len(first))).reshape(grid.shape[:2]).argmax(axis=1)
+            best = (
+                objective.logliks(grid.reshape(-1, len(first)), wanted).reshape(grid.shape[:2]).argmax(axis=1)
+            )
             return grid[np.arange(len(grid)), best]
 
         def reserve(best: Candidate, _: Vector) -> tuple[Points, Any]:
             lowest = xp.where(real, best.derivatives.log_densities, np.inf).min()
             doubtful = ~complete & (~best.converged | (lowest < -best.loss / self.count - _OUTLIER))
             size = len(_BETAS) * (len(_SHARES) if self.volatility.variance == "gjr" else 1)
-            return cond(doubtful, corners, lambda: xp.zeros((size, len(first)))), doubtful * size
+            return cond(
+                doubtful, lambda: corners(doubtful), lambda: xp.zeros((size, len(first)))
+            ), doubtful * size
 
         return Plan.from_points(
             xp.where(complete, first[None], starts),
@@ -132,7 +138,7 @@ class SeriesLikelihood(Likelihood):
             space.free,
             reserve=reserve,
             probes=space.simplex_probes(),
-            constant=xp.where(complete, -np.inf, constant),
+            constant=constant,
         )
 
 

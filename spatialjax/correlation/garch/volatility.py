@@ -28,7 +28,7 @@ class Volatility(NamedTuple):
     def declare(self, shape: tuple[int, ...] = (), scale: Any = None) -> dict[str, Parameter]:
         """The parameters, with this shape. For a search, `scale` is the series' standard deviation."""
         zero, unit = np.zeros(shape), 1.0 if scale is None else scale
-        search = None if scale is None else (np.exp(-25) * scale**2, np.exp(10) * scale**2)
+        search = None if scale is None else (np.exp(-25) * scale**2, np.exp(20) * scale**2)
         level = Parameter(zero + 1, 0.0, link="exp", scale=unit**2, search=search)
         declared = {"mu": Parameter(zero, scale=unit, stride=0.5)} if self.has_mean else {}
         declared["sigma2" if self.variance == "constant" else "omega"] = level
