@@ -22,6 +22,8 @@ NAMES = (
     "monte_carlo",
     "reading",
     "growth",
+    "maxima",
+    "workarounds",
     "decay_fit",
 )
 

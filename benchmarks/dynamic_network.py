@@ -55,15 +55,6 @@ def first_run(method: str, units: int) -> dict[str, float]:
     }
 
 
-def first_fit(observation: str) -> dict[str, float]:
-    truth = {"initial_mean": 0.03, "initial_sd": 0.05, "state_sd": 0.003, "sigma2": 1.0}
-    with jax.enable_x64(True):
-        panel, _ = sj.DynamicNetwork().simulate(truth, jax.random.key(0), 500, units=10)
-    (fit, first), (_, second) = (timed(lambda: sj.DynamicNetwork(observation).fit(panel)) for _ in range(2))
-    assert fit.converged
-    return {"first": first, "second": second}
-
-
 def main() -> None:
     (ensemble, truth), (extended, _) = (
         filtering(sj.EnsembleKalman(MEMBERS), 10),
@@ -89,12 +80,6 @@ def main() -> None:
         f"first {found['first']:.1f} s, second {found['second']:.1f} s; error {found['error']:.5f}",
         "about 15 s",
     )
-    for observation in ("regression", "sar"):
-        found = in_new_process("dynamic_network", "first_fit", observation)
-        report(
-            f"`DynamicNetwork({observation!r})` default fit in a new process, N = 10, T = 500",
-            f"first {found['first']:.0f} s, second {found['second']:.1f} s, peak {found['gigabytes']:.2f} GB",
-        )
     for method in ("extended", "ensemble"):
         found = in_new_process("dynamic_network", "first_run", method, 50)
         report(

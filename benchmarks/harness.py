@@ -1,6 +1,7 @@
 """Timing, memory and reporting for the benchmarks."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -37,11 +38,15 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - begin
 
 
-def in_new_process(module: str, function: str, *arguments: Any) -> dict[str, Any]:
-    """Call a function that returns a dict in a fresh interpreter, adding its peak memory."""
+def in_new_process(module: str, function: str, *arguments: Any, cache: str = "") -> dict[str, Any]:
+    """Call a function that returns a dict in a fresh interpreter, adding its peak memory.
+
+    It finds no compiled code, unless it is given the folder of a `cache`.
+    """
+    environment = os.environ | {"SPATIALJAX_CACHE": cache}
     code = f"from benchmarks import harness, {module}; harness.emit({module}.{function}(*{arguments!r}))"
     output = subprocess.run(
-        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True
+        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True, env=environment
     ).stdout
     return json.loads(output.splitlines()[-1])
 

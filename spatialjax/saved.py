@@ -121,7 +121,8 @@ def _corrected_scores(inference: Inference) -> dict[str, Any]:
 
 def _inference(fields: dict[str, Any]) -> Inference:
     scores = fields["corrected"]
-    return Inference(**fields | {"corrected": None if scores is None else scores.copy})
+    fields["corrected"] = None if scores is None else scores.copy
+    return Inference(**fields)
 
 
 KINDS |= {name: Kind(one) for name, one in _PLAIN.items()}

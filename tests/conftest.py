@@ -17,12 +17,10 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Quick tests run the code that they jit themselves only once or twice, so it is not worth optimising.
-
-    The package's own programs set their own options. The slow tests and the examples use JAX's defaults.
-    """
+    """The quick tests run their code too briefly to repay optimising it. The others use the defaults."""
     if config.option.markexpr.startswith("not slow and"):
         jax.config.update("jax_disable_most_optimizations", True)
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
         # XLA aborts on a flag that it does not know.
         if jax.__version_info__ < (0, 11):
             os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")

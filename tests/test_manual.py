@@ -1,10 +1,14 @@
 """The README, the manual and the notebooks."""
 
+import doctest
 import json
 import re
 from pathlib import Path
 
 import pytest
+
+import spatialjax as sj
+from tools import interface
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -47,3 +51,20 @@ def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
     namespace = {}
     exec(compile("\n".join(EXAMPLES[page]), page, "exec"), namespace)
     assert all(value.converged for name, value in namespace.items() if name.endswith("fit"))
+
+
+DOCSTRINGS = {
+    member.text: f"{name}.{member.name}"
+    for name, value in interface.exported().items()
+    if isinstance(value, type)
+    for member in interface.members(value)
+    if ">>>" in member.text
+}
+
+
+@pytest.mark.examples
+@pytest.mark.filterwarnings("ignore::spatialjax.SpatialJaxWarning")
+@pytest.mark.parametrize("text", DOCSTRINGS, ids=DOCSTRINGS.values())
+def test_the_examples_in_the_docstrings_run(text):
+    test = doctest.DocTestParser().get_doctest(text, {"sj": sj}, DOCSTRINGS[text], None, 0)
+    assert doctest.DocTestRunner().run(test).failed == 0

@@ -1,6 +1,7 @@
 """Rules that hold for the whole package."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -39,7 +40,8 @@ assert not {"matplotlib", "libpysal", "geopandas", "shapely", "scipy.stats", "nu
 def imported(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom | ast.Import):
-            yield from [node.module] if isinstance(node, ast.ImportFrom) else [one.name for one in node.names]
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from [prefix + one.name for one in node.names] + [prefix[:-1]] * bool(prefix)
 
 
 def test_imports_point_one_way():
@@ -47,8 +49,19 @@ def test_imports_point_one_way():
         own = path.relative_to(ROOT).with_suffix("").parts[1]
         for module in imported(path):
             if module.split(".")[0] == "spatialjax":
-                other = "__init__" if module == "spatialjax" else module.split(".")[1]
+                other = [*module.split("."), "__init__"][1]
+                other = other if other in LAYERS else "__init__"
                 assert other == own or LAYERS[other] < LAYERS[own], f"{path} imports {module}"
+
+
+def test_no_files_import_each_other_in_a_circle():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in ROOT.glob("spatialjax/**/*.py")
+    }
+    graph = {module: set(imported(path)) & paths.keys() for module, path in paths.items()}
+    assert graph["spatialjax.score.model"] >= {"spatialjax.score.arguments", "spatialjax.score.result"}
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_the_public_names_and_signatures_are_the_pinned_ones():

@@ -43,11 +43,12 @@ def own_bases(kind: type) -> list[type]:
 
 
 def sections(text: str) -> tuple[str, dict[str, dict[str, str]]]:
-    """A docstring's prose, and the entries of its Args and Attributes."""
+    """A docstring's prose, and the entries of its sections."""
     found = {}
-    pattern = re.compile(r"^(Args|Attributes):\n((?:    .*\n?)+)", re.MULTILINE)
+    pattern = re.compile(r"^(Args|Attributes|Returns|Examples):\n((?:    .*\n?)+)", re.MULTILINE)
     for title, block in pattern.findall(text):
         entries = re.findall(r"^    (\S+): (.*(?:\n        .*)*)", block, re.MULTILINE)
+        entries = entries if title in ("Args", "Attributes") else [("", block)]
         found[title] = {name: " ".join(meaning.split()) for name, meaning in entries}
     return pattern.sub("", text).strip(), found
 

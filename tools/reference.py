@@ -39,7 +39,10 @@ def _section(value: Any) -> str:
 def _body(text: str) -> str:
     prose, listed = sections(text)
     arguments = "\n".join(f"- `{name}`: {meaning}" for name, meaning in listed.get("Args", {}).items())
-    return "\n\n".join(part for part in (re.sub(r"\n{3,}", "\n\n", prose), arguments) if part)
+    returns = "".join(f"Returns: {text}" for text in listed.get("Returns", {}).values())
+    return "\n\n".join(
+        part for part in (re.sub(r"\n{3,}", "\n\n", prose).strip(), arguments, returns) if part
+    )
 
 
 def _members(name: str, kind: type, shown: dict[Entry, str]) -> Iterator[str]:

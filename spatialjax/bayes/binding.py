@@ -1,7 +1,7 @@
 """From a model's options and a panel to a `Sampler`: labels, checks, and the defaults that depend on size."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,6 @@ from spatialjax.core.logdet import split_eigenvalues
 from spatialjax.data.checks import refuse_collinear
 from spatialjax.data.panel import Panel, require_complete, require_panel
 from spatialjax.data.weights import Weights
-
-if TYPE_CHECKING:
-    from spatialjax.bayes.model import BayesianWeights
 
 FORMS = {
     "lag": "spatial lag",
@@ -41,7 +38,7 @@ _HOTTEST_DATES = 5
 _MOST_WORK = 1.5e6
 
 
-def _lagged_columns(model: "BayesianWeights", panel: Panel) -> tuple[int, ...]:
+def _lagged_columns(model: Any, panel: Panel) -> tuple[int, ...]:
     if model.form in ("lag", "error"):
         return ()
     if model.lagged is None:
@@ -60,7 +57,7 @@ def slope_names(panel: Panel, lagged_columns: tuple[int, ...]) -> list[str]:
     return [*panel.names, *(f"W {panel.names[k]}" for k in lagged_columns)]
 
 
-def _regression(model: "BayesianWeights", panel: Panel) -> Regression:
+def _regression(model: Any, panel: Panel) -> Regression:
     require_complete(
         panel, "BayesianWeights needs a complete panel: fill the gap, or drop that date or unit."
     )
@@ -90,7 +87,7 @@ def _regression(model: "BayesianWeights", panel: Panel) -> Regression:
     )
 
 
-def _graphs(model: "BayesianWeights", panel: Panel) -> tuple[Space | None, Any]:
+def _graphs(model: Any, panel: Panel) -> tuple[Space | None, Any]:
     """The space to sample, or else the known W."""
     if isinstance(model.prior, Weights):
         if len(model.prior.matrices) > 1:
@@ -108,7 +105,7 @@ def _graphs(model: "BayesianWeights", panel: Panel) -> tuple[Space | None, Any]:
     return None, links / (np.maximum(links.sum(axis=1, keepdims=True), 1) if standardise else 1.0)
 
 
-def _rho_step(model: "BayesianWeights", regression: Regression, space: Space | None, known: Any) -> RhoStep:
+def _rho_step(model: Any, regression: Regression, space: Space | None, known: Any) -> RhoStep:
     """`size` bounds the spectral radius of a known W, or of the first binary graph, and is else zero."""
     (low, high), size, spectrum = model.rho_range, 0.0, None
     watch = space is not None and not space.standardise and regression.has_rho
@@ -130,7 +127,7 @@ def _rho_step(model: "BayesianWeights", regression: Regression, space: Space | N
     return RhoStep(shapes, span, support, spectrum, model.rho_step, regression.simultaneous, watch, bounded)
 
 
-def bind(model: "BayesianWeights", panel: Panel) -> Sampler:
+def bind(model: Any, panel: Panel) -> Sampler:
     require_panel(panel)
     space, known = _graphs(model, panel)
     regression = _regression(model, panel)

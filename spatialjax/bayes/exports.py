@@ -1,17 +1,14 @@
 """A posterior as objects of ArviZ and networkx, which are imported on first use."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from spatialjax.core.arrays import numbers
 from spatialjax.core.errors import InputError, optional
 
-if TYPE_CHECKING:
-    from spatialjax.bayes.posterior import Posterior
 
-
-def to_arviz(posterior: "Posterior") -> Any:
+def to_arviz(posterior: Any) -> Any:
     arviz, panel = optional("arviz", "diagnostics"), posterior.panel
     coords = {
         "regressor": list(panel.names),
@@ -29,7 +26,7 @@ def to_arviz(posterior: "Posterior") -> Any:
     return arviz.from_dict({"posterior": draws}, coords=coords, dims=dims)
 
 
-def to_networkx(posterior: "Posterior", threshold: float) -> Any:
+def to_networkx(posterior: Any, threshold: float) -> Any:
     """Edges carry their `probability`. Directed ones also carry the posterior mean of W as `weight`."""
     if not 0 <= numbers("threshold", threshold, (), positive=False) < 1:
         raise InputError(f"threshold is a probability, at least 0 and below 1, not {threshold}.")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from spatialjax.bayes import convergence, exports, plots, report, running
 from spatialjax.bayes.binding import slope_names
-from spatialjax.bayes.doubts import doubts
+from spatialjax.bayes.checks import problems
 from spatialjax.bayes.links.prior_draws import prior_neighbours
 from spatialjax.core.arrays import frozen
 from spatialjax.core.checks import tails, whole_number
@@ -22,8 +22,6 @@ from spatialjax.results.summary import Summary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from spatialjax.bayes.model import BayesianWeights
 
 _IMPACTS = ("direct", "indirect", "total")
 # With few chains, agreement says little until replicas have often crossed the whole ladder.
@@ -55,7 +53,7 @@ class Posterior(Saved):
             on request `links`.
     """
 
-    def __init__(self, model: "BayesianWeights", panel: Panel, run: running.Run) -> None:
+    def __init__(self, model: Any, panel: Panel, run: running.Run) -> None:
         self.model, self.panel, self.run = model, panel, run
         if broken := [name for name, values in run.draws.items() if not np.isfinite(values).all()]:
             raise InputError(
@@ -185,12 +183,12 @@ class Posterior(Saved):
             return False
         return not convergence.faults(self._diagnostics, self.agreement(), convergence.FINISHED)
 
-    def _announce(self) -> "Posterior":
+    def _announce(self) -> Any:
         """Issue the warnings that the summary repeats."""
-        warn_all(doubts(self))
+        warn_all(problems(self))
         return self
 
-    def extend(self, draws: int | None = None, *, progress: bool | None = None) -> "Posterior":
+    def extend(self, draws: int | None = None, *, progress: bool | None = None) -> Any:
         """A longer run, as if it had never stopped. By default it doubles. This posterior stays as it is."""
         count = self.run.length if draws is None else whole_number("draws", draws, 1)
         return Posterior(self.model, self.panel, running.extend(self.run, count, progress))._announce()

@@ -1,24 +1,21 @@
 """The summary of a posterior."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from spatialjax.bayes import binding
-from spatialjax.bayes.doubts import doubts
+from spatialjax.bayes.checks import problems
 from spatialjax.core.checks import tails
 from spatialjax.core.errors import quote
 from spatialjax.results.summary import Summary, number
-
-if TYPE_CHECKING:
-    from spatialjax.bayes.posterior import Posterior
 
 
 def _cell(value: float, digits: int) -> str:
     return "" if np.isnan(value) else f"{value:.{digits}f}"
 
 
-def summarize(posterior: "Posterior", level: float) -> Summary:
+def summarize(posterior: Any, level: float) -> Summary:
     model, run, pairs = posterior.model, posterior.run, posterior.agreement()
     times, estimated = posterior.panel.times[model.time_lag :], run.sampler.space is not None
     details = {
@@ -81,7 +78,7 @@ def summarize(posterior: "Posterior", level: float) -> Summary:
         ]
         for name, row in posterior.table(level=level).iterrows()
     ]
-    notes += [f"Warning: {message}" for _, message in doubts(posterior)]
+    notes += [f"Warning: {message}" for _, message in problems(posterior)]
     return Summary(
         "Bayesian estimation of W" if estimated else "Bayesian spatial regression",
         details,

@@ -13,15 +13,15 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from spatialjax.core.checks import whole_number
 from spatialjax.core.errors import InputError, PrecisionError
 
-Scalar: TypeAlias = Float[Array, ""]
-Flag: TypeAlias = Bool[Array, ""]
-Params: TypeAlias = dict[str, Any]
-
 # Data are NumPy arrays on the host and JAX arrays in compiled code, and serve either side.
 if TYPE_CHECKING:
     AnyArray: TypeAlias = Any
 else:
     AnyArray = np.ndarray | Array
+
+Scalar: TypeAlias = Float[AnyArray, ""]
+Flag: TypeAlias = Bool[AnyArray, ""]
+Params: TypeAlias = dict[str, Any]
 
 
 def static() -> Any:
@@ -31,7 +31,10 @@ def static() -> Any:
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field))
 class Pytree(abc.ABC):  # noqa: B024
-    """A frozen dataclass that JAX can look into. Unlike an Equinox module, it adds no cost to a method call."""
+    """A frozen dataclass that JAX can look into.
+
+    Unlike an Equinox module, it adds no cost to a method call.
+    """
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
@@ -60,7 +63,7 @@ def namespace(*trees: Any) -> Any:
 
 
 def on_host(tree: Any) -> Any:
-    """The same pytree with NumPy arrays in place of JAX's concrete ones, on which operations would compile."""
+    """The same pytree with NumPy arrays for JAX's concrete ones, on which operations would compile."""
 
     def convert(leaf: Any) -> Any:
         concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)

@@ -7,6 +7,7 @@ in another thread, so that Ctrl-C works, and the next function can be traced mea
 
 import bisect
 import collections
+import concurrent.futures
 import contextlib
 import functools
 import gc
@@ -17,6 +18,7 @@ import os
 import pickle
 import threading
 import types
+import weakref
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -43,6 +45,7 @@ _MOST_QUEUED_WORK = 1e8
 _MOST_PARALLEL_WORK = 5e9
 _SETTINGS = (
     "jax_enable_x64",
+    "jax_disable_most_optimizations",
     "jax_default_matmul_precision",
     "jax_default_prng_impl",
     "jax_threefry_partitionable",
@@ -68,6 +71,7 @@ _programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict(
 _lock = threading.RLock()
 # XLA compiles a program on all cores, unless it is one native function.
 _all_cores = threading.Lock()
+_jobs: weakref.WeakSet[Future[None]] = weakref.WeakSet()
 _compiler = ThreadPoolExecutor(2, "spatialjax-compiler")
 
 
@@ -88,6 +92,11 @@ def forget() -> None:
         _programs.clear()
 
 
+def wait() -> None:
+    """Wait until all that is being compiled has been stored."""
+    concurrent.futures.wait(list(_jobs))
+
+
 def _remembered(key: Hashable, make: Callable[[], Program]) -> Program:
     with _lock:
         program = _programs.pop(key, None)
@@ -97,6 +106,10 @@ def _remembered(key: Hashable, make: Callable[[], Program]) -> Program:
         while len(_programs) > _MOST_IN_MEMORY:
             _programs.popitem(last=False)
         return program
+
+
+class _ClosesOverTracerError(Exception):
+    """A user's function reads a value that is being differentiated, so its code cannot be kept."""
 
 
 class _LibraryPickler(pickle.Pickler):
@@ -122,18 +135,20 @@ def _stored(description: bytes) -> Program | None:
     if (place := cache.folder()) is None or not (content := cache.read(place, cache.entry_name(description))):
         return None
     with contextlib.suppress(Exception):
-        code, result, work, uses_lapack = pickle.loads(content)
+        (code, inputs, outputs), skeleton, work, uses_lapack = pickle.loads(content)
         if uses_lapack:
             xla.link_lapack()
         executable: Future[Any] = Future()
-        executable.set_result(serialize_executable.deserialize_and_load(*code, None, jax.devices()[:1]))
-        return Program(executable, result, work)
+        executable.set_result(
+            serialize_executable.deserialize_and_load(code, inputs, outputs, None, jax.devices()[:1])
+        )
+        return Program(executable, jax.tree.structure(skeleton), work)
     return None
 
 
 @contextlib.contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """Tracing makes so many objects that Python would search the whole heap, which takes as long as a small fit."""
+    """Tracing makes so many objects that Python would search the whole heap, and keep a small fit waiting."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -181,7 +196,7 @@ class Bound(NamedTuple):
         if self.work * len(arguments) < _MOST_QUEUED_WORK:
             yield from map(np.asarray, [*map(self.launch, arguments)])
         elif len(arguments) < 2 or cores() < 2 or self.work > _MOST_PARALLEL_WORK:
-            yield from map(self, arguments)
+            yield from (self(argument) for argument in arguments)
         else:
             threads = ThreadPoolExecutor(2)
             try:
@@ -238,9 +253,12 @@ class Compiled(Generic[R]):
         if _leave_to_jax(leaves):
             return leaves, None
         shapes = tuple((leaf.shape, str(leaf.dtype)) for leaf in leaves)
-        settings = (*(getattr(jax.config, name) for name in _SETTINGS), *sorted(xla.switched_off))
+        settings = (*(jax.config.values.get(name) for name in _SETTINGS), *sorted(xla.switched_off))
         key = (self, arguments[: self.static], tree, shapes, settings)
-        return leaves, _remembered(key, lambda: self._make(arguments, _description(key)))
+        try:
+            return leaves, _remembered(key, lambda: self._make(arguments, _description(key)))
+        except _ClosesOverTracerError:
+            return leaves, None
 
     def _trace(self, arguments: tuple[Any, ...], target: str) -> tuple[Any, Any]:
         (leaves, tree), results = _leaves(arguments[self.static :]), []
@@ -262,6 +280,8 @@ class Compiled(Generic[R]):
         """The lowered program, its operations, and the structure of its result."""
         traced, result = self._trace(arguments, "native" if native else "cpu")
         jaxpr = traced.jaxpr
+        if is_traced(jaxpr.consts) or len(jaxpr.in_avals) > len(jax.tree.leaves(arguments[self.static :])):
+            raise _ClosesOverTracerError
         if native and not xla.can_be_native(jaxpr.jaxpr):
             return self._lower(arguments, False)
         with xla.tracing_for("cpu"):
@@ -295,13 +315,14 @@ class Compiled(Generic[R]):
                 if place is not None and description is not None:
                     with contextlib.suppress(Exception):
                         code = serialize_executable.serialize(executable.result())
-                        content = pickle.dumps((code, stored_result, work, "lapack" in text))
+                        content = pickle.dumps((code, skeleton, work, "lapack" in text))
                         cache.write(place, cache.entry_name(description), content, limit)
 
-            _compiler.submit(job)
+            _jobs.add(_compiler.submit(job))
             return Program(executable, result, work)
 
-        stored_result = None if description is None else result
+        # The structure of an Equinox module does not survive pickling, but a module of placeholders does.
+        skeleton = None if description is None else result.unflatten(range(result.num_leaves))
         # A Python callback is an address in this process.
         if description is not None or "callback" in text:
             return compile_and_store(None if "callback" in text else description)

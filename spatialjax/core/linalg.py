@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from spatialjax.core import xla
-from spatialjax.core.arrays import Scalar, is_traced
+from spatialjax.core.arrays import AnyArray, Scalar, is_traced
 from spatialjax.core.xla import one_at_a_time, single_kernel
 
 Square = Float[Array, "N N"]
@@ -165,7 +165,7 @@ def _held_eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, 
     return result, jax.tree.map(lambda a: jax.custom_derivatives.zero_from_primal(a), result)
 
 
-def symmetric_eigen(matrix: Square) -> tuple[Float[Array, " N"], Square]:
+def symmetric_eigen(matrix: Square) -> tuple[Float[AnyArray, " N"], Float[AnyArray, "N N"]]:
     """`held_eigh`, or NumPy's for a concrete matrix, which compiles nothing."""
     return held_eigh(matrix) if is_traced(matrix) else np.linalg.eigh(matrix)
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from spatialjax.core.arrays import Flag, Params, Scalar
+from spatialjax.core.arrays import AnyArray, Flag, Params, Scalar
 
 
 class Code(IntEnum):
@@ -65,8 +65,8 @@ class FilterStatus(eqx.Module):
         first_bad: The row at which the filter first failed, or -1.
     """
 
-    code: Int[Array, ""]
-    first_bad: Int[Array, ""]
+    code: Int[AnyArray, ""]
+    first_bad: Int[AnyArray, ""]
 
     @property
     def ok(self) -> Flag:
@@ -92,12 +92,12 @@ class Status(eqx.Module):
         std_errors: For each parameter its sandwich standard error, if `estimate` was asked for them.
     """
 
-    code: Int[Array, ""]
+    code: Int[AnyArray, ""]
     loglik: Scalar
     gradient: Scalar
     curvature: Scalar
     on_bound: dict[str, Bool[Array, "..."]]
-    evaluations: Int[Array, ""]
+    evaluations: Int[AnyArray, ""]
     std_errors: Params | None = None
 
     @property

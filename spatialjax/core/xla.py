@@ -53,7 +53,9 @@ _target: contextvars.ContextVar[str | None] = contextvars.ContextVar("target", d
 def compile_for_cpu(lowered: jax.stages.Lowered, level: int = FULL_OPTIMISATION) -> jax.stages.Compiled:
     """Compile with the options above, leaving out any that this version of XLA does not know."""
     options: dict[str, Any] = {} if "options" in switched_off else dict(_OPTIONS)
-    options["xla_backend_optimization_level"] = FULL_OPTIMISATION if "levels" in switched_off else level
+    if level != FULL_OPTIMISATION and "levels" not in switched_off:
+        asked_for_none = jax.config.values.get("jax_disable_most_optimizations")
+        options["xla_backend_optimization_level"] = 0 if asked_for_none else level
     while True:
         options = {name: value for name, value in options.items() if name not in _unknown_options}
         try:
@@ -88,7 +90,7 @@ def equations(jaxpr: Jaxpr, repeats: float = 1) -> Iterator[tuple[Any, float]]:
     """Each operation, also inside loops and calls, and about how often it runs."""
     for equation in jaxpr.eqns:
         yield equation, repeats
-        trips = {"scan": equation.params.get("length"), "while": 20}.get(equation.primitive.name, 1)
+        trips = {"scan": equation.params.get("length", 1), "while": 20}.get(equation.primitive.name, 1)
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner, repeats * trips)
 

@@ -76,7 +76,7 @@ class Recipe(eqx.Module):
     def bind(
         self, y: Table, count: Any, marginals: Marginals | None, weights: Float[Array, " T"]
     ) -> tuple[Correlations, Float[Array, "T+1 N"]]:
-        """The second step and the variances, for the first `count` rows, with these `weights` in a sample R."""
+        """The second step and the variances for `count` dates, with these `weights` in a sample R."""
         u, variances, offsets = y, jnp.ones((len(y) + 1, y.shape[1])), jnp.zeros(len(y))
         if marginals is not None:
             u, variances = marginals.moments(y)
@@ -86,7 +86,9 @@ class Recipe(eqx.Module):
         real = jnp.arange(len(y)) < count
         u, offsets = jnp.where(real[:, None], u, 0.0), jnp.where(real, offsets, 0.0)
         target = sample_correlations(u, weights) if self.sampled else self.target
-        return self.system(u, offsets, target, marginals and marginals.params, count), variances
+        return self.system(
+            u, offsets, target, None if marginals is None else marginals.params, count
+        ), variances
 
 
 class Prepared(eqx.Module):

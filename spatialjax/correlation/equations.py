@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from spatialjax.core import linalg
-from spatialjax.core.arrays import Params, Scalar, namespace
+from spatialjax.core.arrays import AnyArray, Params, Scalar, namespace
 from spatialjax.core.densities import unit_variance_log_density
 from spatialjax.core.linalg import Square
 
@@ -37,7 +37,7 @@ def factor_target(c: Float[Array, " N"]) -> Square:
     return xp.where(xp.eye(len(c), dtype=bool), 1.0, xp.outer(c, c))
 
 
-def gaussian_kernel(squares: Any, bandwidth: Any) -> Square:
+def gaussian_kernel(squares: Any, bandwidth: Any) -> Float[AnyArray, "N N"]:
     """Equation 2.4, from squared distances. At a bandwidth of zero, its limit."""
     xp = namespace(squares, bandwidth)
     width = xp.where(bandwidth > 0, bandwidth, 1.0)

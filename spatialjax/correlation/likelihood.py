@@ -76,7 +76,7 @@ class CorrelationLikelihood(Likelihood):
         if (simplex := space.simplex) is not None:
             no_shocks = xp.stack([fixed[name] == 0 for name in simplex.shocks]).all()
             idle[simplex.memory] = xp.where(no_shocks, 0.0, np.nan)
-        if np.shape(fixed.get("c")) == (2,):
+        if space.layout.shapes.get("c") == (2,):
             # Two series have one correlation, so the first loading is one.
             idle["c"] = xp.where(xp.isnan(fixed["c"]).all(), np.array([1.0, np.nan]), np.nan)
         idle_values = space.layout.flatten(fixed | idle, xp)
@@ -103,7 +103,7 @@ class CorrelationLikelihood(Likelihood):
         ]
 
     def _starts(self, space: ParameterSpace, request: Request, objective: Objective) -> tuple[Points, Any]:
-        """A point for each starting memory and bandwidth, and whether the user gave a start for the dynamics."""
+        """A point for each starting memory and bandwidth, and whether the user started the dynamics."""
         xp, layout, simplex = namespace(self, request), space.layout, space.simplex
         given, start = ~xp.isnan(request.start) & space.free, layout.unflatten(request.start)
         names = simplex.names if simplex else ()
@@ -114,7 +114,7 @@ class CorrelationLikelihood(Likelihood):
         )
         guess = dict.fromkeys(names, (1 - known) / 10) | {"nu": 8.0, "bandwidth": 1.0, "c": 0.0}
         values = space.starting_values(request, guess)[0]
-        if np.shape(values.get("c")) == (2,):
+        if layout.shapes.get("c") == (2,):
             values["c"] = xp.where(xp.isnan(start["c"]).any(), values["c"], xp.full(2, start["c"].prod()))
         widths = self._widths(space, [0.2, 0.42, 0.65])
         memory, weight = np.repeat(_STARTS if simplex else _STARTS[:1], len(widths), axis=0).T
@@ -160,7 +160,7 @@ class CorrelationLikelihood(Likelihood):
         several = ~own & (layout.mask(*simplex.names) & space.free).any()
         count = xp.where(several, xp.maximum(request.starts, 1), 1) * grid.shape[1]
 
-        def reserve(best: Candidate, _: Vector) -> tuple[Points, Any]:
+        def reserve(best: Candidate, *_: Any) -> tuple[Points, Any]:
             at, (memory, weight) = layout.unflatten(best.point), simplex.names[:2]
             rivals = space.varied(
                 best.point, {memory: _RIVALS, weight: (at[weight] + (at[memory] < _RIVALS)) / 2}

@@ -226,7 +226,8 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
     def filter(self, params: Params, data: Panel | Prepared, *, state: Params | None = None) -> Filtered:
         """Run the filter from R, or on from the `state` of an earlier run, whose first step and R it keeps.
 
-        The paths are `R`, `mean_correlation`, `sigma2`, `u`, and the term `spatial`. Row t uses data before t.
+        The paths are `R`, `mean_correlation`, `sigma2`, `u`, and the term `spatial`. Row t uses data before
+        t.
         """
         if state is not None:
             return self._resumed(params, data.panel if isinstance(data, Prepared) else data, state)

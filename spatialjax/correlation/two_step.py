@@ -31,7 +31,7 @@ _STEP = 2e-7
 def _earlier_gradient(
     recipe: Recipe, y: Table, count: Any, marginals: Marginals | None, space: ParameterSpace, point: Vector
 ) -> Float[Array, " T+NK"]:
-    """The gradient in the dates' weights in a sample R, and then in the first step's parameters, by series."""
+    """The gradient in the dates' weights in a sample R, and then in each series' own parameters."""
 
     def total(weights: Array, params: Any) -> Array:
         moved = marginals and dataclasses.replace(marginals, params=params)
@@ -81,7 +81,7 @@ def corrected_scores(
     scores = solution.scores[:, :dates] + by_date
     if first is not None:
         if xp is np:
-            influences = np.stack([one.influence() for one in first.by_series()])
+            influences: Any = np.stack([one.influence() for one in first.by_series()])
         else:
             influences = jax.vmap(Solution.influence)(first.solutions)
         influences = xp.where((first.solutions.status.code == 0)[:, None, None], influences, 0.0)

@@ -113,10 +113,13 @@ def refuse_regressors(panel: Panel, model: str, more: str = "") -> None:
 
 
 def has_large_offsets(panel: Panel) -> bool:
-    """Whether y or a regressor lies a hundred standard deviations from zero. Traced values are taken not to."""
+    """Whether y or a regressor lies a hundred standard deviations from zero.
+
+    Traced values are taken not to.
+    """
     arrays = [np.asarray(part) for part in (panel.y, panel.X) if not is_traced(part)]
     # The first and the last dates show an offset as well as all do.
     ends = [np.atleast_3d(np.concatenate([array[:20], array[-20:]])) for array in arrays]
     return any(
-        ((0 < one.std((0, 1))) & (100 * one.std((0, 1)) < abs(one.mean((0, 1))))).any() for one in ends
+        ((one.std((0, 1)) > 0) & (100 * one.std((0, 1)) < abs(one.mean((0, 1))))).any() for one in ends
     )

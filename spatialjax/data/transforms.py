@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -15,31 +15,26 @@ from spatialjax.data.frames import common_or_own, regressor
 from spatialjax.data.labels import subset
 from spatialjax.data.spans import within
 
-if TYPE_CHECKING:
-    from spatialjax.data.panel import Panel
-
 Names = Iterable[str] | str
 
 
 class Transforms:
     """Methods of `Panel` that return a new one. `of` names "y" or regressors."""
 
-    def _series(self) -> tuple["Panel", dict[str | None, np.ndarray]]:
+    def _series(self) -> tuple[Any, dict[str | None, np.ndarray]]:
         """y under None, since a regressor may be called y."""
-        panel = cast("Panel", self)
+        panel = cast(Any, self)
         return panel, dict([(None, np.asarray(panel.y)), *panel.regressors().items()])
 
     def _keys(self, of: Names) -> list[str | None]:
-        panel, names = cast("Panel", self), [of] if isinstance(of, str) or not np.iterable(of) else of
+        panel, names = cast(Any, self), [of] if isinstance(of, str) or not np.iterable(of) else of
         return [None if choose("series", name, ["y", *panel.names]) == "y" else name for name in names]
 
     def _to_change(self, of: Names) -> list[str | None]:
         keys = list(dict.fromkeys(self._keys(of)))
         if None in keys and (
             left := [
-                name
-                for name in cast("Panel", self).names
-                if re.fullmatch(r"y_lag\d+", name) and name not in keys
+                name for name in cast(Any, self).names if re.fullmatch(r"y_lag\d+", name) and name not in keys
             ]
         ):
             warn(
@@ -50,8 +45,8 @@ class Transforms:
 
     def _from(
         self, series: Mapping[str | None, np.ndarray], rows: Any = slice(None), units: Any = slice(None)
-    ) -> "Panel":
-        panel, names = cast("Panel", self), [name for name in series if name is not None]
+    ) -> Self:
+        panel, names = cast(Any, self), [name for name in series if name is not None]
         if not len(times := panel.times[rows]):
             raise InputError(f"That leaves none of the panel's {len(panel.times)} dates.")
         X = np.stack([series[name] for name in names], axis=2)[rows][:, units] if names else None
@@ -59,7 +54,7 @@ class Transforms:
             series[None][rows][:, units], X, units=panel.units[units], times=times, names=names
         )
 
-    def _changed(self, of: Names, lag: int, scale: float, logs: bool) -> "Panel":
+    def _changed(self, of: Names, lag: int, scale: float, logs: bool) -> Self:
         (panel, series), lag = self._series(), whole_number("lag", lag, 1)
         for key in self._to_change(of):
             values = series[key]
@@ -73,15 +68,15 @@ class Transforms:
             series[key] = numbers("scale", scale, ()) * (values - np.roll(values, lag, axis=0))
         return self._from(series, slice(lag, None))
 
-    def differences(self, of: Names = "y", lag: int = 1) -> "Panel":
+    def differences(self, of: Names = "y", lag: int = 1) -> Self:
         """Changes over `lag` rows, dated by the later one. The first `lag` dates go."""
         return self._changed(of, lag, 1.0, False)
 
-    def log_differences(self, of: Names = "y", lag: int = 1, scale: float = 100.0) -> "Panel":
+    def log_differences(self, of: Names = "y", lag: int = 1, scale: float = 100.0) -> Self:
         """Changes in the logarithm, in percent by default."""
         return self._changed(of, lag, scale, True)
 
-    def lagged(self, of: Names, lag: int = 1) -> "Panel":
+    def lagged(self, of: Names, lag: int = 1) -> Self:
         """Replace regressors by their values `lag` rows earlier, under names such as `rate_lag1`."""
         (_, series), keys, lag = self._series(), self._keys(of), whole_number("lag", lag, 1)
         if None in keys:
@@ -92,7 +87,7 @@ class Transforms:
         ]
         return self._from(_distinct(pairs), slice(lag, None))
 
-    def with_lags(self, lags: Iterable[int] | int = 1, of: Names = "y") -> "Panel":
+    def with_lags(self, lags: Iterable[int] | int = 1, of: Names = "y") -> Self:
         """Add lags as regressors, named like `y_lag1`. A number means all lags up to it."""
         panel, series = self._series()
         most = len(panel.times) - 1
@@ -109,13 +104,13 @@ class Transforms:
         ]
         return self._from(_distinct([*series.items(), *added]), slice(max(chosen, default=0), None))
 
-    def with_regressors(self, x: Mapping[str, Any]) -> "Panel":
+    def with_regressors(self, x: Mapping[str, Any]) -> Self:
         """Add regressors as `from_wide` takes them. A panel stands for its y."""
         panel, series = self._series()
         if not isinstance(x, Mapping):
             raise InputError('with_regressors takes a dict, such as {"rate": frame}.')
         sources = {
-            str(name): common_or_own(cast("Panel", one).to_frame(), panel.units)
+            str(name): common_or_own(cast(Any, one).to_frame(), panel.units)
             if isinstance(one, Transforms)
             else one
             for name, one in x.items()
@@ -125,7 +120,7 @@ class Transforms:
         ]
         return self._from(_distinct([*series.items(), *added]))
 
-    def standardized(self, of: Names = "y") -> "Panel":
+    def standardized(self, of: Names = "y") -> Self:
         """Each unit's series less its mean, over its sample standard deviation."""
         panel, series = self._series()
         for key in self._to_change(of):
@@ -138,17 +133,17 @@ class Transforms:
             series[key] = ((frame - frame.mean()) / frame.std()).to_numpy()
         return self._from(series)
 
-    def common_dates(self) -> "Panel":
+    def common_dates(self) -> Self:
         """Only the dates at which every unit is observed. For prices, do this before taking differences."""
         _, series = self._series()
         return self._from(series, ~np.isnan(series[None]).any(axis=1))
 
-    def between(self, start: Any = None, end: Any = None) -> "Panel":
+    def between(self, start: Any = None, end: Any = None) -> Self:
         """The dates from `start` to `end`, both included."""
         panel, series = self._series()
         return self._from(series, within(panel.times, start, end))
 
-    def select(self, units: Iterable[Any]) -> "Panel":
+    def select(self, units: Iterable[Any]) -> Self:
         """Only these units, in this order."""
         panel, series = self._series()
         return self._from(series, units=subset(units, panel.units, "the panel"))
@@ -161,7 +156,7 @@ def _distinct(pairs: list[tuple[Any, np.ndarray]]) -> dict[str | None, np.ndarra
     return dict(pairs)
 
 
-def common_dates(*panels: "Panel") -> tuple["Panel", ...]:
+def common_dates(*panels: Any) -> tuple[Any, ...]:
     """The panels on the dates that all of them have. A period matches the timestamp of its first moment."""
     if not panels or not all(isinstance(panel, Transforms) for panel in panels):
         raise InputError("common_dates takes panels, as in common_dates(prices, rates).")

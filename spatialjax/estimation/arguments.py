@@ -119,7 +119,8 @@ class Parameters(NamedTuple):
             return [np.nan, np.nan]
         if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2 or any(map(np.ndim, pair)):
             raise InputError(
-                f"{what} must be a pair (low, high), with None for an end that keeps its default, not {pair!r}."
+                f"{what} must be a pair (low, high), with None for an end that keeps its default, not "
+                f"{pair!r}."
             )
         if is_traced(pair):
             raise InputError(f"{what} must hold concrete numbers. Pass bounds from outside jit and vmap.")
@@ -183,8 +184,8 @@ class Parameters(NamedTuple):
         layout, (low, high) = layout_of(self.declared), request.bounds
         if (outside := (request.fixed < low) | (request.fixed > high)).any():
             raise InputError(
-                f"The fixed value of {listing(np.array(self.rows())[outside])} is outside its bounds. Drop one "
-                "of the two."
+                f"The fixed value of {listing(np.array(self.rows())[outside])} is outside its bounds. "
+                "Drop one of the two."
             )
         for name, one in self.declared.items():
             at = layout.slices[name]
@@ -194,8 +195,8 @@ class Parameters(NamedTuple):
             outside[at] = np.isnan(request.fixed[at]) & ((start < lower - 1e-6) | (start > upper + 1e-6))
         if outside.any():
             warn(
-                f"The start of {listing(np.array(self.rows())[outside])} is outside the range that is searched, "
-                "and was moved to its edge. bounds= sets another range.",
+                f"The start of {listing(np.array(self.rows())[outside])} is outside the range that is "
+                "searched, and was moved to its edge. bounds= sets another range.",
                 BoundWarning,
             )
 

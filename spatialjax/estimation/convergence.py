@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from spatialjax.core import linalg
-from spatialjax.core.arrays import Scalar, namespace
+from spatialjax.core.arrays import AnyArray, Scalar, namespace
 from spatialjax.core.status import Code
 from spatialjax.estimation.optimiser import restrict
 from spatialjax.estimation.space import Box, Mask, Matrix, Vector
@@ -21,15 +21,18 @@ class Derivatives(NamedTuple):
     loss: Scalar
     gradient: Vector
     hessian: Matrix
-    log_densities: Float[Array, " T"]
-    scores: Float[Array, "P T"]
+    log_densities: Float[AnyArray, " T"]
+    scores: Float[AnyArray, "P T"]
 
     @classmethod
     def unknown(cls, size: int, dates: int) -> "Derivatives":
-        return cls(np.float64(np.inf), np.zeros(size), np.eye(size), np.zeros(dates), np.zeros((size, dates)))  # type: ignore[arg-type]
+        return cls(np.float64(np.inf), np.zeros(size), np.eye(size), np.zeros(dates), np.zeros((size, dates)))
 
     def merged(self, older: "Derivatives", rows: Mask) -> "Derivatives":
-        """These derivatives for the chosen `rows`, and the `older` ones for the rest. The Hessian is mirrored."""
+        """These derivatives for the chosen `rows`, and the `older` ones for the rest.
+
+        The Hessian is mirrored.
+        """
         xp, new = namespace(self, rows), rows[:, None]
         own, mirrored = self.hessian, self.hessian.T
         hessian = xp.where(
@@ -51,7 +54,7 @@ class Convergence(NamedTuple):
         definite: The Hessian with its eigenvalues made positive, from which the optimiser can go on.
     """
 
-    code: Int[Array, ""]
+    code: Int[AnyArray, ""]
     gradient: Scalar
     curvature: Scalar
     on_bound: Mask

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from spatialjax.core import progress
-from spatialjax.core.arrays import Flag, Scalar
+from spatialjax.core.arrays import AnyArray, Flag, Scalar
 from spatialjax.core.compilation import compiled
 from spatialjax.estimation.convergence import Derivatives
 from spatialjax.estimation.likelihood import Likelihood, Points
@@ -37,7 +37,7 @@ class Traced(NamedTuple):
         values, gradient = self.likelihood.gradient(self.space, point)
         return -values.sum(), gradient
 
-    def logliks(self, points: Points, wanted: Any = True) -> Float[Array, " S"]:
+    def logliks(self, points: Points, wanted: Any = True) -> Float[AnyArray, " S"]:
         def fill(k: Array, values: Array) -> Array:
             value = self.likelihood.log_densities(self.space, jnp.asarray(points)[k]).sum()
             return values.at[k].set(jnp.where(jnp.isfinite(value), value, -jnp.inf))
@@ -56,7 +56,7 @@ class Traced(NamedTuple):
     calls=lambda likelihood, *_: likelihood.expected_evaluations(),
     native=lambda likelihood, *_: likelihood.has_scalar_loops(),
 )
-def _gradient(likelihood: Likelihood, space: ParameterSpace, point: Vector) -> Float[Array, " P+T"]:
+def _gradient(likelihood: Likelihood, space: ParameterSpace, point: Vector) -> Float[AnyArray, " P+T"]:
     return jnp.concatenate(likelihood.gradient(space, point)[::-1])
 
 
@@ -161,7 +161,7 @@ class Host:
         hessian = slopes[:, :size]
         if accurate and _doubtful(gradient[interior], *(m[interior][:, interior] for m in (hessian, bends))):
             return None
-        return Derivatives(-values.sum(), gradient, hessian, values, slopes[:, size:])  # type: ignore[arg-type]
+        return Derivatives(-values.sum(), gradient, hessian, values, slopes[:, size:])
 
 
 def _doubtful(gradient: Any, hessian: Any, bends: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from spatialjax.core.arrays import Flag, Pytree, Scalar, namespace
+from spatialjax.core.arrays import AnyArray, Flag, Pytree, Scalar, namespace
 from spatialjax.estimation.convergence import Convergence, Derivatives
 from spatialjax.estimation.parameters import Parameter
 from spatialjax.estimation.space import Mask, Matrix, ParameterSpace, Request, Vector
 
-Series: TypeAlias = Float[Array, " T"]
-Points: TypeAlias = Float[Array, "S P"]
+Series: TypeAlias = Float[AnyArray, " T"]
+Points: TypeAlias = Float[AnyArray, "S P"]
 
 
 class Start(NamedTuple):
@@ -59,16 +59,17 @@ class Plan(NamedTuple):
         first: The first start, which is also the first anchor.
         start: Gives start k, from k and the anchor.
         count: The number of those starts.
-        reserve: Sees the best result of those and the anchor, and gives further points and how many to try.
+        reserve: From the best result of those, the anchor and `constant`, gives further points and how many
+            of them to try.
         probes: Values at which to try the coordinates that the best result leaves switched off.
         hessian: A guess of the first Hessian.
         constant: The log-likelihood without dynamics, if the first start does not find it.
     """
 
     first: Vector
-    start: Callable[[Int[Array, ""], Vector], Start]
+    start: Callable[[Int[AnyArray, ""], Vector], Start]
     count: Any
-    reserve: Callable[[Candidate, Vector], tuple[Points, Any]] | None = None
+    reserve: Callable[[Candidate, Vector, Scalar], tuple[Points, Any]] | None = None
     probes: Points | None = None
     hessian: Matrix | None = None
     constant: Any = -np.inf
@@ -80,7 +81,7 @@ class Plan(NamedTuple):
 
         def start(k: Array, _: Vector) -> Start:
             point = namespace(points, k).asarray(points)[k]
-            return Start(point, point, free, stale, np.True_)  # type: ignore[arg-type]
+            return Start(point, point, free, stale, np.True_)
 
         return cls(points[0], start, count, **options)
 
@@ -91,8 +92,11 @@ class Objective(Protocol):
     def value_and_gradient(self, point: Vector) -> tuple[Scalar, Vector]:
         """The loss, which is minus the log-likelihood, and its gradient."""
 
-    def logliks(self, points: Points, wanted: Any = True) -> Float[Array, " S"]:
-        """The log-likelihood at each point. It is minus infinity where that fails, or if it is not `wanted`."""
+    def logliks(self, points: Points, wanted: Any = True) -> Float[AnyArray, " S"]:
+        """The log-likelihood at each point.
+
+        It is minus infinity where that fails, or if it is not `wanted`.
+        """
 
     def derivatives(self, point: Vector, columns: Mask, older: Derivatives, accurate: Flag) -> Derivatives:
         """Recompute the chosen `columns` of `older` at `point`. Unless `accurate`, a few digits will do."""
@@ -103,6 +107,9 @@ class Objective(Protocol):
 
 class Likelihood(Pytree):
     """A model bound to data. It holds no labels, so that data of the same shape share compiled code."""
+
+    # The optimiser aims to come within this many standard errors of the maximum.
+    precision: ClassVar[float] = 2e-4
 
     @abc.abstractmethod
     def dates(self) -> int:

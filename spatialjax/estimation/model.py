@@ -29,7 +29,7 @@ class Solved(NamedTuple):
         model: The model, which a search may have refined, as by a finer grid.
         data: The data that it prepared.
         problems: Warnings that arose in the search.
-        status: The status of several searches together, if it is not the solution's own.
+        status: The status to report, if it is not the solution's own, as where it covers several searches.
     """
 
     model: Any
@@ -52,7 +52,8 @@ def _std_errors(solution: Solution) -> Params:
 class LikelihoodModel(eqx.Module, Generic[Result]):
     """A model that is estimated by maximum likelihood.
 
-    A family checks the data and the options, passes its `Likelihood` to `solution.solve`, and labels the result.
+    A family checks the data and the options, passes its `Likelihood` to `solution.solve`, and labels the
+    result.
     """
 
     @abc.abstractmethod

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from spatialjax.core import linalg
-from spatialjax.core.arrays import Flag, Scalar, cond, namespace
+from spatialjax.core.arrays import AnyArray, Flag, Scalar, cond, namespace
 from spatialjax.estimation.space import Box, Mask, Matrix, Vector
 
 _MOST_REJECTIONS = 16
@@ -34,8 +34,8 @@ class Run(NamedTuple):
     direction: Vector
     length: Scalar
     decrement: Scalar
-    rejections: Int[Array, ""]
-    evaluations: Int[Array, ""]
+    rejections: Int[AnyArray, ""]
+    evaluations: Int[AnyArray, ""]
 
 
 def restrict(matrix: Matrix, keep: Mask) -> Matrix:
@@ -48,10 +48,10 @@ def init(start: Vector, fallback: Vector, hessian: Matrix) -> Run:
     """A run from `start`, which backs off towards `fallback` if the loss is not finite there."""
     infinity, zero = np.float64(np.inf), np.int64(0)
     gradient = namespace(start).zeros_like(start)
-    return Run(fallback, infinity, gradient, hessian, start - fallback, np.float64(1), infinity, zero, zero)  # type: ignore[arg-type]
+    return Run(fallback, infinity, gradient, hessian, start - fallback, np.float64(1), infinity, zero, zero)
 
 
-def unfinished(run: Run, precision: float, max_iterations: Int[Array, ""]) -> Flag:
+def unfinished(run: Run, precision: float, max_iterations: Int[AnyArray, ""]) -> Flag:
     """Whether the optimum is further than `precision` standard errors, and the run may go on."""
     # One step is always tried: from a fresh Hessian it takes the gradient down to rounding.
     far = (run.decrement > precision**2) | (run.evaluations < 2)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from spatialjax.core.arrays import AnyArray, as_float, is_traced, namespace
 from spatialjax.core.errors import InputError
@@ -33,9 +33,11 @@ LINKS = {
 
 
 class Parameter:
-    """A scalar or vector parameter, `centre + scale * link(z)`. Users declare a `Real`, `Positive` or `Interval`.
+    """A scalar or vector parameter, `centre + scale * link(z)`.
 
-    Attributes:
+    Users declare a `Real`, `Positive` or `Interval`.
+
+    Args:
         start: The default start, whose shape is the parameter's.
         lower: The lower end of the values at which the model is defined.
         upper: The upper end.
@@ -104,13 +106,13 @@ class Parameter:
             return (value >= self.lower) & (value <= self.upper) & (abs(value) < np.inf)
         return (value > self.lower) & (value < self.upper)
 
-    def constrain(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    def constrain(self, free: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
         """From the link scale to natural units."""
         value = LINKS[self.link].forward(namespace(free), free)
         value = value if isinstance(self.scale, float) and self.scale == 1 else self.scale * value
         return value if isinstance(self.centre, float) and self.centre == 0 else self.centre + value
 
-    def unconstrain(self, value: Any) -> Float[Array, "*shape"]:
+    def unconstrain(self, value: Any) -> Float[AnyArray, "*shape"]:
         """From natural units to the link scale."""
         xp = namespace(value, self.centre, self.scale)
         with np.errstate(all="ignore"):
@@ -178,7 +180,10 @@ class Interval(Parameter):
 
 
 def degrees_of_freedom(shape: tuple[int, ...] = ()) -> Parameter:
-    """The nu of a t distribution with variance one. The search is over 1 / nu, which is zero for the normal."""
+    """The nu of a t distribution with variance one.
+
+    The search is over 1 / nu, which is zero for the normal.
+    """
     return Parameter(np.full(shape, 8.0), 2.0, link="reciprocal", search=(1 / 0.49, 1000.0), stride=0.1)
 
 

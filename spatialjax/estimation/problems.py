@@ -25,7 +25,7 @@ _NEARLY_AS_HIGH, _ELSEWHERE = 2.0, 2.0
 _WEAK_DYNAMICS = 5.0
 # A date dominates if it has this share of the sandwich's variance, and moves the estimates this many
 # standard errors. Among fewer dates than the last number, that happens by chance.
-_DOMINANT_SHARE, _DOMINANT_MOVE, _ENOUGH_DATES = 0.5, 2.0, 30
+_DOMINANT_SHARE, _DOMINANT_MOVE, _ENOUGH_DATES = 0.5, 3.0, 30
 
 Problem: TypeAlias = tuple[type[Warning], str]
 
@@ -47,7 +47,8 @@ def search_problems(solution: Solution, rows: list[str], remedy: str) -> Iterato
         yield ConvergenceWarning, f"The estimates are not a certified maximum: {status.message}. {remedy}"
     elif solution.highest.loglik > status.loglik + 1e-3:
         message = (
-            f"One search reached a log-likelihood of {solution.highest.loglik:.3f} without finding a maximum there, "
+            f"One search reached a log-likelihood of {solution.highest.loglik:.3f} without finding a "
+            "maximum there, "
             "as happens where the filter is erratic. The estimates are the best certified maximum."
         )
         yield ConvergenceWarning, message
@@ -55,7 +56,7 @@ def search_problems(solution: Solution, rows: list[str], remedy: str) -> Iterato
 
 def _hessian_covariance(solution: Solution) -> np.ndarray | None:
     keep = np.asarray(solution.interior)
-    return covariance("hessian", solution.hessian[np.ix_(keep, keep)], solution.scores[keep])  # type: ignore[arg-type]
+    return covariance("hessian", solution.hessian[np.ix_(keep, keep)], solution.scores[keep])
 
 
 def rival_maximum(solution: Solution, rows: list[str]) -> str | None:
@@ -86,23 +87,34 @@ def dominant_date(solution: Solution) -> tuple[int, float] | None:
 def fragility_problems(
     solutions: Mapping[str, Solution], rows: list[str], times: pd.Index
 ) -> Iterator[Problem]:
-    """Warnings about rival maxima and dominant dates. A key names a series, as in " of 'DAX'", or is empty."""
-    rivals = [
-        f"The likelihood{where} has another maximum, {rival}."
-        for where, solution in solutions.items()
-        if (rival := rival_maximum(solution, rows))
-    ]
+    """Warnings about rival maxima and dominant dates.
+
+    A key names a series, as in " of 'DAX'", or is empty.
+    """
+    rivals, dates = [], []
+    for where, solution in solutions.items():
+        if rival := rival_maximum(solution, rows):
+            rivals.append(f"The likelihood{where} has another maximum, {rival}.")
+        if date := dominant_date(solution):
+            share = f"{date[1]:.0%} of the estimates' sandwich variance"
+            dates.append(f"The date {quote(times[date[0]])} dominates the likelihood{where}, with {share}.")
     if rivals:
-        advice = "The data hardly choose between the two, which the standard errors do not show. Pass those values as `start` to see the other."
-        yield ConvergenceWarning, " ".join([*rivals, advice])
-    dates = [
-        f"The date {quote(times[date[0]])} dominates the likelihood{where}, with {date[1]:.0%} of the estimates' sandwich variance."
-        for where, solution in solutions.items()
-        if (date := dominant_date(solution))
-    ]
+        advice = (
+            "The data hardly choose between the two, which the standard errors do not show. Pass those "
+            "values as `start` to see the other."
+        )
+        yield ConvergenceWarning, _first_few(rivals, advice)
     if dates:
-        advice = "Such a likelihood often has several maxima, and the search may have missed the highest. Check the data there, or use t errors."
-        yield OutlierWarning, " ".join([*dates, advice])
+        advice = (
+            "Such a likelihood often has several maxima, and the search may have missed the highest. Check "
+            "the data there, or use a distribution with heavier tails."
+        )
+        yield OutlierWarning, _first_few(dates, advice)
+
+
+def _first_few(sentences: list[str], advice: str, most: int = 8) -> str:
+    rest = [f"The same holds for {len(sentences) - most} more series."] if len(sentences) > most else []
+    return " ".join([*sentences[:most], *rest, advice])
 
 
 def bound_problems(hit: Iterable[str], *remarks: str, errors: bool = True) -> Iterator[Problem]:

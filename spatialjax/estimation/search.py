@@ -6,10 +6,10 @@ Like the optimiser, it is an `init` and a `step` that work on NumPy arrays and o
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from spatialjax.core import linalg
-from spatialjax.core.arrays import Flag, Scalar, cond, namespace, select
+from spatialjax.core.arrays import AnyArray, Flag, Scalar, cond, namespace, select
 from spatialjax.core.status import Code
 from spatialjax.estimation import convergence, optimiser
 from spatialjax.estimation.convergence import Convergence, Derivatives
@@ -25,21 +25,20 @@ _LONG_RUN = 20
 _SAME = 1e-4
 # A run that comes within this many standard errors of the best maximum would only find it again.
 _NEAR = 0.1
-# The optimiser aims for this share of the tolerance. The check's own Newton step does the rest.
-_PRECISION = 0.2
 # A probe turns a switch on this far, and is followed up at most this often.
 _NUDGE, _MOST_PROBES = 1e-3, 4
 MOST_RESERVE = 32
 
 
 class Task(NamedTuple):
-    """What stays the same during a search. `tolerance` is in standard errors."""
+    """What stays the same during a search. For the last three, see `Likelihood` and `Request`."""
 
     objective: Objective
     plan: Plan
     free: Mask
     box: Box
     tolerance: float
+    precision: float
     max_iterations: Any
 
 
@@ -52,8 +51,8 @@ class Search(NamedTuple):
     """The state of a search.
 
     Attributes:
-        index: The start in progress. The plan's come first, and then `further` from `offset` on.
-        total: The number of starts. At `index == total` the best result is finished, if it needs that.
+        current: The start in progress. The plan's come first, and then `further` from `offset` on.
+        total: The number of starts. At `current == total` the best result is finished, if it needs that.
         runs: The optimiser runs that this start has had, of which the last ended at `latest`.
         known: The last derivatives.
         highest: The highest point of any run, whether or not it converged.
@@ -62,11 +61,11 @@ class Search(NamedTuple):
         extensions: How often further starts were looked for.
     """
 
-    index: Int[Array, ""]
-    total: Int[Array, ""]
-    offset: Int[Array, ""]
+    current: Int[AnyArray, ""]
+    total: Int[AnyArray, ""]
+    offset: Int[AnyArray, ""]
     further: Points
-    runs: Int[Array, ""]
+    runs: Int[AnyArray, ""]
     anchor: Vector
     latest: Vector
     known: Derivatives
@@ -74,8 +73,8 @@ class Search(NamedTuple):
     highest: Height
     rival: Height
     constant: Scalar
-    evaluations: Int[Array, ""]
-    extensions: Int[Array, ""]
+    evaluations: Int[AnyArray, ""]
+    extensions: Int[AnyArray, ""]
 
 
 def init(task: Task, dates: int) -> Search:
@@ -83,16 +82,28 @@ def init(task: Task, dates: int) -> Search:
     zero, infinity, no = np.int64(0), np.float64(np.inf), np.False_
     known = Derivatives.unknown(first.size, dates)
     known = known if plan.hessian is None else known._replace(hessian=plan.hessian)
-    unchecked: Any = (zero, infinity, infinity, task.free, task.free, first, first, known.hessian)
-    nothing: Any = (first, infinity, no, no, known, Convergence(*unchecked))
-    lowest, count = Height(-infinity, first), plan.count + zero  # type: ignore[arg-type]
-    starts: Any = (zero, count, count, np.zeros((MOST_RESERVE, first.size)), zero, first, first)
-    return Search(*starts, known, Candidate(*nothing), lowest, lowest, plan.constant + 0 * zero, zero, zero)  # type: ignore[call-arg]
+    unchecked = Convergence(zero, infinity, infinity, task.free, task.free, first, first, known.hessian)
+    return Search(
+        current=zero,
+        total=plan.count + zero,
+        offset=plan.count + zero,
+        further=np.zeros((MOST_RESERVE, first.size)),
+        runs=zero,
+        anchor=first,
+        latest=first,
+        known=known,
+        best=Candidate(first, infinity, no, no, known, unchecked),
+        highest=Height(-infinity, first),
+        rival=Height(-infinity, first),
+        constant=plan.constant + np.float64(0),
+        evaluations=zero,
+        extensions=zero,
+    )
 
 
 def unfinished(state: Search) -> Flag:
     finished = state.best.converged & state.best.all_optimised
-    return (state.index < state.total) | ((state.index == state.total) & ~finished)
+    return (state.current < state.total) | ((state.current == state.total) & ~finished)
 
 
 def _next_start(task: Task, state: Search) -> Start:
@@ -100,16 +111,16 @@ def _next_start(task: Task, state: Search) -> Start:
     xp, free, no = namespace(state.anchor), task.free, np.False_
 
     def planned() -> Start:
-        start = task.plan.start(state.index, state.anchor)
+        start = task.plan.start(state.current, state.anchor)
         return start._replace(commit=xp.asarray(start.commit))
 
     def other() -> Start:
-        final = state.index >= state.total
-        further = state.further[xp.minimum(state.index - state.offset, MOST_RESERVE - 1)]
+        final = state.current >= state.total
+        further = state.further[xp.minimum(state.current - state.offset, MOST_RESERVE - 1)]
         point = select(final, state.best.point, further)
         return Start(point, select(final, point, state.anchor), free, free, xp.asarray(no))
 
-    start = cond(state.index < task.plan.count, planned, other)
+    start = cond(state.current < task.plan.count, planned, other)
     again = start._replace(point=state.latest, fallback=state.latest, stale=start.free)
     return select(state.runs > 0, again, start)
 
@@ -121,12 +132,12 @@ def step(task: Task, state: Search) -> Search:
     far is followed by another step, to check it or go on.
     """
     xp, objective, box, best = namespace(state.anchor), task.objective, task.box, state.best
-    start, final = _next_start(task, state), state.index >= state.total
+    start, final = _next_start(task, state), state.current >= state.total
     checking, all_optimised = final | (state.runs > 0), (start.free == task.free).all()
     known = objective.derivatives(start.point, start.free & start.stale, state.known, checking)
     check = convergence.check(known, start.point, start.free, box, task.tolerance)
     converged = check.code == int(Code.OK)
-    allowed = xp.where(final | (state.index == 0), _RUNS_AT_ENDS, _RUNS_BETWEEN)
+    allowed = xp.where(final | (state.current == 0), _RUNS_AT_ENDS, _RUNS_BETWEEN)
     closing = checking & (converged | (state.runs >= allowed))
 
     # No gradient leads away from a saddle, so step along its direction of negative curvature.
@@ -147,9 +158,7 @@ def step(task: Task, state: Search) -> Search:
         )
 
     run = objective.loop(
-        lambda run: (
-            optimiser.unfinished(run, _PRECISION * min(task.tolerance, 1e-3), budget) & ~has_reached_best(run)
-        ),
+        lambda run: optimiser.unfinished(run, task.precision, budget) & ~has_reached_best(run),
         lambda run: optimiser.step(run, objective.value_and_gradient, start.free, box),
         optimiser.init(
             start.point + xp.where(saddle & check.interior, kick, 0.0),
@@ -175,7 +184,7 @@ def step(task: Task, state: Search) -> Search:
     rival = two_maxima & (abs(loss - best.loss) > _SAME) & (loser.loglik > state.rival.loglik)
     best = select(wins, candidate, best)
     return state._replace(
-        index=state.index + over,
+        current=state.current + over,
         runs=xp.where(over, 0, state.runs + 1),
         anchor=xp.where(start.commit & over, best.point, state.anchor),
         latest=run.point,
@@ -183,7 +192,7 @@ def step(task: Task, state: Search) -> Search:
         best=best,
         highest=select(-loss > state.highest.loglik, Height(-loss, point), state.highest),
         rival=select(rival, loser, state.rival),
-        constant=xp.where((state.index == 0) & ~all_optimised, -loss, state.constant),
+        constant=xp.where((state.current == 0) & ~all_optimised, -loss, state.constant),
         evaluations=state.evaluations + run.evaluations,
     )
 
@@ -212,7 +221,9 @@ def _extended(task: Task, state: Search) -> Search:
 
     further = none = state.further, zero
     if (reserve := plan.reserve) is not None:
-        further = cond(state.extensions == 0, lambda: queued(*reserve(best, state.anchor)), lambda: none)
+        further = cond(
+            state.extensions == 0, lambda: queued(*reserve(best, state.anchor, state.constant)), lambda: none
+        )
     if plan.probes is not None:
         wanted = (
             (further[1] == 0)
@@ -221,7 +232,7 @@ def _extended(task: Task, state: Search) -> Search:
         )
         further = select(wanted, queued(*_probe(task, best, wanted)), further)
     return state._replace(
-        index=xp.where(further[1] > 0, state.total, state.total + 1),
+        current=xp.where(further[1] > 0, state.total, state.total + 1),
         total=state.total + further[1],
         offset=state.total,
         further=further[0],

@@ -1,8 +1,9 @@
-"""Coordinates for the coefficients of a GARCH or DCC recursion, which are non-negative and sum to at most one.
+"""Coordinates for GARCH and DCC coefficients, which are non-negative and sum to at most one.
 
-Each face of that simplex is a limit of one coordinate, so the search can end exactly on it. The coordinates are
-the log of the memory's length, the shocks' share of what the memory leaves, and the second shock's part of that.
-A coefficient that the user has fixed or bounded is its own coordinate, and the others share what it leaves.
+Each face of that simplex is a limit of one coordinate, so the search can end exactly on it. The coordinates
+are the log of the memory's length, the shocks' share of what the memory leaves, and the second shock's part
+of that. A coefficient that the user has fixed or bounded is its own coordinate, and the others share what it
+leaves.
 """
 
 from typing import Any, NamedTuple
@@ -22,8 +23,8 @@ class Simplex(NamedTuple):
         shocks: The one or two coefficients of its innovations.
         most: The largest share that the shocks may have.
         longest: The upper limit of the memory's coordinate.
-        intercept: A parameter whose coordinate is that of `intercept / (1 - memory)`. A recursion that has one
-            does not start at its long-run value, so its memory matters even without shocks.
+        intercept: A parameter whose coordinate is that of `intercept / (1 - memory)`. A recursion that has
+            one does not start at its long-run value, so its memory matters even without shocks.
         asymmetric: Whether the shocks are the alpha and gamma of GJR-GARCH, where gamma counts by half and
             may be negative.
     """
@@ -82,7 +83,7 @@ class Simplex(NamedTuple):
                 xp.where(own_a, xp.where(own_g, a + g / 2, a + xp.minimum(g, 0)), (a + g) / 2),
                 a / 2,
             )
-        weight, share = total / (room * rest), xp.where(total > 0, part / total, 0.5)
+        weight, share = total / (room * rest), xp.where(total > 0, part / xp.maximum(total, _ROUNDING), 0.5)
         at = (
             xp.where(own_memory, -xp.log(rest), memory),
             xp.where(own_a, weight, a),
@@ -99,7 +100,7 @@ class Simplex(NamedTuple):
         return dict(zip(self.names, (self.longest, self.most, second), strict=False))
 
     def switches(self, pooled: Params, fixed: Params, position: dict[str, int]) -> Params:
-        """For the memory and the second shock, the position of the coordinate whose zero removes it, or -1."""
+        """The entries of `Box.switch` for the memory and the second shock."""
         xp, first = namespace(pooled, fixed), position[self.shocks[0]]
         memory: Any = first
         switches = {}

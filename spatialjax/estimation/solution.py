@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from spatialjax.core import linalg
-from spatialjax.core.arrays import Params, Scalar, namespace, on_host
+from spatialjax.core.arrays import AnyArray, Params, Scalar, namespace, on_host
 from spatialjax.core.compilation import compiled
 from spatialjax.core.status import Code, Status
 from spatialjax.estimation import search
@@ -46,7 +46,7 @@ class Solution(NamedTuple):
     jacobian: Matrix
     hessian: Matrix
     log_densities: Series
-    scores: Float[Array, "P T"]
+    scores: Float[AnyArray, "P T"]
     weakest: Vector
     highest: Other
     rival: Other
@@ -57,10 +57,22 @@ class Solution(NamedTuple):
         cls, space: ParameterSpace, point: Vector, status: Status, dates: int
     ) -> "Solution":
         """Values that no search with a Hessian gave, and that so have no standard errors."""
-        params, size = space.params(point), len(point)
-        blank, none = Derivatives.unknown(size, dates), Other(np.float64(-np.inf), params)  # type: ignore[arg-type]
-        nothing: Any = (np.zeros(size, dtype=bool), 0 * blank.hessian, *blank[2:], blank.gradient, none, none)
-        return cls(params, status, space, point, *nothing, none.loglik)  # type: ignore[call-arg]
+        params, blank = space.params(point), Derivatives.unknown(len(point), dates)
+        return cls(
+            params=params,
+            status=status,
+            space=space,
+            point=point,
+            interior=np.zeros(len(point), dtype=bool),
+            jacobian=np.zeros_like(blank.hessian),
+            hessian=blank.hessian,
+            log_densities=blank.log_densities,
+            scores=blank.scores,
+            weakest=blank.gradient,
+            highest=Other(-np.inf, params),
+            rival=Other(-np.inf, params),
+            constant=-np.inf,
+        )
 
     @classmethod
     def all_fixed(cls, space: ParameterSpace, loglik: Any, dates: int) -> "Solution":
@@ -71,12 +83,12 @@ class Solution(NamedTuple):
             space.layout.unflatten(space.free),
         )
         status = Status(code, xp.where(finite, loglik, -np.inf), zero, zero + 1, on_bound, xp.asarray(0))
-        return cls.without_derivatives(space, np.zeros(len(space.fixed)), status, dates)  # type: ignore[arg-type]
+        return cls.without_derivatives(space, np.zeros(len(space.fixed)), status, dates)
 
     def without_padding(self, dates: int) -> "Solution":
         return self._replace(log_densities=self.log_densities[:dates], scores=self.scores[:, :dates])
 
-    def influence(self, scores: Float[Array, "P L"] | None = None) -> Float[Array, "P L"]:
+    def influence(self, scores: Float[AnyArray, "P L"] | None = None) -> Float[AnyArray, "P L"]:
         """How much each date moves each parameter. The outer product of the result is the sandwich."""
         xp, keep = namespace(self), self.interior
         hessian = restrict(self.hessian, keep & self.status.converged)
@@ -85,7 +97,7 @@ class Solution(NamedTuple):
         solve = linalg.solve if xp is jnp else np.linalg.solve
         return self.jacobian @ (scale * solve(hessian * scale * scale.T, right))
 
-    def std_errors(self, scores: Float[Array, "P L"] | None = None) -> Params:
+    def std_errors(self, scores: Float[AnyArray, "P L"] | None = None) -> Params:
         """Sandwich standard errors. NaN where an estimate is fixed, on a bound or not converged."""
         errors = jnp.linalg.norm(self.influence(scores), axis=1)
         on_bound = self.space.layout.flatten(self.status.on_bound)
@@ -116,9 +128,9 @@ def solve_with(driver: Any, likelihood: Likelihood, request: Request, decorrelat
         space = space.decorrelated(first.hessian)
         objective = driver(likelihood, space)
         plan = likelihood.plan(space, request, objective)
-    tolerance = likelihood.tolerance()
+    accuracy = likelihood.tolerance(), likelihood.precision
     end = search.maximise(
-        search.Task(objective, plan, space.free, space.box, tolerance, request.max_iterations),
+        search.Task(objective, plan, space.free, space.box, *accuracy, request.max_iterations),
         dates,
     )
 

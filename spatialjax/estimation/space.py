@@ -7,16 +7,16 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from spatialjax.core.arrays import AnyArray, Params, Pytree, is_traced, namespace, static
 from spatialjax.core.layout import Layout
 from spatialjax.estimation.parameters import LINKS, Parameter
 from spatialjax.estimation.simplex import Simplex
 
-Vector: TypeAlias = Float[Array, " P"]
-Matrix: TypeAlias = Float[Array, "P P"]
-Mask: TypeAlias = Bool[Array, " P"]
+Vector: TypeAlias = Float[AnyArray, " P"]
+Matrix: TypeAlias = Float[AnyArray, "P P"]
+Mask: TypeAlias = Bool[AnyArray, " P"]
 
 # A coordinate is collinear with others if they leave less than this share of its curvature.
 _COLLINEAR = 1e-4
@@ -55,7 +55,7 @@ class Box(NamedTuple):
     lower: Vector
     upper: Vector
     stride: Vector
-    switch: Int[Array, " P"]
+    switch: Int[AnyArray, " P"]
 
     def blocked(self, point: Vector, gradient: Vector) -> Mask:
         """Coordinates on a limit that the loss pushes against."""
@@ -191,7 +191,7 @@ class ParameterSpace(Pytree):
         xp = namespace(point, self)
         return xp.where(self.free, xp.clip(point, self.box.lower, self.box.upper), point)
 
-    def varied(self, point: Vector, columns: Params, keep: Any = False) -> Float[Array, "S P"]:
+    def varied(self, point: Vector, columns: Params, keep: Any = False) -> Float[AnyArray, "S P"]:
         """Copies of `point` in which scalar parameters' coordinates take the values of `columns`.
 
         Coordinates that are fixed or marked by `keep` stay, and names that the space lacks are ignored.
@@ -205,7 +205,7 @@ class ParameterSpace(Pytree):
             self.free[None, :], xp.clip(points, self.box.lower[None, :], self.box.upper[None, :]), points
         )
 
-    def simplex_probes(self, others: Params | None = None) -> Float[Array, "S P"]:
+    def simplex_probes(self, others: Params | None = None) -> Float[AnyArray, "S P"]:
         """Values at which to try the coordinates that a coefficient of zero switches off."""
         assert self.simplex is not None
         xp, memory = namespace(self), self.simplex.memory

@@ -56,7 +56,8 @@ class Free(Links):
     def matrix(self, states: Float[Array, "n *batch"]) -> Float[Array, "N N *batch"]:
         size, batch = len(self.index), states.shape[1:]
         if self.count == size * (size - 1):
-            # With all links, a zero precedes every N of them. Reshaping is much cheaper to differentiate than indexing.
+            # With all links, a zero precedes every N of them. Reshaping is much cheaper to differentiate than
+            # indexing.
             rest = [(0, 0)] * len(batch)
             runs = jnp.pad(states[: self.count].reshape(size - 1, size, *batch), [(0, 0), (1, 0), *rest])
             return jnp.pad(runs.reshape(size**2 - 1, *batch), [(0, 1), *rest]).reshape(size, size, *batch)

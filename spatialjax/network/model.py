@@ -130,7 +130,10 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
     def _prepare(
         self, panel: Panel | Prepared, reference: int | None, earlier: Params | None = None
     ) -> Prepared:
-        """With `reference`, standardising uses only that many first dates. `earlier` is a history to go on from."""
+        """With `reference`, standardising uses only that many first dates.
+
+        `earlier` is a history to go on from.
+        """
         require_float64()
         if isinstance(panel, Prepared) and panel.origin == self._origin() and reference is earlier is None:
             return panel
@@ -220,7 +223,7 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
             panel = single_panel(data.panel if isinstance(data, Prepared) else data)
             shapes = self._blank(panel).carried_shapes(self.method)
             history = series.history_shapes(len(panel.units), self.order is not None)
-            state = checked_state(state, shapes | history)
+            state = checked_state(state, shapes | history) or {}
             data, carried = self._prepare(panel, None, state), {name: state[name] for name in shapes}
         data, params, key = self._bind(params, data, key)
         if state is not None and key is not None:
@@ -277,8 +280,8 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         if request.starts:
             if len(panel.times) < 10:
                 raise InputError(
-                    f"Too few dates: the panel has {len(panel.times)}, and estimating needs at least 10. Check "
-                    "that dates are in rows, or hold all parameters with fixed=."
+                    f"Too few dates: the panel has {len(panel.times)}, and estimating needs at least "
+                    "10. Check that dates are in rows, or hold all parameters with fixed=."
                 )
             filtering.require_room(network, self.method, derivatives=2)
             if options.check and not is_traced(panel):
@@ -337,7 +340,8 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         """
         if std_errors and isinstance(self.method, Particles):
             raise InputError(
-                "A particle filter's likelihood is simulated, and gives no standard errors. Use method=Laplace()."
+                "A particle filter's likelihood is simulated, and gives no standard errors. Use "
+                "method=Laplace()."
             )
         return self._estimate(
             (data, key), Options(start, fixed, bounds, None, max_iterations, check), std_errors
@@ -365,7 +369,8 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
             bounds: A pair (low, high) that narrows a parameter's range, as in `{"state_sd": (0.001, None)}`.
             key: The key of a random filter. The default is `jax.random.key(0)`.
             covariance: "hessian", "sandwich" or "opg". Particle filters give no standard errors.
-            max_iterations: The most evaluations in one run of the optimiser, or for particles the number of gradient steps.
+            max_iterations: The most evaluations in one run of the optimiser, or for particles the number of
+                gradient steps.
             check: Whether to refuse series that are constant or copies of others.
             progress: Whether to show progress. By default a long fit does, in a terminal or a notebook.
 

@@ -1,4 +1,4 @@
-"""The two observation equations of `equations.py` as the filters take them: for many states, and with gaps."""
+"""The observation equations of `equations.py` as the filters take them: for many states, and with gaps."""
 
 import math
 from typing import Any, NamedTuple

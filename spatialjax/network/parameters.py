@@ -23,24 +23,33 @@ _LEAST_IF_RANDOM = 1e-3
 
 
 def _lag_defaults(network: Network) -> dict[str, float]:
-    """Own lags step like free links. A known matrix's coefficient has other units, so then they need their own."""
+    """Own lags step like free links.
+
+    A known matrix's coefficient has other units, so then they need their own.
+    """
     step = {} if isinstance(network.links, Free) else {"lag_state_sd": 0.0}
     return {"lag_mean": 0.0, "lag_sd": 0.2} | step if network.lags else {}
 
 
 def scales(network: Network) -> Params:
-    """The unit of each parameter's coordinate. For a standard deviation, about the least that the data can show."""
+    """The unit of each parameter's coordinate.
+
+    For a standard deviation, about the least that the data can show.
+    """
     links = on_host(network.links)
     dates = len(network.y) if network.count is None else network.count
     # One date's information about one state.
-    weight = 1.0 if isinstance(links, Free) else (links.matrices**2).sum(axis=(1, 2))  # type: ignore[attr-defined]
+    weight = 1.0 if isinstance(links, Free) else (links.matrices**2).sum(axis=(1, 2))
     initial_sd = (0.3 / (dates * weight)) ** 0.5
     own = {"initial_mean": 0.2 / links.reach(), "initial_sd": initial_sd, "state_sd": initial_sd / dates**0.5}
     return own | {"sigma2": 1.0, "lag_mean": 0.2, "lag_sd": dates**-0.5, "lag_state_sd": 1 / dates}
 
 
 def declare(network: Network, shapes: Shapes | None = None, random: bool = False) -> dict[str, Parameter]:
-    """The parameters with these `shapes`. Without them, each is a number, or an array for all links or units."""
+    """The parameters with these `shapes`.
+
+    Without them, each is a number, or an array for all links or units.
+    """
     size, declared = network.y.shape[1], {}
     links = (size, size) if isinstance(network.links, Free) else (network.links.count,)
     units = dict.fromkeys((*REQUIRED, *_lag_defaults(network)), 1.0) if shapes is None else scales(network)

@@ -27,7 +27,7 @@ def simulate(network: Network, params: Params, key: PRNGKeyArray) -> tuple[Float
 
     def advance(lagged: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         state, shock = row
-        w, own = network.links.matrix(state), state[-units:] * lagged if network.lags else 0.0
+        w, own = network.links.matrix(state), state[-units:] * lagged if network.lags else jnp.zeros(units)
         y = (
             equations.sar_y(w, own, shock)
             if network.order is None

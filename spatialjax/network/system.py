@@ -61,7 +61,7 @@ class Network(eqx.Module):
     count: Any = None
 
     def padded(self, method: Method) -> "Network":
-        """The concrete network with `padded_length` dates, unless the filter is random: its noise would differ."""
+        """The network with `padded_length` dates, unless the filter is random: its noise would differ."""
         if method.random:
             return self
         x, offsets = jax.tree.map(lambda part: pad_dates(part, 0.0), (self.x, self.offsets))
@@ -107,7 +107,7 @@ class Network(eqx.Module):
         return StateSpace(*self.prior(values), observation=law)
 
     def _by_row(self, values: Params, function: Any, *more: Any) -> Any:
-        """`function(space, y, x, *more)` for each row of W, in which the own lag takes the diagonal's place."""
+        """`function(space, y, x, *more)` for each row of W, with the own lag on the diagonal."""
         assert isinstance(self.links, Free) and self.x.others is not None
         size, others = self.y.shape[1], self.x.others
         x = jnp.where(self.links.allowed[None], others if others.ndim == 3 else others[:, None, :], 0.0)

@@ -92,9 +92,8 @@ def run(context: Context, dated: Row, first: State) -> tuple[Float[Array, "T+1 D
             following, value = context.advance(state, row)
             return following, (state, value)
 
-        last, (states, values) = lax.scan(
-            advance if native else jax.checkpoint(advance, prevent_cse=False), first, dated
-        )
+        body: Any = advance if native else jax.checkpoint(advance, prevent_cse=False)
+        last, (states, values) = lax.scan(body, first, dated)
         return jnp.concatenate([states, last[None]]), values
     states = iterate(step, first, context, dated) if system.dynamic else jnp.zeros((len(system.y) + 1, 0))
     return states, jax.vmap(context.log_density)(states[:-1], dated)
@@ -151,12 +150,6 @@ def loglik(system: System, params: Params) -> Scalar:
     return checked_total(system, params, contributions(system, params))
 
 
-@compiled(calls=1)
-def loglik_once(system: System, params: Params) -> Scalar:
-    """`loglik`, compiled for a single call."""
-    return loglik(system, params)
-
-
 class Diagnosed(NamedTuple):
     """The filter's output, with its states on the link scale.
 
@@ -204,7 +197,7 @@ def constant(system: System, params: Params, log_densities: Any) -> Diagnosed:
     bad, dates = ~np.isfinite(log_densities), len(log_densities)
     status = FilterStatus(
         np.where(bad.any(), Code.NOT_FINITE, Code.OK), np.where(bad.any(), bad.argmax(), -1)
-    )  # type: ignore[arg-type]
+    )
     paths: Params = {name: np.full(dates, params[name]) for name in system.reported()}
     return Diagnosed(
         Filtered(paths, log_densities, log_densities.sum(), status, {}), np.zeros((dates + 1, 0))

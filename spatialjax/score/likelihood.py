@@ -1,12 +1,14 @@
 """`ScoreLikelihood`: a `System` as the search sees it, with the filter that runs it."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from spatialjax.core.arrays import Params, Scalar, namespace
+from spatialjax.core.compilation import is_staged
 from spatialjax.core.filtered import Filtered
 from spatialjax.estimation.convergence import Derivatives
 from spatialjax.estimation.likelihood import Likelihood, Objective, Plan, Series, differentiate
@@ -15,17 +17,23 @@ from spatialjax.estimation.space import Mask, ParameterSpace, Request, Vector
 from spatialjax.score import filtering, hessian, simulation, starts
 from spatialjax.score.system import System
 
+_SMALL = 50_000
+
 
 class ScoreLikelihood(Likelihood):
     """The methods use the score-driven filter. The latent-state model overrides them with its own."""
 
     system: System
 
+    precision: ClassVar[float] = 1e-6
+
     def contributions(self, params: Params) -> Series:
         return filtering.contributions(self.system, params)
 
     def loglik(self, params: Params) -> Scalar:
-        return filtering.loglik(self.system, params)
+        # Padding lets a concrete panel use code that has been compiled, but costs a copy of the data.
+        small = not is_staged(self, params) and sum(map(np.size, jax.tree.leaves(self.system))) < _SMALL
+        return filtering.loglik(self.system.padded() if small else self.system, params)
 
     def filtered(self, params: Params, state: Params | None) -> Filtered:
         return filtering.filtered(self.system, params, state)

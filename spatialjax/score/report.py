@@ -131,7 +131,7 @@ def assemble(solved: Solved, covariance: str) -> tuple[Fit, list[Problem]]:
         "details": details,
         "remarks": tuple(_remarks(system)),
         "status": solution.status,
-        "loglik": float(result.loglik),
+        "loglik": float(result.loglik if solved.status is None else solved.status.loglik),
         "nparams": count,
         "inference": inference,
         "covariance_kind": covariance,

@@ -99,7 +99,7 @@ class ScoreFit(Implied):
                 np.append(self.log_scores, result.contributions), whole.times, name="log_score"
             ),
             states=np.concatenate([self.states[:-1], states]),
-            state=result.state,
+            state=result.state or {},
         )
 
     def forecast(

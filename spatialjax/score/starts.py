@@ -38,6 +38,8 @@ _LARGEST_FIRST_SHARE = 0.1
 _MEDIAN_SQUARE, _DOMINATED = 0.455, 4.0
 # The multiples of the best gain at which every search looks for another peak of the likelihood.
 _FURTHER_GAINS = 1.15 ** np.arange(1, 17)
+# An explosive filter leaves doubt if one date has this share of the squared scores in the gain.
+_DOMINANT_SHARE = 0.3
 # If that or anything else leaves doubt, it scans a wider range of gains at each of these persistences.
 _SCANNED_PERSISTENCES = np.array([0.9, 0.5, 0.8, 0.0, 0.96])
 # Peaks can be a few percent wide, but so fine a scan is affordable only up to this many observations.
@@ -90,10 +92,6 @@ class Rule(abc.ABC):
     def start(self, anchor: Vector, which: Int[Array, ""], attempt: Int[Array, ""]) -> tuple[Scalar, Scalar]:
         """The gain, and the persistence on the link scale."""
 
-    @abc.abstractmethod
-    def scale(self, anchor: Vector, which: int) -> tuple[Scalar, Flag]:
-        """The order of size of a gain, and whether the usual starts are likely to miss it."""
-
 
 class ScoreRule(Rule):
     """Gains are set by the share of an error that they correct, which no choice of units affects.
@@ -117,21 +115,15 @@ class ScoreRule(Rule):
             self._last = anchor.tobytes(), found._replace(responses=found.responses[: len(self.system.y)])
         return self._last[1]
 
-    def _responses(self, statistics: Statistics, which: Any) -> tuple[Any, Scalar, Scalar, Flag]:
-        """The parameter's states, its mean and its typical response, and whether a few dates make up the mean."""
-        xp = namespace(statistics, which)
-        states = xp.asarray(self._states)[which]
-        responses = statistics.responses @ states / states.sum()
-        mean, typical = responses.mean(), xp.median(responses) / _MEDIAN_SQUARE
-        return states, xp.where(mean > 0, mean, 1.0), typical, (typical > 0) & (mean > _DOMINATED * typical)
-
-    def scale(self, anchor: Vector, which: int) -> tuple[Scalar, Flag]:
-        _, mean, _, dominated = self._responses(self._statistics(anchor), which)
-        return 1 / mean, dominated
-
     def start(self, anchor: Vector, which: Int[Array, ""], attempt: Int[Array, ""]) -> tuple[Scalar, Scalar]:
         xp, space, statistics = namespace(anchor), self.space, self._statistics(anchor)
-        states, response, typical, dominated = self._responses(statistics, which)
+        states = xp.asarray(self._states)[which]
+        responses = statistics.responses @ states / states.sum()
+        response, typical = (
+            xp.where(responses.any(), responses.mean(), 1.0),
+            xp.median(responses) / _MEDIAN_SQUARE,
+        )
+        dominated = (typical > 0) & (response > _DOMINATED * typical)
         gain, persistence = (
             xp.asarray(positions(self.system, space, part))[which] for part in ("gain", "persistence")
         )
@@ -199,6 +191,7 @@ def _scan(
     which: int,
     best: Candidate,
     anchor: Vector,
+    static: Scalar,
     allowed: Flag,
 ) -> tuple[Points, Bool[Array, " S"]]:
     """Further starts for one dynamic parameter from scans over its gain, and which of them are worth a run.
@@ -208,16 +201,22 @@ def _scan(
     """
     xp, at = namespace(anchor), positions(system, space, "gain")[which]
     gain, persistence = (f"{system.dynamic[which]}_{part}" for part in (system.impulse, "persistence"))
-    (scale, dominated), lower, upper = rule.scale(anchor, which), space.box.lower[at], space.box.upper[at]
-    origin, allowed = xp.where(best.converged, best.point, anchor), allowed & space.free[at]
-    own = xp.where(origin[at] != 0, origin[at], xp.where(upper > 0, 0.02, -0.02) * scale)
-    further = objective.logliks(
-        space.varied(origin, {gain: own * _FURTHER_GAINS}), allowed & (origin[at] != 0)
+    lower, upper, allowed = space.box.lower[at], space.box.upper[at], allowed & space.free[at]
+    origin, moves = xp.where(best.converged, best.point, anchor), best.converged & (best.point[at] != 0)
+    # A gain that did not converge is usually too large. For one of zero, the scale is its standard error.
+    own = xp.where(
+        best.point[at] == 0, xp.where(upper > 0, 0.3, -0.3) * best.convergence.scale[at], best.point[at]
     )
+    own = xp.where(best.converged, own, own / 30)
+    further = objective.logliks(space.varied(origin, {gain: own * _FURTHER_GAINS}), allowed & moves)
+    squares = best.derivatives.scores[at] ** 2
+    dominated = squares.max() > _DOMINANT_SHARE * squares.sum()
     # Where the filter is erratic there are peaks everywhere, but they are far below the static model.
-    line, static = xp.append(-best.loss, further)[None], objective.logliks(anchor[None], allowed)[0]
-    has_peak = _later_peaks(line).max() > 2 * static + best.loss
-    either_sign, explodes = (lower < 0) & (upper > 0), (origin[at] != 0) & (further.min() < static - 100 * abs(static))
+    has_peak = _later_peaks(xp.append(-best.loss, further)[None]).max() > 2 * static + best.loss
+    either_sign, explodes = (
+        (lower < 0) & (upper > 0),
+        moves & (further.min() < static - 100 * abs(static)),
+    )
     wanted = allowed & (~best.converged | either_sign | has_peak | (dominated & explodes))
 
     fine = system.y.size <= _MOST_FOR_FINE_SCAN and rule.is_cheap
@@ -281,10 +280,11 @@ def plan(system: System, space: ParameterSpace, request: Request, objective: Obj
     def start(k: Array, anchor: Vector) -> Start:
         return cond(k == 0, static, lambda: dynamic(k, anchor))
 
-    def reserve(best: Candidate, anchor: Vector) -> tuple[Points, Any]:
+    def reserve(best: Candidate, anchor: Vector, static: Scalar) -> tuple[Points, Any]:
         allowed = ~complete & (each >= _DEFAULT_STARTS)
         scans = [
-            _scan(system, space, objective, rule, which, best, anchor, allowed) for which in range(count)
+            _scan(system, space, objective, rule, which, best, anchor, static, allowed)
+            for which in range(count)
         ]
         points, useful = (xp.concatenate(parts) for parts in zip(*scans, strict=True))
         return points[xp.argsort(~useful, stable=True)], useful.sum()

@@ -77,8 +77,8 @@ def test_blocks_and_the_closed_form_in_c_equal_plain_autodiff(case, monkeypatch)
     scores, hessian = jax.jit(
         lambda at: (jax.jacfwd(losses)(at), jax.hessian(lambda x: losses(x).sum())(at))
     )(point)
-    monkeypatch.setattr(linalg, "batch_size", lambda size: 7)
-    assert (T - bound.window) % 7 and (len(bound.u) - bound.window) % 7
+    monkeypatch.setattr(linalg, "batch_size", lambda size: 8)
+    assert (T - bound.window) % 8 and (len(bound.u) - bound.window) % 8
     found, (values, gradient) = jax.jit(
         lambda at: (likelihood.second_derivatives(space, at, None), likelihood.gradient(space, at))
     )(point)

@@ -29,6 +29,8 @@ class Problem(Likelihood):
     starts: np.ndarray
     fallback: np.ndarray
 
+    precision = 1e-6
+
     def dates(self):
         return 1
 

@@ -56,7 +56,9 @@ def test_a_released_file_opens_prints_plots_and_saves_again(path, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "path", [path for path in FILES if path.stem in results.CONTINUED], ids=lambda path: path.stem
+    "path",
+    [path for path in FILES if path.stem in results.CONTINUED],
+    ids=lambda path: f"{path.parent.name}/{path.stem}",
 )
 def test_a_loaded_result_goes_on_as_the_original_did(path):
     later = np.ravel(results.CONTINUED[path.stem](opened(path)))

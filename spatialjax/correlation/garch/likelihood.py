@@ -124,7 +124,7 @@ class SeriesLikelihood(Likelihood):
             )
             return grid[np.arange(len(grid)), best]
 
-        def reserve(best: Candidate, _: Vector) -> tuple[Points, Any]:
+        def reserve(best: Candidate, *_: Any) -> tuple[Points, Any]:
             lowest = xp.where(real, best.derivatives.log_densities, np.inf).min()
             doubtful = ~complete & (~best.converged | (lowest < -best.loss / self.count - _OUTLIER))
             size = len(_BETAS) * (len(_SHARES) if self.volatility.variance == "gjr" else 1)
@@ -156,7 +156,7 @@ class FirstStep(NamedTuple):
 
     def by_series(self) -> list[Solution]:
         leaves, tree = jax.tree.flatten(jax.device_get(self.solutions))
-        return [tree.unflatten(row) for row in zip(*leaves, strict=True)]
+        return [jax.tree.unflatten(tree, row) for row in zip(*leaves, strict=True)]
 
 
 def _by_series(request: Request, series: int) -> Request:

@@ -1,5 +1,6 @@
 """From the first step's searches to a labelled result, with a warning for all that is amiss."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -42,6 +43,11 @@ def assemble(model: Any, panel: Panel, first: FirstStep, covariance: str) -> tup
     volatility, solutions, codes = first.marginals.volatility, first.by_series(), first.solutions.status.code
     names, status = list(volatility.declare()), first.status()
     inference = Inference.of_separate([Inference.at(one, names) for one in solutions], codes == 0, units)
+    if "beta" in names:
+        p, flags = completed(first.marginals.params), inference.flags.astype(object)
+        no_arch = inference.layout.mask("beta") & np.tile((p["alpha"] == 0) & (p["gamma"] == 0), len(names))
+        flags[no_arch & np.isin(flags, ["", "on a bound"])] = "not identified"
+        inference = dataclasses.replace(inference, flags=flags.astype(str))
     dated = dated_output(first.marginals, panel)
     problems = checks.data_problems(panel) + checks.collapses(dated["paths"]["sigma2"], panel.y.std(axis=0))
     for code in set(codes.tolist()) - {0}:

@@ -54,7 +54,7 @@ def kernel_figures(cells: Sequence[Cell]) -> Figures:
         for rule, style in zip(kernel.RULES, ("-", "--", ":"), strict=True):
             ax.plot(
                 distances,
-                gaussian_kernel(distances**2, cell.study.values[rule].mean(), np),
+                gaussian_kernel(distances**2, cell.study.values[rule].mean()),
                 style,
                 label=rule,
             )

@@ -61,7 +61,8 @@ def ascend(
 ) -> Ascent:
     """Raise the mean of `objective(values, context, key)` over keys.
 
-    With lower and upper `limits`, the values are a tuple, whose first entry is a vector that stays within them.
+    With lower and upper `limits`, the values are a tuple, whose first entry is a vector that stays within
+    them.
     """
     keys, carried = jax.random.split(key, schedule.steps), (values, schedule.transformation().init(values))
     if is_staged(values, context, key):

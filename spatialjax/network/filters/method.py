@@ -166,7 +166,7 @@ class Method(eqx.Module):
         """`run` without its checks, and perhaps on from what an `earlier` run carried."""
         (first, rows), names = self.rows(space, y, x, key), self.carried_shapes(space.size)
         if earlier is not None:
-            first = jax.tree.structure(first).unflatten([earlier[name] for name in names])
+            first = jax.tree.unflatten(jax.tree.structure(first), [earlier[name] for name in names])
 
         def advance(carried: Any, row: Row) -> tuple[Any, Any]:
             carried, contribution = self.step(space, carried, row)

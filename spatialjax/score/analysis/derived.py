@@ -79,7 +79,7 @@ def _along(
 
 
 def along(
-    quantity: Quantity, system: System, params: Params, states: Float[Array, "rows D"], where: Where
+    quantity: Quantity, system: System, params: Params, states: Float[np.ndarray, "rows D"], where: Where
 ) -> Any:
     """The quantity at each row."""
     return _at_rows(_along, states, where, quantity, system, params)
@@ -107,7 +107,7 @@ def quantiles(
     quantity: Quantity,
     system: System,
     draws: Params,
-    states: Float[Array, "rows draws D"],
+    states: Float[np.ndarray, "rows draws D"],
     where: Where,
     ranks: Any,
 ) -> Any:

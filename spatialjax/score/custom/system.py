@@ -40,8 +40,8 @@ class Specification:
     """What the user wrote.
 
     JAX compiles in whatever these functions read from outside their arguments, and that may have changed
-    when a model is built again. So no two models compare equal: each is traced anew, and compiled if that gives
-    other operations.
+    when a model is built again. So no two models compare equal: each is traced anew, and compiled if that
+    gives other operations.
     """
 
     log_density: Callable[..., Any] = field(compare=False)
@@ -50,6 +50,7 @@ class Specification:
     information: Callable[..., Any] | None = field(compare=False)
     start: Callable[..., Any] | None = field(compare=False)
     draws: int
+    heaviness: dict[Any, bool] = field(default_factory=dict, compare=False)
     identity: uuid.UUID = field(default_factory=uuid.uuid4)
 
 
@@ -165,6 +166,12 @@ class CustomSystem(System):
         return {name: found[name] for name in self.dynamic}
 
     def is_heavy(self) -> bool:
+        """This traces the user's functions, so the answer is kept."""
+        if (key := (self.dynamic, self.scaling, self.x.shape)) not in self.spec.heaviness:
+            self.spec.heaviness[key] = self._traces_to_much_work()
+        return self.spec.heaviness[key]
+
+    def _traces_to_much_work(self) -> bool:
         def work(p: Params, row: Row) -> Any:
             scaled = self.scaling != "unit" and self.dynamic
             return self.log_density(p, None, row), self.information(p, None, row) if scaled else None

@@ -88,7 +88,10 @@ class Decay:
         )
 
     def log_kernels(self, logs: Any, distances: Any) -> tuple[Any, Any, Any]:
-        """`log_kernel` at concrete log gammas, and the derivative of its first part. One program serves all."""
+        """`log_kernel` at concrete log gammas, and the derivative of its first part.
+
+        One program serves all.
+        """
         groups = np.resize(logs, (-(-len(logs) // _TOGETHER), _TOGETHER))
         parts = zip(*(concretely(_log_kernels, self, group, distances) for group in groups), strict=True)
         kernels, shifts, rates = (np.concatenate(part)[: len(logs)] for part in parts)

@@ -1,5 +1,6 @@
 """`DistanceDecay`: the dynamic spatial weighting matrix of Billé and Catania (2018)."""
 
+import dataclasses
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple, Self
 
@@ -221,12 +222,12 @@ class DistanceDecay(ScoreDriven[DecayFit]):
                 break
             ends = np.exp(np.asarray(system.table.edges)[[0, -1]] + _WIDENING * np.array([-below, above]))
             model = model._with(gamma_range=(float(ends[0]), float(ends[1])))
-        direct = float(filtering.loglik_once(system.plain(), solution.params))
+        direct = float(filtering.loglik(system.plain(), solution.params))
         if (
             not (below or above or blocked)
             and abs(direct - solution.status.loglik) <= 1e-9 * data.panel.y.size
         ):
-            return solved
+            return solved._replace(status=dataclasses.replace(solution.status, loglik=direct))
         # The table cannot serve these data, so the search goes on without it.
         model = self._without_tables()
         start = np.where(

@@ -56,7 +56,10 @@ class LatentFit(Fit):
     def simulate(
         self, key: PRNGKeyArray | int, periods: int | None = None, X: Any = None
     ) -> tuple[Panel, dict[str, Any]]:
-        """Draw a panel and the true path of rho, as `ScoreFit.simulate` does. Own lags of y are not generated."""
+        """Draw a panel and the true path of rho, as `ScoreFit.simulate` does.
+
+        Own lags of y are not generated.
+        """
         if X is None and (lags := self.panel.own_lags):
             raise InputError(f"The latent-state model cannot generate {listing(lags)}, a lag of y. Pass X=.")
         return simulate_fitted(self, key, periods, X, {})

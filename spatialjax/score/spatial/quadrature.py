@@ -160,9 +160,6 @@ class _LatentRule(Rule):
         spread, persistence = xp.asarray(_RECIPES)[attempt]
         return spread * xp.sqrt(1 - persistence**2), xp.arctanh(persistence)
 
-    def scale(self, anchor: Vector, which: int) -> tuple[Any, Any]:
-        return 0.01, np.False_
-
 
 class LatentLikelihood(ScoreLikelihood):
     """The likelihood on the grid. The filter starts from the stationary distribution, or from a `state`."""

@@ -119,7 +119,8 @@ class SpatialSystem(Autoregression):
 
     def over_dates(self, change: Callable[[Any], Any]) -> Self:
         names = ["wy", "wx", "schedule"]
-        # A long stack of matrices grows with the sample too. The schedule does not refer to any that are added.
+        # A long stack of matrices grows with the sample too. The schedule does not refer to any that are
+        # added.
         names += ["matrices", "spectra"] * (len(self.arrays.matrices) >= padded_length(1))
         arrays = self.arrays._replace(**{name: change(getattr(self.arrays, name)) for name in names})
         return dataclasses.replace(super().over_dates(change), arrays=arrays)

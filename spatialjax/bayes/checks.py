@@ -1,16 +1,12 @@
 """What a user is warned of after a run: chains that disagree, and priors that shape the result."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from spatialjax.bayes.binding import SIGMA2_PRIOR, VARIANCE
 from spatialjax.core.errors import BoundWarning, ConvergenceWarning, PriorWarning, listing
 from spatialjax.estimation.problems import Problem
-
-if TYPE_CHECKING:
-    from spatialjax.bayes.posterior import Posterior
-
 
 # A normal prior is not diffuse if it supplies this share of a coefficient's precision, or if dropping it
 # would move some parameter by this many posterior standard deviations.
@@ -33,7 +29,7 @@ def _felt(scaled: np.ndarray, watched: np.ndarray) -> bool:
     return bool((scaled.var(axis=0) > _SHARE).any() or (np.abs(shifts) > _SHIFT).any())
 
 
-def _effects(posterior: "Posterior") -> np.ndarray | None:
+def _effects(posterior: Any) -> np.ndarray | None:
     """The effects, with a common level shared between units and dates as their prior would share it."""
     mu, tau = (posterior.draws.get(name) for name in ("intercept", "time_effects"))
     if mu is None or tau is None:
@@ -42,7 +38,7 @@ def _effects(posterior: "Posterior") -> np.ndarray | None:
     return np.concatenate([mu - moved, tau + moved], axis=2)
 
 
-def _prior_doubts(posterior: "Posterior") -> list[Problem]:
+def _prior_problems(posterior: Any) -> list[Problem]:
     model, regression, felt = posterior.model, posterior.run.sampler.regression, {}
     rows = np.stack([draws.ravel() for draws in posterior.series().values()])
     watched = (rows - rows.mean(axis=1, keepdims=True)) / np.maximum(rows.std(axis=1, keepdims=True), 1e-300)
@@ -67,7 +63,7 @@ def _prior_doubts(posterior: "Posterior") -> list[Problem]:
     return [(PriorWarning, message)] * bool(felt)
 
 
-def _rho_doubts(posterior: "Posterior") -> list[Problem]:
+def _rho_problems(posterior: Any) -> list[Problem]:
     if "rho" not in posterior.draws or not posterior.converged:
         return []
     rho, sampler = posterior.draws["rho"], posterior.run.sampler
@@ -89,7 +85,7 @@ def _rho_doubts(posterior: "Posterior") -> list[Problem]:
     return []
 
 
-def doubts(posterior: "Posterior") -> list[Problem]:
+def problems(posterior: Any) -> list[Problem]:
     """Each warning with its category."""
     found: list[Problem] = []
     if faults := posterior.faults():
@@ -99,4 +95,4 @@ def doubts(posterior: "Posterior") -> list[Problem]:
             "`warmup`."
         )
         found.append((ConvergenceWarning, message))
-    return found + _prior_doubts(posterior) + _rho_doubts(posterior)
+    return found + _prior_problems(posterior) + _rho_problems(posterior)
