@@ -15,6 +15,7 @@ NAMES = (
     "waiting",
     "spatial_score",
     "volatilities",
+    "regional",
     "distance_decay",
     "bayesian_weights",
     "dynamic_network",

@@ -5,6 +5,7 @@ from spatialjax.bayes.links.priors import Bernoulli, BetaBinomial, NeighbourCoun
 from spatialjax.bayes.model import BayesianWeights
 from spatialjax.bayes.posterior import Posterior
 from spatialjax.core.errors import (
+    BiasWarning,
     BoundWarning,
     CollapseWarning,
     ConvergenceWarning,
@@ -22,6 +23,7 @@ from spatialjax.core.errors import (
     ReplicationWarning,
     ScaleWarning,
     SpatialJaxWarning,
+    StabilityWarning,
     StoreWarning,
 )
 from spatialjax.core.filtered import Filtered
@@ -58,6 +60,7 @@ from spatialjax.results.comparison import Comparison, compare
 from spatialjax.results.fit import Fit
 from spatialjax.results.forecast import Evaluation, Forecast
 from spatialjax.results.summary import Summary
+from spatialjax.results.wald import WaldTest
 from spatialjax.saved import load
 from spatialjax.score.analysis.constancy import ConstancyTest
 from spatialjax.score.custom.distributions import Normal, StudentT
@@ -65,6 +68,7 @@ from spatialjax.score.custom.model import ScoreModel
 from spatialjax.score.decay.kernel import LogDecay
 from spatialjax.score.decay.model import DistanceDecay
 from spatialjax.score.decay.result import DecayFit
+from spatialjax.score.panels.specification import specification_tests
 from spatialjax.score.result import ScoreFit
 from spatialjax.score.spatial.latent import LatentSpatial
 from spatialjax.score.spatial.latent_result import LatentFit
@@ -79,6 +83,7 @@ __all__ = [
     "BayesianWeights",
     "Bernoulli",
     "BetaBinomial",
+    "BiasWarning",
     "BoundWarning",
     "Code",
     "CollapseWarning",
@@ -139,6 +144,7 @@ __all__ = [
     "SpatialJaxWarning",
     "SpatialScore",
     "SpatialTest",
+    "StabilityWarning",
     "StateSpace",
     "Status",
     "StoreWarning",
@@ -146,6 +152,7 @@ __all__ = [
     "Study",
     "Summary",
     "VarianceForecast",
+    "WaldTest",
     "Weights",
     "common_dates",
     "compare",
@@ -157,4 +164,5 @@ __all__ = [
     "read_panel",
     "read_weights",
     "replicate",
+    "specification_tests",
 ]

@@ -13,6 +13,7 @@ from spatialjax.bayes.posterior import Posterior
 from spatialjax.core.errors import InputError
 from spatialjax.core.files import user_path
 from spatialjax.core.layout import Layout
+from spatialjax.core.sparse import SparseMatrix
 from spatialjax.core.status import Status
 from spatialjax.correlation.garch.model import GJRGarch
 from spatialjax.correlation.garch.result import GarchFit, VarianceForecast
@@ -26,7 +27,8 @@ from spatialjax.data.labelled import Labelled
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
-from spatialjax.estimation.inference import Derived, Inference, LinkScale
+from spatialjax.estimation.covariance import Clusters
+from spatialjax.estimation.inference import Concentrated, Derived, Inference, LinkScale
 from spatialjax.estimation.space import Request
 from spatialjax.io.saving import archive
 from spatialjax.io.saving.schema import FIELDS
@@ -40,6 +42,7 @@ from spatialjax.network.var_comparison import ForecastComparison
 from spatialjax.results.bands import Bands
 from spatialjax.results.comparison import Comparison
 from spatialjax.results.forecast import Evaluation, Forecast
+from spatialjax.results.wald import WaldTest
 from spatialjax.score.analysis.constancy import ConstancyTest
 from spatialjax.score.custom.model import ScoreModel
 from spatialjax.score.custom.system import Specification
@@ -56,9 +59,13 @@ from spatialjax.score.spatial.result import SpatialFit
 _PLAIN: dict[str, type[Any]] = {
     "panel": Panel,
     "axes": Axes,
+    "sparse matrix": SparseMatrix,
     "labelled matrix": Labelled,
     "status": Status,
     "link scale": LinkScale,
+    "clusters": Clusters,
+    "concentrated estimates": Concentrated,
+    "Wald test": WaldTest,
     "derived row": Derived,
     "bands": Bands,
     "forecast": Forecast,

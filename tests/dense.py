@@ -4,7 +4,7 @@ Scores and the derivatives of location and scale come from complex steps, which 
 """
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 STEP = 1e-30
 POWERS = {"unit": 0.0, "sqrt": 0.5, "inverse": 1.0}
@@ -24,32 +24,37 @@ def score_and_information(y, m, S, dm, dS, nu):
     return score, a * dm @ inverse @ dm + a / 2 * np.trace(M @ M) - b / 2 * np.trace(M) ** 2
 
 
-def dense_filter(params, y, moments, links, shapes, scaling="unit", masks=None):
-    """`moments(p, t)` gives location and scale; `shapes` holds the state's shape for each dynamic name."""
+def dense_filter(params, y, moments, links, shapes, scaling="unit", masks=None, contrasts=False):
+    """`moments(p, t)` gives location and scale; `shapes` holds the state's shape for each dynamic name.
+
+    With `contrasts`, the data are orthonormal contrasts between the observed units.
+    """
     state = {
         name: np.broadcast_to(params[f"{name}_level"], shape).astype(float) for name, shape in shapes.items()
     }
     nu, values, paths = params.get("nu"), [], {name: [] for name in shapes}
     for t in range(len(y)):
-        seen = ~np.isnan(y[t])
+        F = np.eye(y.shape[1])[~np.isnan(y[t])]
+        F = linalg.helmert(len(F)) @ F if contrasts and len(F) else F
+        data = F @ np.nan_to_num(y[t])
 
-        def at(f, t=t, seen=seen):
+        def at(f, t=t, F=F):
             m, S = moments(
                 params | {name: links.get(name, lambda v: v)(value) for name, value in f.items()}, t
             )
-            return m[seen], S[np.ix_(seen, seen)]
+            return F @ m, F @ S @ F.T
 
         m, S = (part.real for part in at(state))
-        values.append(log_density(y[t, seen], m, S, nu) if seen.any() else 0.0)
+        values.append(log_density(data, m, S, nu) if len(F) else 0.0)
         following = {}
         for name, f in state.items():
             paths[name].append(links.get(name, lambda v: v)(f))
             scaled = np.zeros(f.shape)
-            for i in np.ndindex(f.shape) if seen.any() else ():
+            for i in np.ndindex(f.shape) if len(F) else ():
                 moved = np.array(f, dtype=complex)
                 moved[i] += STEP * 1j
                 dm, dS = (part.imag / STEP for part in at(state | {name: moved}))
-                score, information = score_and_information(y[t, seen], m, S, dm, dS, nu)
+                score, information = score_and_information(data, m, S, dm, dS, nu)
                 scaled[i] = score / information ** POWERS[scaling] if information > 1e-20 else 0.0
             level, gain, persistence = (params[f"{name}_{end}"] for end in ("level", "gain", "persistence"))
             following[name] = np.asarray(
@@ -63,23 +68,29 @@ def state_shapes(params, dynamic, n):
     return {name: (n,) if name == "sigma2" else np.shape(params[f"{name}_level"]) for name in dynamic}
 
 
-def spatial_filter(params, y, X, W, form="lag", dynamic=("rho",), scaling="unit", masks=None):
+def spatial_filter(
+    params, y, X, W, form="lag", dynamic=("rho",), scaling="unit", masks=None, contrasts=False
+):
     params = {"factor_level": 0.0} | params
     periods, n = y.shape
     W = np.broadcast_to(W, (periods, n, n))
     radius = np.abs(np.linalg.eigvals(W)).max()
-    local = np.ptp(X, axis=1).max(axis=0) > 0
+    local = (np.ptp(X, axis=1).max(axis=0) > 0) | (np.ptp(W.sum(axis=2)) > 1e-6)
 
     def moments(p, t):
         Z = np.linalg.inv(np.eye(n) - p.get("rho", 0.0) * W[t])
         mean = np.zeros(n) + p.get("intercept", 0.0) + X[t] @ p.get("beta", np.zeros(0))
-        if form == "durbin":
+        if "theta" in p:
             mean = mean + W[t] @ X[t][:, local] @ p["theta"]
         factor = p["factor"] * p["loadings"] / np.sqrt(np.mean(p["loadings"] ** 2)) if "factor" in p else 0.0
-        return factor + (mean if form == "error" else Z @ mean), Z @ np.diag(np.ones(n) * p["sigma2"]) @ Z.T
+        return p.get("centre", 0.0) + factor + (mean if "error" in form else Z @ mean), Z @ np.diag(
+            np.ones(n) * p["sigma2"]
+        ) @ Z.T
 
     links = {"rho": lambda f: np.tanh(f) / radius, "sigma2": np.exp}
-    return dense_filter(params, y, moments, links, state_shapes(params, dynamic, n), scaling, masks)
+    return dense_filter(
+        params, y, moments, links, state_shapes(params, dynamic, n), scaling, masks, contrasts
+    )
 
 
 def decay_matrix(gamma, d, decay, normalize):
@@ -95,17 +106,25 @@ def decay_matrix(gamma, d, decay, normalize):
 
 
 def decay_filter(
-    params, y, X, d, decay="exponential", normalize="spectral", dynamic=("gamma",), scaling="sqrt"
+    params,
+    y,
+    X,
+    d,
+    decay="exponential",
+    normalize="spectral",
+    dynamic=("gamma",),
+    scaling="sqrt",
+    contrasts=False,
 ):
     n = len(d)
 
     def moments(p, t):
         Z = np.linalg.inv(np.eye(n) - p["rho"] * decay_matrix(p["gamma"], d, decay, normalize))
         mean = np.zeros(n) + p.get("intercept", 0.0) + X[t] @ p.get("beta", np.zeros(0))
-        return Z @ mean, Z @ np.diag(np.ones(n) * p["sigma2"]) @ Z.T
+        return p.get("centre", 0.0) + Z @ mean, Z @ np.diag(np.ones(n) * p["sigma2"]) @ Z.T
 
     links = {"rho": np.tanh, "gamma": np.exp, "sigma2": np.exp}
-    return dense_filter(params, y, moments, links, state_shapes(params, dynamic, n), scaling)
+    return dense_filter(params, y, moments, links, state_shapes(params, dynamic, n), scaling, None, contrasts)
 
 
 def differences(function, point, step=1e-4):

@@ -14,7 +14,7 @@ import spatialjax as sj
 from spatialjax.core.checks import choose, flag, whole_number
 from spatialjax.core.errors import InputError, listing, quote
 from spatialjax.core.files import user_path
-from spatialjax.estimation.inference import COVARIANCES
+from spatialjax.estimation.covariance import COVARIANCES
 from spatialjax.io.reading.matrices import TABLE_OPTIONS
 
 Table = dict[str, Any]

@@ -89,25 +89,35 @@ def location_scale_information(
     value: Float[Array, "*shape"],
     nu: Scalar | None,
     n: Any = None,
+    along: Float[Array, " N"] | None = None,
 ) -> Float[Array, "*shape"]:
     """The information of each entry of `value`, by autodiff of `moments(value) = (location, scale)`.
 
     The location has shape (N,). The scale is a matrix (N, N), or its diagonal (N,). `n` counts the
-    variables, if some of the N are only padding.
+    variables, if some of the N are only padding. A shift of the location `along` a vector is integrated out.
     """
     (_, scale), derivative = jax.linearize(moments, value)
     n = scale.shape[0] if n is None else n
     precision = linalg.inverse(scale) if scale.ndim == 2 else None
+    if along is not None:
+        n, pulled = jnp.maximum(n - 1, 0), along / scale if precision is None else precision @ along
+        pulled /= jnp.sqrt(jnp.where(along.any(), pulled @ along, 1.0))
+        precision = None if precision is None else precision - jnp.outer(pulled, pulled)
 
-    def along(direction: Array) -> Scalar:
+    def towards(direction: Array) -> Scalar:
         d_location, d_scale = derivative(direction.reshape(value.shape))
         if precision is None:
             m = d_scale / scale
-            return elliptical_information(jnp.sum(d_location**2 / scale), m @ m, m.sum(), n, nu)
+            shift, square, trace = jnp.sum(d_location**2 / scale), m @ m, m.sum()
+            if along is not None:
+                own = pulled**2 @ d_scale
+                shift, trace = shift - (pulled @ d_location) ** 2, trace - own
+                square += own**2 - 2 * pulled**2 @ (d_scale * m)
+            return elliptical_information(shift, square, trace, n, nu)
         m = precision @ d_scale
         shift = d_location @ precision @ d_location
         return elliptical_information(shift, jnp.sum(m * m.T), jnp.trace(m), n, nu)
 
     if value.ndim == 0:
-        return along(jnp.ones(()))
-    return jax.vmap(along)(jnp.eye(value.size))
+        return towards(jnp.ones(()))
+    return jax.vmap(towards)(jnp.eye(value.size))

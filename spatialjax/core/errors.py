@@ -68,6 +68,14 @@ class InferenceWarning(SpatialJaxWarning):
     """Standard errors are missing or unreliable."""
 
 
+class BiasWarning(SpatialJaxWarning):
+    """Fixed effects bias an estimate by an amount that matters beside its standard error."""
+
+
+class StabilityWarning(SpatialJaxWarning):
+    """The lags of y make the fitted process explosive, or nearly so."""
+
+
 class OutlierWarning(SpatialJaxWarning):
     """One date dominates the likelihood."""
 

@@ -22,12 +22,13 @@ _EFFECTS = {
 }
 
 
-def refuse_constant_series(panel: Panel, remedy: str = "") -> None:
-    """Refuse units whose y never changes."""
+def refuse_constant_series(panel: Panel, remedy: str = "", least: int = 0) -> None:
+    """Refuse units whose y never changes, among those with at least `least` observations."""
     y = np.asarray(panel.y)
-    if (empty := np.isnan(y).all(axis=0)).any():
+    counts = (~np.isnan(y)).sum(axis=0)
+    if not least and (empty := counts == 0).any():
         raise InputError(f"y is missing at every date for {listing(panel.units[empty])}. Drop those units.")
-    constant = np.fmax.reduce(y, axis=0) == np.fmin.reduce(y, axis=0)
+    constant = (np.fmax.reduce(y, axis=0) == np.fmin.reduce(y, axis=0)) & (counts >= least)
     if constant.any():
         raise InputError(
             f"y is constant over time for {listing(panel.units[constant])}, which leaves no variance to "
@@ -36,11 +37,15 @@ def refuse_constant_series(panel: Panel, remedy: str = "") -> None:
 
 
 def refuse_collinear(
-    columns: Mapping[Any, Any], intercept: str, y: Any = None, what: str = "Regressor"
+    columns: Mapping[Any, Any],
+    intercept: str,
+    y: Any = None,
+    what: str = "Regressor",
+    remedies: Mapping[Any, str] = {},
 ) -> None:
     """Name the first of `columns`, each (T, N), that the intercept and earlier columns explain.
 
-    If `y` is given, it must not be explained exactly either.
+    If `y` is given, it must not be explained exactly either. `remedies` replace the advice to drop a column.
     """
     names = list(columns)
     complete = y is not None and not np.isnan(np.asarray(y)).any()
@@ -68,20 +73,22 @@ def refuse_collinear(
                 raise InputError("The regressors explain y exactly. Check that y is not among them.")
         elif lengths[k] <= 1e-12 * np.linalg.norm(array):
             cause = f"is collinear with {effects}" if array.any() else "is zero everywhere"
-            raise InputError(f"{what} {quote(names[k])} {cause}. Drop it, or change `intercept`.")
+            remedy = remedies.get(names[k], "Drop it, or change `intercept`.")
+            raise InputError(f"{what} {quote(names[k])} {cause}. {remedy}")
         elif abs(factor[k, k]) <= _COLLINEAR * lengths[k]:
             shares = np.abs(np.linalg.solve(factor[:k, :k], factor[:k, k])) * lengths[:k] / lengths[k]
             partners = listing(name for name, share in zip(names, shares, strict=False) if share > 1e-4)
             raise InputError(
                 f"{what} {quote(names[k])} is collinear with {partners}"
-                f"{f', given {effects}' if effects else ''}. Drop one of them."
+                f"{f', given {effects}' if effects else ''}. {remedies.get(names[k], 'Drop one of them.')}"
             )
 
 
 def point_masses(panel: Panel) -> str | None:
     """Describe the units whose y takes one exact value at many dates, if there are any."""
-    found = {}
-    for unit, column in zip(panel.units, np.asarray(panel.y).T, strict=True):
+    found, y = {}, np.asarray(panel.y)
+    repeats = (np.diff(np.sort(y, axis=0), axis=0) == 0).any(axis=0)
+    for unit, column in zip(panel.units[repeats], y.T[repeats], strict=True):
         values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
         if len(values) and counts.max() >= max(_POINT_MASS * counts.sum(), 5):
             found[unit] = (counts.max() / counts.sum(), values[counts.argmax()])

@@ -131,12 +131,22 @@ def _date_order(times: pd.Index, date_codes: Any, unit_codes: Any, column: str) 
     return np.arange(len(times))
 
 
-def long_parts(frame: pd.DataFrame, unit: str, time: str, y: str, x: Sequence[str] | str | None) -> Parts:
-    """Read one row per unit and date. Units keep the order in which they first appear."""
-    _require_frame(frame, "Panel.from_long")
-    names = [] if x is None else [x] if isinstance(x, str) else list(x)
+def with_keys(frame: pd.DataFrame, unit: str, time: str, builder: str) -> pd.DataFrame:
+    """The frame with `unit` and `time` as columns, if they are levels of its index."""
+    _require_frame(frame, builder)
     levels = [key for key in (unit, time) if key not in frame.columns and key in frame.index.names]
     frame = frame.reset_index(levels) if levels else frame
+    for key in (unit, time):
+        choose("column", key, frame.columns)
+    return frame
+
+
+def long_parts(
+    frame: pd.DataFrame, unit: str, time: str, y: str, x: Sequence[str] | str | None, fill_gaps: bool
+) -> Parts:
+    """Read one row per unit and date. Units keep the order in which they first appear."""
+    frame = with_keys(frame, unit, time, "Panel.from_long")
+    names = [] if x is None else [x] if isinstance(x, str) else list(x)
     for column in (unit, time, y, *names):
         if (frame.columns == choose("column", column, frame.columns)).sum() > 1:
             raise InputError(f"The frame has several columns named {quote(column)}. Rename them.")
@@ -159,13 +169,14 @@ def long_parts(frame: pd.DataFrame, unit: str, time: str, y: str, x: Sequence[st
             f"The panel has gaps: no row for {cells(np.flatnonzero(counts == 0))}. The units "
             f"{listing(twins)} may be one unit spelt in several ways. Spell each alike."
         )
-    if (counts == 0).any():
+    if (counts == 0).any() and not fill_gaps:
         raise InputError(
-            f"The panel has gaps: no row for {cells(np.flatnonzero(counts == 0))}. Add those rows, or drop "
-            "the units or dates concerned. In a file, fill_gaps=True makes them missing values."
+            f"The panel has gaps: no row for {cells(np.flatnonzero(counts == 0))}. Pass fill_gaps=True to "
+            "make them missing values, or drop the units or dates concerned."
         )
     order = _date_order(times, date_codes, unit_codes, time)
-    values = numbers(frame[[y, *names]], "the frame")[np.argsort(cell)]
+    values = np.full((len(counts), 1 + len(names)), np.nan)
+    values[cell] = numbers(frame[[y, *names]], "the frame")
     values = values.reshape(len(times), len(units), 1 + len(names))[order]
     return Parts(
         values[..., 0],

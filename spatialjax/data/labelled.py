@@ -24,7 +24,7 @@ class Labelled:
 
     @classmethod
     def read(cls, source: Any, what: str) -> "Labelled":
-        if isinstance(source, Weights) and len(source.matrices) > 1:
+        if isinstance(source, Weights) and source._count > 1:
             raise InputError(f"Give {what} as one matrix. These weights change by date.")
         values, units = read_matrix(source.to_frame() if isinstance(source, Weights) else source, what)
         refuse_entries(

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,35 @@ from jaxtyping import Float
 
 from spatialjax.core.arrays import as_float, is_traced
 from spatialjax.core.errors import InputError, listing, quote
+from spatialjax.core.memory import require_memory
 from spatialjax.data.frames import numbers
 from spatialjax.data.labels import as_index, folded, is_positional, positions
+
+# Up to this many units, and above this share of possible links, eigenvalues are quicker than factorisations.
+_MOST_DENSE_UNITS, _SPARSE_SHARE = 1000, 0.02
+
+
+@dataclass(frozen=True)
+class SparseFrame:
+    """A SciPy array in CSR format, whose rows and columns have the same labels."""
+
+    matrix: Any
+    labels: pd.Index
+
+    @classmethod
+    def of(cls, rows: Any, columns: Any, values: Any, labels: pd.Index) -> "SparseFrame":
+        """Values of zero stay among the stored entries."""
+        from scipy import sparse
+
+        entries = (np.asarray(values, dtype=float), (rows, columns))
+        return cls(sparse.csr_array(entries, shape=(len(labels), len(labels))), labels)
+
+    def placed(self, positions: Any, labels: pd.Index) -> "SparseFrame":
+        """With unit k at `positions[k]` among `labels`, or left out if that is -1."""
+        entries = self.matrix.tocoo()
+        rows, columns = positions[entries.row], positions[entries.col]
+        kept = (rows >= 0) & (columns >= 0)
+        return SparseFrame.of(rows[kept], columns[kept], entries.data[kept], labels)
 
 
 def _from_frame(frame: pd.DataFrame, what: str) -> tuple[Any, pd.Index]:
@@ -24,25 +52,59 @@ def _from_frame(frame: pd.DataFrame, what: str) -> tuple[Any, pd.Index]:
     return values[:, positions(rows, columns, ours=f"the rows of {what}", theirs="its columns")], rows
 
 
-def read_matrix(source: Any, what: str) -> tuple[Float[np.ndarray, "N N"], pd.Index]:
-    """A dense square matrix and the labels of its units."""
+def _from_graph(graph: Any) -> SparseFrame:
+    """By label, since a `Graph` that was read from a file need not hold `sparse` in the order of its ids."""
+    units, links = pd.Index(graph.unique_ids), graph.adjacency
+    rows, columns = (units.get_indexer(links.index.get_level_values(level)) for level in (0, 1))
+    return SparseFrame.of(rows, columns, links.to_numpy(), units)
+
+
+def _unpacked(source: Any, what: str) -> tuple[Any, pd.Index]:
+    """A square array or SciPy sparse matrix, and the labels of its units."""
     labels = None
-    if isinstance(source, pd.DataFrame):
+    source = _from_graph(source) if hasattr(source, "unique_ids") else source
+    if isinstance(source, SparseFrame):
+        source, labels = source.matrix, source.labels
+    elif isinstance(source, pd.DataFrame):
         source, labels = _from_frame(source, what)
     elif hasattr(source, "sparse"):
-        # libpysal's W and WSP list their units in `id_order`, and its Graph in `unique_ids`.
-        labels = source.unique_ids if hasattr(source, "unique_ids") else source.id_order
-        source = source.sparse
-    if hasattr(source, "toarray"):
-        source = source.toarray()
+        source, labels = source.sparse, source.id_order
     if isinstance(source, str) or is_traced(source):
         raise InputError(f"Give {what} as concrete numbers, outside jit and vmap, not as {type(source)}.")
-    matrix = as_float(source, what)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or len(matrix) < 2:
+    matrix = source if hasattr(source, "tocsr") else as_float(source, what)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] < 2:
         raise InputError(
             f"Expected {what} to be square, with two units or more, not of shape {matrix.shape}."
         )
-    return matrix, as_index(labels, len(matrix), f"units of {what}")
+    return matrix, as_index(labels, matrix.shape[0], f"units of {what}")
+
+
+def _dense(matrix: Any, what: str) -> Float[np.ndarray, "N N"]:
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    require_memory(
+        3 * matrix.shape[0] ** 2, f"{what.capitalize()} must be dense here, and", "Use fewer units."
+    )
+    return as_float(matrix.toarray(), what)
+
+
+def read_matrix(source: Any, what: str) -> tuple[Float[np.ndarray, "N N"], pd.Index]:
+    """A dense square matrix and the labels of its units."""
+    matrix, labels = _unpacked(source, what)
+    return _dense(matrix, what), labels
+
+
+def read_links(source: Any, what: str) -> tuple[Any, pd.Index]:
+    """Like `read_matrix`, but a large matrix with few links comes as a SciPy array in CSR format."""
+    matrix, labels = _unpacked(source, what)
+    links = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz
+    if len(labels) <= _MOST_DENSE_UNITS or links > _SPARSE_SHARE * len(labels) ** 2:
+        return _dense(matrix, what), labels
+    from scipy import sparse
+
+    matrix = sparse.csr_array(matrix, copy=True)
+    matrix.data = as_float(matrix.data, what)
+    return matrix, labels
 
 
 def rename_units(
@@ -68,10 +130,11 @@ def rename_units(
 
 
 def refuse_entries(bad: Any, matrix: Any, units: pd.Index, problem: str, remedy: str) -> None:
-    """Name the first entry at which `bad` holds."""
-    if bad.any():
-        i, j = np.argwhere(bad)[0]
-        others = f", and at {bad.sum() - 1} more" if bad.sum() > 1 else ""
+    """Name the first entry at which `bad` holds. Both matrices may be sparse."""
+    rows, columns = bad.nonzero()
+    if len(rows):
+        i, j = rows[0], columns[0]
+        others = f", and at {len(rows) - 1} more" if len(rows) > 1 else ""
         where = f"for unit {quote(units[i])}" if i == j else f"from {quote(units[i])} to {quote(units[j])}"
         raise InputError(f"{problem}: {matrix[i, j]:g} {where}{others}. {remedy}")
 

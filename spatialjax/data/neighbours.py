@@ -7,17 +7,18 @@ import pandas as pd
 
 from spatialjax.core.checks import choose, whole_number
 from spatialjax.core.errors import InputError
+from spatialjax.data.matrices import SparseFrame
 from spatialjax.data.points import EARTH_RADIUS_KM, geometries, labelled, read_points
 
 
-def _frame(weights: Any, units: pd.Index) -> pd.DataFrame:
+def _frame(weights: Any, units: pd.Index) -> SparseFrame:
     """libpysal is only ever given positions as ids, so it cannot reorder the labels."""
-    order = np.argsort(weights.id_order)
-    links = (weights.sparse.toarray()[np.ix_(order, order)] != 0).astype(float)
-    return pd.DataFrame(links, index=units, columns=units)
+    ids = np.asarray(weights.id_order)
+    rows, columns = weights.sparse.nonzero()
+    return SparseFrame.of(ids[rows], ids[columns], np.ones(len(rows)), units)
 
 
-def nearest(points: Any, k: int, *, lonlat: bool | None = None, units: Any = None) -> pd.DataFrame:
+def nearest(points: Any, k: int, *, lonlat: bool | None = None, units: Any = None) -> SparseFrame:
     """Each unit's `k` nearest others. Chords rank points on a sphere as arcs do."""
     from libpysal.weights import KNN
 
@@ -26,9 +27,10 @@ def nearest(points: Any, k: int, *, lonlat: bool | None = None, units: Any = Non
     return _frame(KNN(located.coordinates, k=k, silence_warnings=True), located.units)
 
 
-def within(points: Any, threshold: float, *, lonlat: bool | None = None, units: Any = None) -> pd.DataFrame:
+def within(points: Any, threshold: float, *, lonlat: bool | None = None, units: Any = None) -> SparseFrame:
     """The pairs at most `threshold` apart."""
     from libpysal.weights import DistanceBand
+    from scipy import sparse
 
     located = read_points(points, lonlat, units)
     if not isinstance(threshold, int | float | np.number) or not 0 < threshold < np.inf:
@@ -38,12 +40,12 @@ def within(points: Any, threshold: float, *, lonlat: bool | None = None, units: 
     # libpysal reads a distance of zero as no link, so it gets each place once.
     places, place = np.unique(located.coordinates, axis=0, return_inverse=True)
     band = DistanceBand(places, threshold, binary=True, silence_warnings=True)
-    links = _frame(band, pd.RangeIndex(len(places))).to_numpy() + np.eye(len(places))
-    links = links[np.ix_(place.ravel(), place.ravel())] - np.eye(len(place))
-    return pd.DataFrame(links, index=located.units, columns=located.units)
+    links = _frame(band, pd.RangeIndex(len(places))).matrix + sparse.eye_array(len(places))
+    links = links[place.ravel()][:, place.ravel()] - sparse.eye_array(len(place))
+    return SparseFrame(links.tocsr(), located.units)
 
 
-def touching(shapes: Any, rule: str, units: Any) -> pd.DataFrame:
+def touching(shapes: Any, rule: str, units: Any) -> SparseFrame:
     """The pairs of polygons that touch."""
     from libpysal.weights import Queen, Rook
 

@@ -1,7 +1,8 @@
 """`Panel`: observations and regressors with their labels."""
 
+import sys
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import numpy as np
@@ -9,22 +10,25 @@ import pandas as pd
 from jaxtyping import Float
 
 from spatialjax.core.arrays import AnyArray, as_float, frozen, is_traced
-from spatialjax.core.checks import whole_number
+from spatialjax.core.checks import flag, whole_number
 from spatialjax.core.errors import InputError, quote
+from spatialjax.data import formulas
 from spatialjax.data.dates import chronological, doubt_order
-from spatialjax.data.frames import Parts, long_parts, wide_parts
+from spatialjax.data.frames import Parts, long_parts, wide_parts, with_keys
 from spatialjax.data.labels import Axes, as_index
 from spatialjax.data.transforms import Transforms
 
 
 class Panel(Transforms, eqx.Module):
-    """N units observed at T dates. Build one with `from_arrays`, `from_wide` or `from_long`.
+    """N units observed at T dates.
+
+    Build one with `from_arrays`, `from_wide`, `from_long` or `from_formula`.
 
     A panel is a pytree, and `panel[:100]` selects dates by position.
 
     Attributes:
         y: The observations, (T, N). NaN is a missing one, which a model refuses unless it can handle it.
-        X: The regressors, (T, N, K), with K = 0 if there are none.
+        X: The regressors, (T, N, K), with K = 0 if there are none. A unit whose y has gaps may lack some.
     """
 
     y: Float[AnyArray, "T N"]
@@ -45,6 +49,22 @@ class Panel(Transforms, eqx.Module):
 
         `units`, `times` and `names` label the columns, the rows and the regressors.
         """
+        panel = cls._labelled(y, X, units, times, names)
+        if not is_traced(panel):
+            # A regressor that is missing where y never is, is more often a mistake than a gap.
+            complete = ~np.isnan(panel.y).any(axis=0)
+            remedy = "Correct the value. To treat the unit as unobserved there, set y to NaN too."
+            for name, values in panel.regressors().items():
+                _refuse_cells(
+                    np.isnan(values) & complete,
+                    panel.axes,
+                    f"Regressor {quote(name)} is NaN or infinite",
+                    remedy,
+                )
+        return panel
+
+    @classmethod
+    def _labelled(cls, y: Any, X: Any, units: Any, times: Any, names: Any) -> "Panel":
         if isinstance(y, pd.DataFrame) or isinstance(X, pd.DataFrame):
             raise InputError("from_arrays would lose a DataFrame's labels. Use Panel.from_wide(y, x={...}).")
         y = as_float(y, "y")
@@ -69,7 +89,9 @@ class Panel(Transforms, eqx.Module):
             _refuse_cells(np.isinf(y), axes, "y is infinite")
         if not is_traced(X):
             for k, name in enumerate(axes.names):
-                _refuse_cells(~np.isfinite(X[..., k]), axes, f"Regressor {quote(name)} is NaN or infinite")
+                _refuse_cells(np.isinf(X[..., k]), axes, f"Regressor {quote(name)} is NaN or infinite")
+                if np.isnan(X[..., k]).all():
+                    raise InputError(f"Regressor {quote(name)} is NaN everywhere. Drop it.")
         return cls(frozen(y), frozen(X), axes)
 
     @classmethod
@@ -83,13 +105,53 @@ class Panel(Transforms, eqx.Module):
 
     @classmethod
     def from_long(
-        cls, frame: pd.DataFrame, unit: str, time: str, y: str, x: Sequence[str] | str | None = None
+        cls,
+        frame: pd.DataFrame,
+        unit: str,
+        time: str,
+        y: str,
+        x: Sequence[str] | str | None = None,
+        *,
+        fill_gaps: bool = False,
     ) -> "Panel":
         """A panel from one row per unit and date. `unit` and `time` name columns or index levels.
 
-        `y` names the column of observations, and `x` those of the regressors.
+        `y` names the column of observations, and `x` those of the regressors. With `fill_gaps`, an absent
+        row gives missing values of both, where it would be refused.
         """
-        return cls._from_parts(long_parts(frame, unit, time, y, x))
+        return cls._from_parts(long_parts(frame, unit, time, y, x, flag("fill_gaps", fill_gaps)))
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, frame: pd.DataFrame, unit: str, time: str, *, fill_gaps: bool = False
+    ) -> "Panel":
+        """A panel from a formula over a frame with one row per unit and date. It needs formulaic.
+
+        Args:
+            formula: As in R, with transformations, interactions and categories. It may use your own
+                functions. The constant is left out, since models have an `intercept` option.
+            frame: The data.
+            unit: The column or index level of the units.
+            time: That of the dates.
+            fill_gaps: Whether an absent row gives missing values, where it would be refused.
+
+        Returns:
+            The panel, whose regressors have the names of the formula's terms.
+
+        Examples:
+            >>> frame = pd.DataFrame({"id": [1, 2], "year": 1990, "q": [3, 4], "p": [2, 1]})
+            >>> sj.Panel.from_formula("np.log(q) ~ np.log(p)", frame, unit="id", time="year").names
+            ('np.log(p)',)
+        """
+        frame, caller = with_keys(frame, unit, time, "Panel.from_formula"), sys._getframe(1)
+        columns = formulas.evaluated(formula, frame, {**caller.f_globals, **caller.f_locals})
+        # A regressor may itself be the column of dates, so the columns go by position.
+        keyed = columns.set_axis(range(columns.shape[1]), axis=1).assign(
+            **{str(key): frame[key].array for key in (unit, time)}
+        )
+        y, *x = cast(list[str], range(columns.shape[1]))
+        parts = long_parts(keyed, str(unit), str(time), y, x, flag("fill_gaps", fill_gaps))
+        return cls._from_parts(parts._replace(names=list(columns.columns[1:])))
 
     @classmethod
     def _from_parts(cls, parts: Parts) -> "Panel":
@@ -125,12 +187,14 @@ class Panel(Transforms, eqx.Module):
         # Loose enough for a lag that was once stored in single precision.
         tolerance = 1e-6 * np.nanstd(y)
 
-        def agree(values: Any, earlier: Any) -> bool:
-            return bool((np.isclose(values, earlier, rtol=2e-7, atol=tolerance) | np.isnan(earlier)).all())
+        def agree(values: Any, earlier: Any) -> Any:
+            return ~(np.abs(values - earlier) > tolerance + 2e-7 * np.abs(earlier)).any(axis=-1)
 
+        candidates = np.arange(1, max(len(y) // 2, min(len(y) - 1, 3), min(len(y), 2)))
         for name, values in self.regressors().items():
-            for lag in range(1, len(y) // 2):
-                if agree(values[-1], y[-1 - lag]) and agree(values[lag:], y[:-lag]):
+            for lag in candidates[agree(values[-1, :20], y[-1 - candidates, :20])].tolist():
+                pair = values[lag:], y[:-lag]
+                if agree(*pair).all() and not np.isnan(sum(pair)).all():
                     lags[name] = lag
                     break
         return lags
@@ -160,7 +224,7 @@ def _common(X: Any) -> tuple[bool, ...]:
     """Which regressors are the same for all units. Traced ones are taken to differ."""
     if is_traced(X):
         return (False,) * X.shape[2]
-    return tuple(bool((X[:, :, k] == X[:, :1, k]).all()) for k in range(X.shape[2]))
+    return tuple((~(np.fmax.reduce(X, axis=1) > np.fmin.reduce(X, axis=1)).any(axis=0)).tolist())
 
 
 def _check_order(times: pd.Index) -> None:
@@ -203,3 +267,5 @@ def require_complete(panel: Panel, remedy: str = "") -> None:
     """Refuse missing observations by unit and date."""
     if not is_traced(panel.y):
         _refuse_cells(~np.isfinite(np.asarray(panel.y)), panel.axes, "y is missing or not finite", remedy)
+    for name, values in {} if is_traced(panel.X) else panel.regressors().items():
+        _refuse_cells(np.isnan(values), panel.axes, f"Regressor {quote(name)} is missing", remedy)

@@ -50,9 +50,7 @@ class Transforms:
         if not len(times := panel.times[rows]):
             raise InputError(f"That leaves none of the panel's {len(panel.times)} dates.")
         X = np.stack([series[name] for name in names], axis=2)[rows][:, units] if names else None
-        return panel.from_arrays(
-            series[None][rows][:, units], X, units=panel.units[units], times=times, names=names
-        )
+        return panel._labelled(series[None][rows][:, units], X, panel.units[units], times, names)
 
     def _changed(self, of: Names, lag: int, scale: float, logs: bool) -> Self:
         (panel, series), lag = self._series(), whole_number("lag", lag, 1)

@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Inexact, Int
 
+from spatialjax.core import logdet
 from spatialjax.core.arrays import frozen
 from spatialjax.core.checks import choose
 from spatialjax.core.errors import InputError, IslandWarning, listing, quote, warn
+from spatialjax.core.sparse import SparseMatrix
 from spatialjax.data import neighbours
 from spatialjax.data.dates import timeline
 from spatialjax.data.labels import as_index, is_positional, match_units, positions
-from spatialjax.data.matrices import digest, read_matrix, refuse_entries, rename_units
+from spatialjax.data.matrices import digest, read_links, read_matrix, refuse_entries, rename_units
 from spatialjax.data.schedule import effective_dates, in_force
 
 NORMALIZATIONS = {"row": "row-normalised", "spectral": "spectrally normalised", "none": "not normalised"}
@@ -23,6 +25,8 @@ NORMALIZATIONS = {"row": "row-normalised", "spectral": "spectrally normalised", 
 
 class Weights:
     """Spatial weights W. Row i holds the weights that unit i gives to the others.
+
+    A constant W of over 1000 units, with at most 2% of the possible links, is kept as a sparse matrix.
 
     Args:
         matrix: An array (N, N), a DataFrame, a scipy sparse matrix, or a libpysal `W` or `Graph`.
@@ -36,7 +40,7 @@ class Weights:
             periods, or a pandas offset.
 
     Attributes:
-        matrices: The distinct normalised matrices, (M, N, N).
+        matrices: The distinct normalised matrices as a dense array, (M, N, N).
         units: The labels of their rows and columns.
     """
 
@@ -54,17 +58,18 @@ class Weights:
             raise InputError("A lag needs dated matrices. Pass them as {date: matrix}.")
         self._effective = None if dates is None else effective_dates(dates, lag)
 
-        first, labels = read_matrix(next(iter(sources.values())), next(iter(sources)))
+        read = read_links if "W" in sources else read_matrix
+        first, labels = read(next(iter(sources.values())), next(iter(sources)))
         self._units = rename_units(labels, units, "W")
         seen: dict[str, int] = {}
         distinct: list[Any] = []
         sequence: list[int] = []
         for what, source in sources.items():
             raw = _in_order(*read_matrix(source, what), labels, what) if sequence else first
-            sequence.append(seen.setdefault(digest(raw), len(distinct)))
+            sequence.append(seen.setdefault(digest(raw) if len(sources) > 1 else "", len(distinct)))
             if sequence[-1] == len(distinct):
                 distinct.append(_normalized(raw, normalize, self._units, what))
-        self._matrices = frozen(np.stack(distinct))
+        self._matrices: Any = frozen(np.stack(distinct)) if isinstance(first, np.ndarray) else distinct[0]
         self._sequence = None if "W" in sources else np.array(sequence)
         if len(self.islands):
             when = " at some dates" if len(distinct) > 1 else ""
@@ -98,7 +103,17 @@ class Weights:
 
     @property
     def matrices(self) -> Float[np.ndarray, "M N N"]:
-        return self._matrices
+        return frozen(self._matrices.dense()[None]) if self.is_sparse else self._matrices
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether W is stored and used as a sparse matrix."""
+        return isinstance(self._matrices, SparseMatrix)
+
+    @property
+    def _count(self) -> int:
+        """The number of distinct matrices."""
+        return 1 if self.is_sparse else len(self._matrices)
 
     @property
     def units(self) -> pd.Index:
@@ -112,14 +127,25 @@ class Weights:
     @property
     def matrix(self) -> Float[np.ndarray, "N N"]:
         """The normalised matrix of weights that do not change."""
-        if len(self.matrices) > 1:
+        if self._count > 1:
             raise InputError("These weights change by date. Use `matrices[weights.schedule(dates)]`.")
         return self.matrices[0]
 
     @property
     def islands(self) -> pd.Index:
         """The units that have no neighbours in some matrix."""
+        if self.is_sparse:
+            return self.units.delete(np.unique(self._matrices.rows))
         return self.units[(~self.matrices.any(axis=2)).any(axis=0)]
+
+    @property
+    def _row_sums(self) -> Float[np.ndarray, "M N"]:
+        return (self._matrices @ np.ones(len(self.units))).reshape(self._count, -1)
+
+    @property
+    def _has_equal_row_sums(self) -> bool:
+        """Whether the spatial lag of what is common to all units is a multiple of itself."""
+        return bool(np.ptp(self._row_sums) <= 1e-6 * np.abs(self._row_sums).max())
 
     @cached_property
     def eigenvalues(self) -> Inexact[np.ndarray, "M N"]:
@@ -129,13 +155,36 @@ class Weights:
     @cached_property
     def radius(self) -> float:
         """The largest spectral radius among the matrices."""
-        radius = float(np.abs(self.eigenvalues).max())
+        radius = self._matrices.radius if self.is_sparse else float(np.abs(self.eigenvalues).max())
         return 1.0 if abs(radius - 1) < 1e-11 else radius
+
+    @cached_property
+    def rho_range(self) -> tuple[float, float]:
+        """The interval around zero in which `I - rho W` is invertible, for all the matrices.
+
+        Its ends are the reciprocals of the extreme real eigenvalues. For a sparse W, the lower end is a
+        little nearer to zero than that.
+        """
+        if not self.radius > 0:
+            return -np.inf, np.inf
+        if self.is_sparse:
+            return float(min(1 / self._matrices.lowest_eigenvalue, -1 / self.radius)), 1 / self.radius
+        # Rounding turns a repeated real eigenvalue into complex ones near it.
+        real = self.eigenvalues.real[np.abs(self.eigenvalues.imag) < 1e-3 * self.radius]
+        low, high = (np.max(sign * real, initial=0.0) / self.radius for sign in (-1, 1))
+        low, high = (end if 1e-6 < end < 1 - 1e-11 else 1.0 for end in (low, high))
+        return float(-1 / (low * self.radius)), float(1 / (high * self.radius))
+
+    @cached_property
+    def _interpolant(self) -> logdet.Interpolant:
+        return logdet.interpolant(self._matrices, *self.rho_range)
 
     @cached_property
     def _fingerprint(self) -> tuple[Any, ...]:
         """Equal for weights with the same values, labels and dates."""
-        values = digest(self.matrices, [] if self._sequence is None else self._sequence)
+        stored = self._matrices
+        entries = (stored.rows, stored.columns, stored.values) if self.is_sparse else (stored,)
+        values = digest(*entries, [] if self._sequence is None else self._sequence)
         dates = None if self._effective is None else tuple(self._effective)
         return values, tuple(self.units), dates, self.normalize
 
@@ -158,9 +207,12 @@ class Weights:
         if is_positional(pd.Index(order)) and (is_positional(units) or units.equals(self.units)):
             return self
         other = copy.copy(self)
-        other.__dict__.pop("fingerprint", None)
+        other.__dict__.pop("_fingerprint", None)
         other._units = self.units[order] if is_positional(units) else units
-        other._matrices = frozen(self.matrices[:, order[:, None], order[None, :]])
+        if not self.is_sparse:
+            other._matrices = frozen(self.matrices[:, order[:, None], order[None, :]])
+        elif not is_positional(pd.Index(order)):
+            other._matrices = SparseMatrix.of(self.to_sparse()[order][:, order])
         return other
 
     @property
@@ -171,11 +223,12 @@ class Weights:
     def _stacked(self, sequence: Int[np.ndarray, " T"], more: "Weights | None" = None) -> "Weights":
         """A stack that takes `sequence` from `matrices`, then those of `more` (same unit order)."""
         other = copy.copy(self)
-        other.__dict__.pop("fingerprint", None)
+        other.__dict__.pop("_fingerprint", None)
         other._sequence, other._effective = np.asarray(sequence), None
         if more is not None:
             other._matrices = frozen(np.concatenate([self.matrices, more.matrices]))
-            other.__dict__.pop("radius", None)
+            for name in ("radius", "rho_range", "_interpolant"):
+                other.__dict__.pop(name, None)
             other.__dict__["eigenvalues"] = np.concatenate([self.eigenvalues, more.eigenvalues])
         return other
 
@@ -183,10 +236,15 @@ class Weights:
         """`matrix` with its labels."""
         return pd.DataFrame(self.matrix.copy(), index=self.units, columns=self.units)
 
+    def to_sparse(self) -> Any:
+        """`matrix` as a SciPy sparse array in CSR format, in the order of `units`."""
+        return (self._matrices if self.is_sparse else SparseMatrix.of(self.matrix)).scipy()
+
     def describe(self) -> str:
         """One line for a summary."""
-        count = len(self.matrices)
+        count = self._count
         parts = [NORMALIZATIONS[self.normalize], "constant" if count == 1 else f"{count} distinct matrices"]
+        parts += ["sparse"] * self.is_sparse
         return ", ".join(parts + [f"{len(self.islands)} without neighbours"] * bool(len(self.islands)))
 
     def __repr__(self) -> str:
@@ -230,19 +288,33 @@ def _in_order(matrix: Any, labels: pd.Index, wanted: pd.Index, what: str) -> Flo
     return matrix[np.ix_(order, order)]
 
 
-def _normalized(matrix: Any, normalize: str, units: pd.Index, what: str) -> Float[np.ndarray, "N N"]:
-    refuse_entries(~np.isfinite(matrix), matrix, units, f"{what} is not finite", "Use zero for no link.")
-    own = np.eye(len(matrix), dtype=bool) & (matrix != 0)
-    remedy = "No unit is its own neighbour: set the diagonal to zero."
-    refuse_entries(own, matrix, units, f"{what} has a non-zero diagonal", remedy)
+def _normalized(matrix: Any, normalize: str, units: pd.Index, what: str) -> Any:
+    """A dense array stays one, and a SciPy array becomes a `SparseMatrix`."""
+    dense = isinstance(matrix, np.ndarray)
+
+    def refuse(is_bad: Any, problem: str, remedy: str) -> None:
+        bad = is_bad(matrix) if dense else matrix.copy()
+        if not dense:
+            bad.data = is_bad(matrix.data)
+        refuse_entries(bad, matrix, units, f"{what} {problem}", remedy)
+
+    refuse(lambda values: ~np.isfinite(values), "is not finite", "Use zero for no link.")
+    if matrix.diagonal().any():
+        from scipy import sparse
+
+        own, remedy = (
+            sparse.diags_array(matrix.diagonal()),
+            "No unit is its own neighbour: set the diagonal to zero.",
+        )
+        refuse_entries(own, matrix, units, f"{what} has a non-zero diagonal", remedy)
     if normalize == "row":
         remedy = 'Row sums then mean nothing: use normalize="spectral" or "none".'
-        refuse_entries(matrix < 0, matrix, units, f"{what} has a negative weight", remedy)
-        sums = matrix.sum(axis=1, keepdims=True)
-        return matrix / np.where(sums > 0, sums, 1.0)
-    if normalize == "spectral":
-        radius = np.abs(np.linalg.eigvals(matrix)).max()
-        if radius <= 1e-12 * np.abs(matrix).max():
+        refuse(lambda values: values < 0, "has a negative weight", remedy)
+        sums = matrix.sum(axis=1)[:, None]
+        matrix = matrix / np.where(sums > 0, sums, 1.0)
+    elif normalize == "spectral":
+        radius = np.abs(np.linalg.eigvals(matrix)).max() if dense else SparseMatrix.of(matrix).radius
+        if radius <= 1e-12 * abs(matrix).max():
             raise InputError(f'The spectral radius of {what} is zero. Use normalize="row" or "none".')
-        return matrix / radius
-    return matrix
+        matrix = matrix / radius
+    return matrix if dense else SparseMatrix.of(matrix)

@@ -64,6 +64,7 @@ class Plan(NamedTuple):
         probes: Values at which to try the coordinates that the best result leaves switched off.
         hessian: A guess of the first Hessian.
         constant: The log-likelihood without dynamics, if the first start does not find it.
+        ceiling: A log-likelihood so high that a run which reaches it has left any maximum behind.
     """
 
     first: Vector
@@ -73,6 +74,7 @@ class Plan(NamedTuple):
     probes: Points | None = None
     hessian: Matrix | None = None
     constant: Any = -np.inf
+    ceiling: Any = np.inf
 
     @classmethod
     def from_points(cls, points: Points, count: Any, free: Mask, **options: Any) -> "Plan":

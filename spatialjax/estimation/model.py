@@ -14,7 +14,7 @@ from spatialjax.core.compilation import compiled
 from spatialjax.core.errors import InputError
 from spatialjax.core.status import Status
 from spatialjax.estimation.arguments import Options
-from spatialjax.estimation.inference import COVARIANCES
+from spatialjax.estimation.covariance import CLUSTERED, COVARIANCES
 from spatialjax.estimation.problems import Problem, warn_all
 from spatialjax.estimation.solution import Solution
 from spatialjax.estimation.space import Request
@@ -72,13 +72,26 @@ class LikelihoodModel(eqx.Module, Generic[Result]):
         return _std_errors(solved.solution)
 
     def _estimate(self, data: Any, options: Options, std_errors: bool) -> tuple[Params, Status]:
-        flag("std_errors", std_errors)
-        solved = self._solve(*self._request(data, options), traced=True)
-        errors = self._std_errors(solved) if std_errors else None
+        return self._estimates(self._solve(*self._request(data, options), traced=True), std_errors)
+
+    def _estimates(self, solved: Solved, std_errors: bool) -> tuple[Params, Status]:
+        errors = self._std_errors(solved) if flag("std_errors", std_errors) else None
         return solved.solution.params, dataclasses.replace(solved.outcome, std_errors=errors)
 
+    def _can_cluster(self) -> bool:
+        """Whether a date's score splits among the units."""
+        return False
+
+    def _checked_covariance(self, kind: str) -> str:
+        if choose("covariance", kind, COVARIANCES) in CLUSTERED and not self._can_cluster():
+            raise InputError(
+                f'covariance="{kind}" needs each unit\'s share of the score, which only SpatialScore and '
+                'DistanceDecay have. For serial correlation, use covariance="hac".'
+            )
+        return kind
+
     def _fit(self, panel: Any, options: Options, covariance: str, show_progress: bool | None) -> Result:
-        choose("covariance", covariance, COVARIANCES)
+        self._checked_covariance(covariance)
         if is_traced(panel):
             raise InputError("fit cannot run under jit or vmap. Use model.estimate there.")
         show = None if show_progress is None else flag("progress", show_progress)

@@ -191,3 +191,10 @@ def symmetric_interval(end: Any) -> Parameter:
     """`Interval(0, -end, end)`, in fewer operations if `end` is traced."""
     limit = end * (1 - _MARGIN)
     return Parameter(0.0, -end, end, link="tanh", scale=end, search=(-limit, limit))
+
+
+def around_zero(low: Any, high: Any) -> Parameter:
+    """`Interval(0, low, high)`, for ends that may be traced."""
+    centre, half = (high + low) / 2, (high - low) / 2
+    search = low + _MARGIN * half, high - _MARGIN * half
+    return Parameter(0.0, low, high, link="tanh", centre=centre, scale=half, search=search)

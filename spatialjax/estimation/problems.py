@@ -16,7 +16,8 @@ from spatialjax.core.errors import (
     warn,
 )
 from spatialjax.core.status import Code
-from spatialjax.estimation.inference import Inference, covariance
+from spatialjax.estimation.covariance import definite_inverse
+from spatialjax.estimation.inference import Inference
 from spatialjax.estimation.solution import Solution
 
 # A rival maximum counts if it is at most this much lower, and lies this many standard errors away.
@@ -26,6 +27,9 @@ _WEAK_DYNAMICS = 5.0
 # A date dominates if it has this share of the sandwich's variance, and moves the estimates this many
 # standard errors. Among fewer dates than the last number, that happens by chance.
 _DOMINANT_SHARE, _DOMINANT_MOVE, _ENOUGH_DATES = 0.5, 3.0, 30
+
+# A bias of this many standard errors takes the coverage of a 95% interval down to 91%.
+BIAS_THAT_MATTERS = 0.6
 
 Problem: TypeAlias = tuple[type[Warning], str]
 
@@ -56,7 +60,7 @@ def search_problems(solution: Solution, rows: list[str], remedy: str) -> Iterato
 
 def _hessian_covariance(solution: Solution) -> np.ndarray | None:
     keep = np.asarray(solution.interior)
-    return covariance("hessian", solution.hessian[np.ix_(keep, keep)], solution.scores[keep])
+    return definite_inverse(solution.hessian[np.ix_(keep, keep)])
 
 
 def rival_maximum(solution: Solution, rows: list[str]) -> str | None:
@@ -125,7 +129,7 @@ def bound_problems(hit: Iterable[str], *remarks: str, errors: bool = True) -> It
         yield BoundWarning, " ".join([*parts, *remarks, *closing])
 
 
-def caveats(inference: Inference, kind: str) -> Iterator[Problem]:
+def caveats(inference: Inference, kind: str, can_cluster: bool = False) -> Iterator[Problem]:
     """A warning if standard errors of this kind are missing or doubtful."""
-    if caveat := inference.caveat(kind):
+    if caveat := inference.caveat(kind, can_cluster):
         yield InferenceWarning, caveat

@@ -138,7 +138,7 @@ def step(task: Task, state: Search) -> Search:
     check = convergence.check(known, start.point, start.free, box, task.tolerance)
     converged = check.code == int(Code.OK)
     allowed = xp.where(final | (state.current == 0), _RUNS_AT_ENDS, _RUNS_BETWEEN)
-    closing = checking & (converged | (state.runs >= allowed))
+    closing = checking & (converged | (state.runs >= allowed) | (-known.loss > task.plan.ceiling))
 
     # No gradient leads away from a saddle, so step along its direction of negative curvature.
     saddle = (check.code == int(Code.NOT_CONCAVE)) & (check.curvature < -1e-6)
@@ -158,7 +158,11 @@ def step(task: Task, state: Search) -> Search:
         )
 
     run = objective.loop(
-        lambda run: optimiser.unfinished(run, task.precision, budget) & ~has_reached_best(run),
+        lambda run: (
+            optimiser.unfinished(run, task.precision, budget)
+            & ~has_reached_best(run)
+            & (-run.loss < task.plan.ceiling)
+        ),
         lambda run: optimiser.step(run, objective.value_and_gradient, start.free, box),
         optimiser.init(
             start.point + xp.where(saddle & check.interior, kick, 0.0),

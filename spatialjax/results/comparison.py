@@ -30,7 +30,16 @@ class Comparison(Report, Saved):
         """A row for each model, with its likelihood and information criteria."""
         columns = ["nparams", *_CRITERIA, "converged"]
         rows = [[getattr(fit, column) for column in columns] for fit in self.fits.values()]
-        return pd.DataFrame(rows, index=pd.Index(list(self.fits), name="model"), columns=columns)
+        table = pd.DataFrame(rows, index=pd.Index(list(self.fits), name="model"), columns=columns)
+        if not self._comparable:
+            return table
+        # All count the same observations, also if only some have too many intercepts to count dates.
+        size = max(fit._aicc_size for fit in self.fits.values())
+        return table.assign(aicc=[fit._aicc(size) for fit in self.fits.values()])
+
+    @property
+    def _comparable(self) -> bool:
+        return len({fit._removed_effects for fit in self.fits.values()}) == 1
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -50,7 +59,8 @@ class Comparison(Report, Saved):
     def summary(self, coefficients: bool = True) -> Summary:
         """The report, with or without the coefficients."""
         rows, criteria = [], self.table()
-        for name, row in self.coefficients.iterrows() if coefficients else ():
+        unlisted = {row for fit in self.fits.values() for row in fit._unlisted()}
+        for name, row in self.coefficients.drop(list(unlisted)).iterrows() if coefficients else ():
             cells = [row[model] for model in self.fits]
             rows.append([str(name), *(number(cell["estimate"]) for cell in cells)])
             errors = [
@@ -77,12 +87,16 @@ class Comparison(Report, Saved):
             if best
             else "These are pseudo-likelihoods, to which no criterion applies."
         )
+        if not self._comparable:
+            verdict = "These likelihoods remove different effects from the data, so they cannot be compared."
         notes = [verdict + " Standard errors are in parentheses." * coefficients]
+        notes += ["The unit intercepts are in `coefficients`."] * bool(unlisted and coefficients)
         for name, fit in self.fits.items():
             facts = [
                 fit.title,
                 *(f"{key.lower()}: {fit.details[key]}" for key in ("Weights",) if key in fit.details),
             ]
+            facts += [f"{fit._removed_effects} removed"] * bool(fit._removed_effects)
             notes += [f"{name}: {'; '.join(facts)}.", *(f"Warning for {name}: {note}" for note in fit.notes)]
         return Summary("Comparison of models", {}, {}, ["", *self.fits], rows, tuple(notes))
 

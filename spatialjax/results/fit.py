@@ -1,5 +1,6 @@
 """`Fit`: a labelled maximum likelihood result."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,10 +13,12 @@ from spatialjax.core.checks import choose
 from spatialjax.core.errors import InferenceWarning, InputError, quote, warn
 from spatialjax.core.status import Status
 from spatialjax.data.panel import Panel
+from spatialjax.estimation.covariance import CLUSTERED, hac_lags
 from spatialjax.estimation.inference import Inference
 from spatialjax.io.saving.archive import Saved
 from spatialjax.results import plots
 from spatialjax.results.summary import Summary, number
+from spatialjax.results.wald import WaldTest, linear_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,12 +28,19 @@ _ERROR_NAMES = {
     "sandwich": "sandwich, by date",
     "hessian": "inverse Hessian",
     "opg": "outer product of scores",
+    "hac": "Driscoll-Kraay",
+    "unit": "clustered by unit",
+    "two-way": "clustered by unit and date",
 }
+# A summary lists the intercepts of at most this many units.
+_MOST_LISTED = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Saved):
-    """Estimates with their inference. The information criteria count T observations, not N times T.
+    """Estimates with their inference.
+
+    The information criteria count T observations, unless the summary says otherwise.
 
     Attributes:
         model: The model, with its units in the panel's order.
@@ -62,12 +72,21 @@ class Fit(Saved):
     def _by_name(self, vector: Any) -> Params:
         return {name: value.copy()[()] for name, value in self.inference.layout.unflatten(vector).items()}
 
-    def _kind(self, covariance: str | None) -> str:
+    @property
+    def _clustered(self) -> Inference:
+        """`inference` with the scores by unit, for a model that has them."""
+        return self.inference
+
+    def _inference(self, covariance: str | None) -> tuple[Inference, str]:
+        """What gives errors of this kind, and the kind, which is by default the fit's own."""
         if covariance is None or covariance == self.covariance_kind:
-            return self.covariance_kind
-        if caveat := self.inference.caveat(covariance):
+            return self.inference, self.covariance_kind
+        inference = (
+            self._clustered if self.model._checked_covariance(covariance) in CLUSTERED else self.inference
+        )
+        if caveat := inference.caveat(covariance, self.model._can_cluster()):
             warn(caveat, InferenceWarning)
-        return covariance
+        return inference, covariance
 
     @property
     def params(self) -> Params:
@@ -81,7 +100,7 @@ class Fit(Saved):
 
     @cached_property
     def _errors(self) -> Any:
-        return np.sqrt(np.maximum(np.diag(self.inference.covariance(self.covariance_kind)), 0.0))
+        return np.sqrt(self.inference.variances(self.covariance_kind))
 
     @property
     def converged(self) -> bool:
@@ -120,8 +139,20 @@ class Fit(Saved):
 
     @property
     def aicc(self) -> float:
-        """AIC for small samples. Infinite unless the dates outnumber the parameters by two or more."""
-        spare = self._sample_size - self.nparams - 1
+        """AIC for small samples. Infinite unless the observations outnumber the parameters by two or more."""
+        return self._aicc(self._aicc_size)
+
+    @property
+    def _aicc_size(self) -> int:
+        return self._sample_size
+
+    @property
+    def _removed_effects(self) -> str:
+        """The fixed effects that were transformed away. Likelihoods compare only if they agree in this."""
+        return ""
+
+    def _aicc(self, size: int) -> float:
+        spare = size - self.nparams - 1
         return self.aic + 2 * self.nparams * (self.nparams + 1) / spare if spare > 0 else np.inf
 
     @property
@@ -134,13 +165,38 @@ class Fit(Saved):
         )
 
     def covariance(self, kind: str | None = None) -> pd.DataFrame:
-        """The estimates' covariance: "sandwich", "hessian" or "opg". The default is the fit's own."""
-        rows = self.inference.rows
-        return pd.DataFrame(self.inference.covariance(self._kind(kind)), index=rows, columns=rows)
+        """The estimates' covariance: of any kind that `fit` takes. The default is the fit's own."""
+        inference, kind = self._inference(kind)
+        return pd.DataFrame(inference.covariance(kind), index=inference.rows, columns=inference.rows)
 
     def table(self, covariance: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, z tests of zero and confidence intervals."""
-        return self.inference.table(self._kind(covariance), level)
+        inference, kind = self._inference(covariance)
+        return inference.table(kind, level)
+
+    def wald_test(self, restrictions: str | Sequence[str], covariance: str | None = None) -> WaldTest:
+        """Test linear restrictions on the estimates jointly.
+
+        Args:
+            restrictions: Equations in the rows of `table()`, in a list or separated by commas. The name of
+                a vector, as in "theta = 0", restricts each of its entries.
+            covariance: The kind of covariance, by default the fit's own.
+
+        Returns:
+            The statistic, its degrees of freedom and its p-value.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, "durbin", dynamic=()).fit(panel)
+            >>> fit.wald_test("beta[lagged] + theta[lagged] = 0").df
+            1
+        """
+        return linear_test(*self._inference(covariance), restrictions)
+
+    def _unlisted(self) -> list[str]:
+        """The rows of the table that a summary leaves out: the intercepts of many units."""
+        rows = self.inference.rows[self.inference.layout.slices.get("intercept", slice(0))]
+        return rows if len(rows) > _MOST_LISTED else []
 
     def _statistics(self) -> dict[str, str]:
         """The figures that head the summary."""
@@ -152,7 +208,8 @@ class Fit(Saved):
 
     def summary(self, covariance: str | None = None, *, level: float = 0.95) -> Summary:
         """The report. Print it, show it in a notebook, or call `.as_latex()`."""
-        table, times = self.table(covariance, level=level), self.panel.times[: self.nobs]
+        kind, times = covariance or self.covariance_kind, self.panel.times[: self.nobs]
+        table = self.table(covariance, level=level).drop(unlisted := self._unlisted())
         header = [
             "",
             "estimate",
@@ -171,7 +228,7 @@ class Fit(Saved):
         details = (
             {"Sample": sample}
             | self.details
-            | {"Std. errors": _ERROR_NAMES[covariance or self.covariance_kind]}
+            | {"Std. errors": _ERROR_NAMES[kind] + f", {hac_lags(self.nobs)} lags" * (kind == "hac")}
         )
         if not self.inference.interior.any():
             details["Std. errors"] = "none"
@@ -179,7 +236,12 @@ class Fit(Saved):
             details["Missing"] = f"{gaps} values, {details.get('Missing', 'marginalised')}"
         if len(self.panel.times) > self.nobs:
             details["Filtered to"] = quote(self.panel.times[-1])
-        notes = [*self.remarks, *(f"Warning: {note}" for note in self.notes)]
+        notes = [*self.remarks, *[f"The {len(unlisted)} unit intercepts are in table()."] * bool(unlisted)]
+        if (
+            freedom := (self._clustered if kind in CLUSTERED else self.inference).degrees_of_freedom(kind)
+        ) < np.inf:
+            notes.append(f"Tests and intervals use the t distribution with {freedom:.0f} degrees of freedom.")
+        notes += [f"Warning: {note}" for note in self.notes]
         return Summary(self.title, details, self._statistics(), header, rows, tuple(notes))
 
     def _chosen_paths(self, name: str | None) -> dict[str, Any]:

@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialjax.core.arrays import is_traced
+from spatialjax.core.arrays import Params, is_traced
 from spatialjax.core.checks import choose, whole_number
 from spatialjax.core.errors import InputError, listing
+from spatialjax.data.labels import Axes
 from spatialjax.estimation.arguments import Parameters
+from spatialjax.estimation.parameters import Parameter, Real
 from spatialjax.estimation.space import Request
 from spatialjax.score.labels import Labels, entry_labels
 from spatialjax.score.system import System
 
 _THETA_HINT = (
-    " Regressors common to all units get no theta, but a traced X cannot show which those are: "
-    "close over X, or pass a Panel built outside jit."
+    " Regressors common to all units get no theta if the rows of W have equal sums, and a traced X cannot "
+    "show which those are. Name the regressors that have a theta by lagged=."
 )
 
 
@@ -46,6 +48,17 @@ def parameters(system: System, labels: Labels) -> Parameters:
     return Parameters(system.estimated(), partial(entry_labels, labels), broadcast=False, hints=hints)
 
 
+def given_effects(system: System, params: Params, axes: Axes) -> Params:
+    """Those effects for a simulation that `params` holds, matched by label."""
+    labels = dict.fromkeys(system.effect_shapes(), axes.units)
+    labels |= {"time_effects": axes.times} if system.has_time_effects() else {}
+    declared: dict[str, Parameter] = {
+        name: Real(np.zeros(len(index))) for name, index in labels.items() if name in params
+    }
+    given = {name: params[name] for name in declared}
+    return Parameters(declared, lambda name, _: labels[name]).checked(given, "params")
+
+
 def refuse_reordering(system: System, params: Any, labels: Labels, fitted: Labels) -> None:
     """Refuse to apply a fit's vectors by position to the same units or regressors in another order."""
     for name, shape in system.layout().shapes.items():
@@ -59,11 +72,12 @@ def refuse_reordering(system: System, params: Any, labels: Labels, fitted: Label
             )
 
 
-def require_enough_dates(system: System, request: Request) -> None:
+def require_enough_dates(system: System, request: Request, least: int) -> None:
     """Refuse a sample that cannot determine the free parameters."""
     layout, (dates, units) = system.layout(), system.y.shape
     free = np.ones(layout.size, dtype=bool) if is_traced(request.fixed) else np.isnan(request.fixed)
-    least = max(10 if system.dynamic else 3, int(free.sum()) // units + 2)
+    used = int(free.sum()) + units * bool(system.effect_shapes())
+    least = max(least, used // max(units - system.has_time_effects(), 1) + 1 + (least > 2))
     if dates < least:
         simpler = "a static model with dynamic=()" if system.dynamic and dates >= 3 else "fewer parameters"
         raise InputError(

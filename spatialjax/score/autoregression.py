@@ -3,6 +3,9 @@
 With c the mean inside the spatial filter and m the mean outside it, one date is
 
     (I - rho W) (y - m) = c + e.
+
+A time effect is a part of m that is common to all units. It moves e along `a = (I - rho W) 1`, and is
+integrated out, which leaves the density of the N - 1 contrasts between units (Lee and Yu, 2010).
 """
 
 import abc
@@ -11,11 +14,15 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spatialjax.core import densities, linalg
-from spatialjax.core.arrays import Params, Scalar, static
+from spatialjax.core.arrays import Params, Scalar, namespace, static
+from spatialjax.estimation.parameters import Parameter, Real
 from spatialjax.score import regression
+from spatialjax.score.panels import correction
+from spatialjax.score.panels.correction import FixedEffects, Spectrum
 from spatialjax.score.system import Row, System
 
 
@@ -27,35 +34,28 @@ class Means(NamedTuple):
     lagged: Any
 
 
-class Structure(NamedTuple):
-    """One date's equation in dense form."""
-
-    W: Float[Array, "N N"]
-    rho: Scalar
-    inside: Float[Array, " N"]
-    outside: Float[Array, " N"]
-    sigma2: Float[Array, " N"]
-
-    @property
-    def filter(self) -> Float[Array, "N N"]:
-        """`I - rho W`."""
-        return jnp.eye(len(self.W)) - self.rho * self.W
-
-    def moments(self) -> tuple[Float[Array, " N"], Float[Array, "N N"]]:
-        """The location and the scale matrix of y."""
-        multiplier = linalg.inverse(self.filter)
-        return self.outside + multiplier @ self.inside, (multiplier * self.sigma2[None, :]) @ multiplier.T
-
-
 class Autoregression(System):
-    """A spatial autoregression with independent normal errors, or jointly t errors."""
+    """A spatial autoregression with independent normal errors, or jointly t errors.
+
+    The methods for means, errors and effects take one date's row or all rows, on the host or traced.
+
+    Attributes:
+        effects: How unit effects are treated, unless they are parameters like any other.
+        x_errors: Where x holds predictions of missing values, roots of the covariances of their errors.
+    """
 
     x: Float[Array, "T N K"]
     options: regression.Regression = static()
+    effects: FixedEffects | None = dataclasses.field(default=None, kw_only=True)
+    x_errors: Float[Array, "T N K K"] | None = dataclasses.field(default=None, kw_only=True)
 
     @abc.abstractmethod
     def matrix(self, p: Params, row: Row) -> Float[Array, "N N"]:
         """The date's W."""
+
+    @abc.abstractmethod
+    def gross_errors(self, p: Params, means: Means, row: Row) -> Any:
+        """The errors, with any time effect left in them."""
 
     @abc.abstractmethod
     def spatial_information(self, name: str, p: Params, shared: Any, row: Row) -> Scalar:
@@ -65,64 +65,221 @@ class Autoregression(System):
     def units(self) -> int:
         return self.y.shape[1]
 
+    @property
+    def means_inside(self) -> bool:
+        """Whether the regression is inside the spatial filter, as in all but the error forms."""
+        return True
+
+    def row_sums(self, p: Params, row: Row) -> Any:
+        return self.matrix(p, row).sum(axis=1)
+
+    def solve(self, p: Params, row: Row, right: Float[Array, " N"]) -> Float[Array, " N"]:
+        """`inv(I - rho W) @ right`."""
+        return linalg.solve(jnp.eye(self.units) - p["rho"] * self.matrix(p, row), right)
+
+    def mean_spillovers(self, p: Params, row: Row, rho: Scalar) -> tuple[Scalar, Scalar]:
+        """The mean diagonal entry and the mean row sum of `W inv(I - rho W)`."""
+        W = self.matrix(p, row)
+        G = W @ linalg.inverse(jnp.eye(self.units) - rho * W)
+        return jnp.trace(G) / self.units, G.sum() / self.units
+
+    def spectrum(self, p: Params) -> Spectrum:
+        """That of W, without the direction of a time effect."""
+        assert self.effects and self.effects.correction and self.effects.correction.spectrum
+        return self.effects.correction.spectrum
+
+    def slopes(self, p: Params) -> tuple[Any, Any]:
+        """The coefficient of each regressor, and that of its spatial lag."""
+        beta = p.get("beta", np.zeros(0))
+        return beta, 0 * beta
+
+    def declare_regression(self, thetas: int) -> dict[str, Parameter]:
+        centre = {"centre": Real(np.zeros(self.units))} if self.effects and self.effects.centred else {}
+        return self.options.declare(self.units, {"beta": self.x.shape[2], "theta": thetas}) | centre
+
     def raw(self) -> Row:
-        return {"y": self.y, "x": self.x}
+        return {"y": self.y, "x": self.x} | ({} if self.x_errors is None else {"x_errors": self.x_errors})
 
     def over_dates(self, change: Callable[[Any], Any]) -> Self:
-        return dataclasses.replace(self, y=change(self.y), x=change(self.x))
+        effects, x_errors = self.effects, None if self.x_errors is None else change(self.x_errors)
+        if effects and (old := effects.correction):
+            effects = dataclasses.replace(effects, correction=old._replace(pairs=change(old.pairs)))
+        return dataclasses.replace(
+            self, y=change(self.y), x=change(self.x), effects=effects, x_errors=x_errors
+        )
 
     def add_means(self, means: Means, p: Params, names: Iterable[str], row: Row) -> Means:
-        """Add the terms of those `names` that enter the mean, for one date or for all."""
-        inside = means.inside
+        """Add the terms of those `names` that enter the mean."""
+        (inside, outside, lagged), xp = means, namespace(means, p, row)
         for name in names:
             if name in ("intercept", "beta"):
-                inside += jnp.broadcast_to(
+                inside = inside + xp.broadcast_to(
                     p[name] if name == "intercept" else row["x"] @ p[name], inside.shape
                 )
-        return means._replace(inside=inside)
+            elif name == "centre":
+                outside = outside + xp.broadcast_to(p[name], inside.shape)
+        return Means(inside, outside, lagged)
 
     def fresh_means(self, p: Params, names: Iterable[str], row: Row) -> Means:
         """The sum of the terms of `names` alone."""
-        return self.add_means(Means(*[jnp.zeros_like(row["y"])] * 3), p, names, row)
+        return self.add_means(Means(*[namespace(p, row).zeros(row["y"].shape)] * 3), p, names, row)
+
+    def has_time_effects(self) -> bool:
+        return self.options.by_date
+
+    def time_direction(self, p: Params, row: Row) -> Any:
+        """How a time effect of one moves the errors, or None if there is none."""
+        return 1 - p["rho"] * self.row_sums(p, row) if self.options.by_date else None
+
+    def without_time_effect(self, p: Params, errors: Any, along: Any) -> tuple[Any, Any]:
+        """The errors less the time effect that fits them best, and that effect."""
+        xp = namespace(p, errors)
+        if along is None:
+            return errors, xp.zeros(errors.shape[:-1])
+        along = xp.broadcast_to(along, errors.shape)
+        weights = along / xp.broadcast_to(p["sigma2"], errors.shape)
+        effect = (weights * errors).sum(axis=-1) / (weights * along).sum(axis=-1)
+        return errors - effect[..., None] * along, effect
+
+    def innovations(self, p: Params, row: Row) -> tuple[Any, Any]:
+        """The errors and the time effect, from `raw` rows without gaps."""
+        errors = self.gross_errors(p, self.fresh_means(p, p, row), row)
+        return self.without_time_effect(p, errors, self.time_direction(p, row))
+
+    def effect_shapes(self) -> dict[str, tuple[int, ...]]:
+        if not (self.effects and self.effects.concentrated):
+            return {}
+        return dict.fromkeys(("intercept", "centre")[: 1 + self.effects.centred], (self.units,))
+
+    def without_sample(self) -> Self:
+        effects = self.effects and dataclasses.replace(self.effects, correction=None)
+        return dataclasses.replace(self, effects=effects)
+
+    def in_sample(self) -> Any:
+        """The dates from which the unit effects are estimated."""
+        assert self.effects is not None
+        return np.arange(len(self.y)) < self.effects.dates
+
+    def at_levels(self, params: Params) -> Params:
+        """Those of a date's parameters that `params` has, with the dynamic ones at their levels."""
+        params = self.constants() | params
+        return {
+            name: one.constrain(params[f"{name}_level"]) if name in self.dynamic else params[name]
+            for name, one in self.declare().items()
+            if name in self.dynamic or name in params
+        }
+
+    def effects_by_date(self, p: Params) -> Float[Array, "T N"]:
+        """What each date alone would make of the intercepts. Their estimates are the means of this."""
+        rows = self.raw()
+        means = self.fresh_means(p, [name for name in p if name != "intercept"], rows)
+        return self.gross_errors(p, means, rows) if self.means_inside else self.y - means.outside
+
+    def completed(self, params: Params) -> Params:
+        """The within estimates, which maximise a static normal likelihood given the other parameters."""
+        if "intercept" in params or not (shapes := self.effect_shapes()):
+            return params
+        weights = self.in_sample() / self.in_sample().sum()
+        params = params | ({"centre": weights @ self.y} if "centre" in shapes else {})
+        return params | {"intercept": weights @ self.effects_by_date(self.at_levels(params))}
+
+    def lag_coefficients(self, p: Params, lags: Float[Array, "L K"], nodes: Any) -> Any:
+        """See `correction.lag_coefficients`."""
+        beta, theta = self.slopes(p)
+        return correction.lag_coefficients(p["rho"] * self.means_inside, lags @ beta, lags @ theta, nodes)
+
+    def is_bounded(self) -> bool:
+        return not (self.effects and self.effects.correction and len(self.effects.correction.lags))
+
+    def power_sums(self, p: Params) -> tuple[Any, Any]:
+        """`correction.power_sums` at the nodes of the spectrum, and the weights of those."""
+        assert self.effects and self.effects.correction
+        (_, pairs, lags, _), (nodes, weights) = self.effects.correction, self.spectrum(p)
+        return correction.power_sums(self.lag_coefficients(p, lags, nodes), pairs > 0), weights
+
+    def adjustment(self, p: Params) -> Scalar:
+        """What removes the bias of the lags of y from the score."""
+        if self.is_bounded():
+            return 0.0
+        assert self.effects and self.effects.correction
+        sums, weights = self.power_sums(p)
+        return (self.effects.correction.pairs @ sums @ weights).real
 
     def shared(self, p: Params) -> dict[str, Any]:
-        return {"constant": densities.log_constant(self.units, p.get("nu"))}
+        return {"constant": densities.log_constant(self.units - self.options.by_date, p.get("nu"))}
 
     def dated(self, p: Params, shared: Any) -> Row:
-        return Autoregression.refresh(self, p, self.raw())
+        rows = Autoregression.refresh(self, p, self.raw())
+        if not (self.effects and self.effects.correction):
+            return rows
+        share, used = self.effects.correction.share, self.in_sample()
+        return rows | {
+            "share": jnp.where(used, share, 1.0),
+            "adjustment": used * self.adjustment(p) / used.sum(),
+        }
+
+    def density_of_squares(
+        self, p: Params, shared: Any, row: Row, log_determinant: Scalar, quadratic: Scalar, length: Any = None
+    ) -> Scalar:
+        """The log density, given `sum(e^2 / sigma2)`, and with time effects `length = sum(a^2 / sigma2)`."""
+        constant = log_determinant + shared["constant"] - self.units / 2 * jnp.log(p["sigma2"]).mean()
+        constant -= 0.0 if length is None else jnp.log(length / self.units) / 2
+        return regression.corrected_log_density(
+            row, constant, quadratic, self.units - self.options.by_date, p.get("nu")
+        )
+
+    def density_of_errors(
+        self, p: Params, shared: Any, row: Row, log_determinant: Scalar, errors: Array, along: Any
+    ) -> Scalar:
+        """The log density, given the gross errors and the `time_direction`."""
+        quadratic = jnp.sum(self.without_time_effect(p, errors, along)[0] ** 2 / p["sigma2"])
+        length = None if along is None else jnp.sum(along**2 / p["sigma2"])
+        return self.density_of_squares(p, shared, row, log_determinant, quadratic, length)
 
     def means(self, p: Params, row: Row) -> Means:
         """A date's means, of which `dated` has summed the static terms."""
         return self.add_means(row["means"], p, self.dynamic, row)
 
-    def structure(self, p: Params, row: Row) -> Structure:
-        """The equation of a date, from its `raw` row."""
-        means, sigma2 = self.fresh_means(p, p, row), jnp.broadcast_to(p["sigma2"], (self.units,))
-        return Structure(self.matrix(p, row), p["rho"], means.inside, means.outside, sigma2)
-
     def has_moments(self) -> bool:
         return True
 
     def errors(self, p: Params, row: Row) -> tuple[Array, Array]:
-        equation = self.structure(p, row)
-        return linalg.inverse(equation.filter), jnp.diag(equation.sigma2)
+        multiplier = linalg.inverse(jnp.eye(self.units) - p["rho"] * self.matrix(p, row))
+        return multiplier, jnp.diag(jnp.broadcast_to(p["sigma2"], (self.units,)))
+
+    def location(self, p: Params, row: Row) -> Array:
+        means = self.fresh_means(p, p, row)
+        return means.outside + self.solve(p, row, means.inside)
 
     def moments(self, p: Params, row: Row) -> tuple[Array, Array]:
-        return self.structure(p, row).moments()
+        """The scale includes the errors of predicted regressors. The location excludes any time effect."""
+        means, (multiplier, errors) = self.fresh_means(p, p, row), self.errors(p, row)
+        scale = (multiplier * jnp.diag(errors)[None, :]) @ multiplier.T
+        if "x_errors" in row:
+            own, spatial = (jnp.einsum("nkm,k->nm", row["x_errors"], slopes) for slopes in self.slopes(p))
+            first = multiplier if self.means_inside else jnp.eye(self.units)
+            pairs = [(first, own)] + ([(first @ self.matrix(p, row), spatial)] if "theta" in p else [])
+            scale += sum((a * jnp.sum(u * v, axis=1)[None, :]) @ b.T for a, u in pairs for b, v in pairs)
+        return means.outside + multiplier @ means.inside, scale
 
     def information(self, p: Params, shared: Any, row: Row) -> Params:
         def of(name: str) -> Array:
             if name in ("rho", "gamma"):
                 return self.spatial_information(name, p, shared, row)
+            nu, along = p.get("nu"), self.time_direction(p, row)
             if name == "sigma2":
-                return regression.variance_information(p, self.units)
+                kept = 1.0 if along is None else 1 - (squares := along**2 / p[name]) / squares.sum()
+                count = self.units - self.options.by_date
+                return densities.elliptical_information(0.0, kept**2, kept, count, nu) / p[name] ** 2
 
             def moments(value: Array) -> tuple[Array, Array]:
                 """Location and scale of `(I - rho W) y`, which holds the same information as y."""
-                inside, outside, lagged = self.means(p | {name: value}, row)
-                return inside + outside - p["rho"] * lagged, jnp.broadcast_to(p["sigma2"], inside.shape)
+                q = p | {name: value}
+                return -self.gross_errors(q, self.means(q, row), row), jnp.broadcast_to(
+                    p["sigma2"], (self.units,)
+                )
 
-            return densities.location_scale_information(moments, p[name], p.get("nu"))
+            return densities.location_scale_information(moments, p[name], nu, along=along)
 
         return {name: of(name) for name in self.dynamic}
 
@@ -130,6 +287,6 @@ class Autoregression(System):
         return row | {"means": self.fresh_means(p, [name for name in p if name not in self.dynamic], row)}
 
     def draw(self, p: Params, key: PRNGKeyArray, row: Row) -> Row:
-        equation = self.structure(p, row)
-        errors = jnp.sqrt(equation.sigma2) * densities.standard_draw(key, self.units, p.get("nu"))
-        return {"y": equation.outside + linalg.solve(equation.filter, equation.inside + errors)}
+        means = self.fresh_means(p, p, row)
+        errors = jnp.sqrt(p["sigma2"]) * densities.standard_draw(key, self.units, p.get("nu"))
+        return {"y": means.outside + self.solve(p, row, means.inside + errors)}

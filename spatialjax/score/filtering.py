@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from spatialjax.core import xla
-from spatialjax.core.arrays import Flag, Params, Scalar
+from spatialjax.core.arrays import Flag, Params, Scalar, on_host
 from spatialjax.core.compilation import compiled
 from spatialjax.core.filtered import Filtered, status_of, total
 from spatialjax.core.recursion import State, iterate, with_growth
@@ -71,6 +71,7 @@ class Context(NamedTuple):
 
 def begin(system: System, params: Params) -> tuple[Context, Row]:
     """Do the work that does not depend on the path."""
+    params = system.completed(params)
     level, gain, persistence = system.coefficients(params)
     p = system.natural(params, level)
     shared = system.shared(p)
@@ -128,6 +129,7 @@ def _report(context: Context, states: Float[Array, "T+1 D"], values: Float[Array
     lost = bad.any() & (jnp.arange(len(states)) > first)
     states = jnp.where(lost[:, None], jnp.nan, states)
     paths, last = _paths(system, params, states[:-1]), system.state_layout().unflatten(states[-1])
+    last |= {name: params[name] for name in system.effect_shapes()}
     return Filtered(paths, jnp.where(lost[:-1], jnp.nan, values), total(values, status.ok), status, last)
 
 
@@ -199,6 +201,8 @@ def constant(system: System, params: Params, log_densities: Any) -> Diagnosed:
         np.where(bad.any(), Code.NOT_FINITE, Code.OK), np.where(bad.any(), bad.argmax(), -1)
     )
     paths: Params = {name: np.full(dates, params[name]) for name in system.reported()}
+    params = on_host(on_host(system).completed(params))
+    effects = {name: params[name] for name in system.effect_shapes()}
     return Diagnosed(
-        Filtered(paths, log_densities, log_densities.sum(), status, {}), np.zeros((dates + 1, 0))
+        Filtered(paths, log_densities, log_densities.sum(), status, effects), np.zeros((dates + 1, 0))
     )

@@ -114,7 +114,13 @@ class ScoreLikelihood(Likelihood):
         return stretch
 
     def plan(self, space: ParameterSpace, request: Request, objective: Objective) -> Plan:
-        return starts.plan(self.system, space, request, objective, self.start_rule(space))
+        plan = starts.plan(self.system, space, request, objective, self.start_rule(space))
+        if self.system.complete().is_bounded():
+            return plan
+        # No maximum is this far above the least-squares start. A user's own start may be much worse.
+        xp, first = namespace(plan.first, request), objective.logliks(plan.first[None])[0]
+        known = xp.isnan(request.start).all() & xp.isfinite(first)
+        return plan._replace(ceiling=xp.where(known, first + 10 * self.system.y.size, 1e12))
 
     def begin_compiling(self) -> None:
         if self.system.dynamic:

@@ -2,16 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from spatialjax.core import densities
+from spatialjax.core import densities, linalg
 from spatialjax.core.arrays import Params, Scalar
+from spatialjax.core.compilation import compiled
 from spatialjax.estimation.parameters import Parameter
+from spatialjax.score.regression import corrected_log_density
 from spatialjax.score.system import Row, System
 
 
@@ -23,10 +25,73 @@ def observed_moments(
     return jnp.where(observed, location, 0.0), jnp.where(both, scale, jnp.eye(len(observed)))
 
 
+class Conditional(NamedTuple):
+    """What the observed units of a date show.
+
+    Attributes:
+        location: That of y, with the time effect that fits best.
+        scale: The scale matrix of y.
+        precision: The inverse scale matrix of the observed units, with any time effect integrated out.
+        pull: That times the deviation of y from its location.
+        count: The dimension of the density.
+        log_volume: The log determinant in the density.
+        spread: The weights of the observed units in the time effect, over the root of its precision.
+    """
+
+    location: Float[Array, " N"]
+    scale: Float[Array, "N N"]
+    precision: Float[Array, "N N"]
+    pull: Float[Array, " N"]
+    quadratic: Scalar
+    time_effect: Scalar
+    count: Scalar
+    log_volume: Scalar
+    spread: Float[Array, " N"]
+
+
+def conditional(law: System, p: Params, row: Row) -> Conditional:
+    """From a `raw` row, which is complete unless it says which units are "observed"."""
+    location, scale = law.moments(p, row)
+    observed = row.get("observed", jnp.ones(len(location), dtype=bool))
+    whitener = linalg.whitener(observed_moments(location, scale, observed)[1])
+    count, volume = observed.sum().astype(float), -jnp.log(jnp.diag(whitener)).sum()
+    whitener = whitener * observed[None, :]
+    white, precision = whitener @ jnp.where(observed, row["y"] - location, 0.0), whitener.T @ whitener
+    effect, spread = jnp.zeros(()), jnp.zeros(len(location))
+    if law.has_time_effects():
+        along = whitener.sum(axis=1)
+        length = jnp.where(count > 0, along @ along, 1.0)
+        effect, spread = along @ white / length, along @ whitener / jnp.sqrt(length)
+        white, precision = white - effect * along, precision - jnp.outer(spread, spread)
+        count, volume = jnp.maximum(count - 1, 0), volume + jnp.log(length / jnp.maximum(count, 1)) / 2
+    return Conditional(
+        location + effect, scale, precision, white @ whitener, white @ white, effect, count, volume, spread
+    )
+
+
+@compiled()
+def _generalised_effects(system: "MarginalSystem", params: Params) -> Params:
+    """The unit effects that maximise the static normal likelihood of the observed values."""
+    law: Any = system.law
+    params = law.completed(params)
+    p, used = law.at_levels(params), law.in_sample()
+
+    def add(sums: tuple[Array, Array], entry: tuple[Row, Array]) -> tuple[tuple[Array, Array], None]:
+        date = conditional(law, p, entry[0])
+        return (sums[0] + entry[1] * date.precision, sums[1] + entry[1] * date.pull), None
+
+    zeros = jnp.zeros((law.units, law.units)), jnp.zeros(law.units)
+    precision, pull = lax.scan(jax.checkpoint(add, prevent_cse=False), zeros, (system.raw(), used))[0]
+    # A shift of all unit effects is a time effect. This term picks the shift of zero.
+    precision += law.has_time_effects() * jnp.trace(precision) / law.units**2
+    return params | {"centre": params["centre"] + linalg.solve(precision, pull)}
+
+
 class MarginalSystem(System):
     """A normal or t law, whose margins are of the same kind and have the same degrees of freedom.
 
-    The y of `law` has stand-ins in its gaps. They shape the starting values and nothing else.
+    The y of `law` has stand-ins in its gaps. They shape the starting values, and for a moving rho
+    the means from which y is measured.
     """
 
     law: System
@@ -40,6 +105,22 @@ class MarginalSystem(System):
 
     def constants(self) -> Params:
         return self.law.constants()
+
+    def has_time_effects(self) -> bool:
+        return self.law.has_time_effects()
+
+    def effect_shapes(self) -> dict[str, tuple[int, ...]]:
+        return self.law.effect_shapes()
+
+    def completed(self, params: Params) -> Params:
+        return (
+            params
+            if "intercept" in params or not self.effect_shapes()
+            else _generalised_effects(self, params)
+        )
+
+    def without_sample(self) -> Self:
+        return dataclasses.replace(self, law=self.law.without_sample())
 
     def directions(self) -> dict[str, str]:
         return self.law.directions()
@@ -65,6 +146,9 @@ class MarginalSystem(System):
     def moments(self, p: Params, row: Row) -> tuple[Array, Array]:
         return self.law.moments(p, row)
 
+    def location(self, p: Params, row: Row) -> Array:
+        return self.law.location(p, row)
+
     def raw(self) -> Row:
         return self.law.raw() | {"observed": self.observed}
 
@@ -85,14 +169,12 @@ class MarginalSystem(System):
         return self.law.draw(p, key, row) | {"observed": jnp.ones_like(row["observed"])}
 
     def log_density(self, p: Params, shared: Any, row: Row) -> Scalar:
-        observed = row["observed"]
-
         def marginal() -> Scalar:
-            location, scale = observed_moments(*self.moments(p, row), observed)
-            deviation, count = jnp.where(observed, row["y"], 0.0) - location, observed.sum().astype(float)
-            return densities.dense_log_density(deviation, scale, count, self.law.nu(p))
+            date, nu = conditional(self.law, p, row), self.law.nu(p)
+            constant = densities.log_constant(date.count, nu) - date.log_volume
+            return corrected_log_density(row, constant, date.quadratic, date.count, nu)
 
-        return lax.cond(observed.all(), lambda: self.law.log_density(p, shared, row), marginal)
+        return lax.cond(_is_complete(row), lambda: self.law.log_density(p, shared, row), marginal)
 
     def information(self, p: Params, shared: Any, row: Row) -> Params:
         observed = row["observed"]
@@ -101,7 +183,12 @@ class MarginalSystem(System):
             def moments(value: Array) -> tuple[Array, Array]:
                 return observed_moments(*self.moments(p | {name: value}, row), observed)
 
-            return densities.location_scale_information(moments, p[name], self.law.nu(p), observed.sum())
+            along = observed * 1.0 if self.has_time_effects() else None
+            values = densities.location_scale_information(
+                moments, p[name], self.law.nu(p), observed.sum(), along
+            )
+            # A time effect takes all that a single unit says, but for rounding.
+            return jnp.where(observed.sum() > self.has_time_effects(), values, 0.0)
 
         def whole() -> Params:
             found = self.law.information(p, shared, row)
@@ -109,4 +196,8 @@ class MarginalSystem(System):
                 lambda value, like: jnp.broadcast_to(value, like.shape), found, {k: p[k] for k in found}
             )
 
-        return lax.cond(observed.all(), whole, lambda: {name: of(name) for name in self.dynamic})
+        return lax.cond(_is_complete(row), whole, lambda: {name: of(name) for name in self.dynamic})
+
+
+def _is_complete(row: Row) -> Bool[Array, ""]:
+    return row["observed"].all() & ~jnp.any(row.get("x_errors", False))

@@ -32,6 +32,7 @@ from spatialjax.score.analysis import evaluation
 from spatialjax.score.likelihood import ScoreLikelihood
 from spatialjax.score.marginal import MarginalSystem
 from spatialjax.score.result import ScoreFit
+from spatialjax.score.simulation import Lags
 from spatialjax.score.starts import MOST_STARTS
 from spatialjax.score.system import System
 
@@ -42,11 +43,14 @@ MISSING = ("refuse", "marginalize")
 class Prepared(eqx.Module):
     """A panel with a model's one-off work. `origin` says which models can reuse that work.
 
-    `filled` is the panel with stand-ins for missing values, or None if it has none.
+    Attributes:
+        filled: The panel with stand-ins for missing values, or None if it has none.
+        x_errors: The errors of its predicted regressors, as in `Predicted`.
     """
 
     panel: Panel
     filled: Panel | None
+    x_errors: Any
     arrays: Any
     origin: Hashable = eqx.field(static=True)
 
@@ -86,8 +90,8 @@ class ScoreDriven(LikelihoodModel[Result]):
         """The labels of vector parameters."""
 
     @abc.abstractmethod
-    def _check_design(self, panel: Panel) -> None:
-        """Refuse concrete data that do not identify the parameters."""
+    def _check_design(self, panel: Panel, fixed: list[str]) -> None:
+        """Refuse concrete data that do not identify the parameters, of whose rows some are `fixed`."""
 
     @abc.abstractmethod
     def _describe(self) -> tuple[str, dict[str, str]]:
@@ -122,12 +126,46 @@ class ScoreDriven(LikelihoodModel[Result]):
     def _missing_remedy(self) -> str:
         return 'Build the model with missing="marginalize" to use the units observed at each date.'
 
-    def _system(self, data: Prepared) -> System:
+    def _check_series(self, panel: Panel) -> None:
+        refuse_constant_series(panel)
+
+    def _least_dates(self) -> int:
+        return 10 if self.dynamic else 3
+
+    def _default_covariance(self, panel: Panel) -> str:
+        return "sandwich"
+
+    def _check_estimates(self, params: Params) -> None:
+        """Refuse a fit's estimates for this model, whose weights may be new."""
+
+    def _filled(self, panel: Panel) -> tuple[Panel, Any]:
+        """See `Prepared`."""
+        if not is_traced(panel.X):
+            require_complete(
+                Panel(np.zeros(panel.y.shape), panel.X, panel.axes), "This model needs all its values."
+            )
+        return Panel(_fill(panel.y), panel.X, panel.axes), None
+
+    def _with_effects(self, law: System, data: Prepared, sample: int) -> System:
+        """The system with the unit effects that its first `sample` dates give."""
+        return law
+
+    def _simulated_effects(self, system: System, params: Params, given: Params, lags: Lags) -> Params:
+        """`params` with the effects for a simulation, of which the user may have `given` some."""
+        return params
+
+    def _system(self, data: Prepared, sample: int | None = None) -> System:
+        law = self._complete_system(data.filled or data.panel, data.arrays)
+        law = self._with_effects(law, data, len(data.panel.times) if sample is None else sample)
         if data.filled is None:
-            return self._complete_system(data.panel, data.arrays)
-        law, y = self._complete_system(data.filled, data.arrays).plain(), data.panel.y
+            return law
+        law, y = law.plain(), data.panel.y
         observed = ~(jnp if is_traced(y) else np).isnan(y)
         return MarginalSystem(law.y, law.dynamic, law.scaling, law, observed)
+
+    def _system_for(self, params: Params, data: Prepared) -> System:
+        """The system to which a user's `params` apply."""
+        return self._system(data)
 
     def _with(self, **fields: Any) -> Self:
         model = copy.copy(self)
@@ -142,11 +180,11 @@ class ScoreDriven(LikelihoodModel[Result]):
         return self._likelihood_type(self._system(data))
 
     def _solve(self, data: Prepared, request: Request, traced: bool) -> Solved:
-        offsets = has_large_offsets(data.filled or data.panel)
-        return Solved(self, data, request, solve(self._likelihood(data), request, traced, offsets))
+        likelihood, offsets = self._likelihood(data), has_large_offsets(data.filled or data.panel)
+        return Solved(self, data, request, solve(likelihood, request, traced, offsets))
 
     def _result(self, solved: Solved, covariance: str) -> tuple[Result, list[Problem]]:
-        fit, problems = report.assemble(solved, covariance)
+        fit, problems = report.assemble(solved, solved.model._likelihood(solved.data), covariance)
         return cast(Result, fit), problems
 
     def _problems(self, system: System, solution: Solution, paths: Params, panel: Panel) -> Iterable[Problem]:
@@ -156,22 +194,35 @@ class ScoreDriven(LikelihoodModel[Result]):
     def prepare(self, panel: Panel | Prepared) -> Prepared:
         """Match labels and do the work that no parameter affects. The panel's arrays may be traced."""
         require_float64()
-        origin = self._origin(), self.missing
-        if isinstance(panel, Prepared) and panel.origin == origin:
+        if isinstance(panel, Prepared) and panel.origin == (self._origin(), self.missing):
             return panel
-        panel, filled = _as_panel(panel), None
+        return self._prepare(_as_panel(panel), 0)
+
+    def _prepare(self, whole: Panel, first: int) -> Prepared:
+        """The dates from row `first` on. The earlier ones help to predict missing regressors."""
+        panel, filled, x_errors = whole[first:] if first else whole, None, None
         if self.missing == "refuse":
             require_complete(panel, self._missing_remedy())
-        elif is_traced(panel.y) or np.isnan(panel.y).any():
-            filled = Panel(_fill(panel.y), panel.X, panel.axes)
+        elif (
+            is_traced(panel.y)
+            or np.isnan(panel.y).any()
+            or (not is_traced(panel.X) and np.isnan(panel.X).any())
+        ):
+            filled, x_errors = self._filled(whole)
+            filled, x_errors = filled[first:], None if x_errors is None else x_errors[first:]
         arrays = self._precompute(panel) if filled is None else self._without_tables()._precompute(filled)
         # Concrete arrays stay concrete under `jit`, so they can still be checked.
-        return jax.tree.map(_to_device, Prepared(panel, filled, arrays, origin))
+        return jax.tree.map(
+            _to_device, Prepared(panel, filled, x_errors, arrays, (self._origin(), self.missing))
+        )
 
     def _bind(self, params: Params, data: Panel | Prepared) -> tuple[ScoreLikelihood, Params]:
         data = self.prepare(data)
-        system = self._system(data)
-        labels = self._labels(data.panel.axes)
+        system, labels = self._system_for(params, data), self._labels(data.panel.axes)
+        if isinstance(params, Mapping):
+            # The likelihood does not depend on the effects with which data were simulated.
+            removed = [*system.effect_shapes(), *["time_effects"] * system.has_time_effects()]
+            params = {name: value for name, value in params.items() if name not in removed}
         if self.fitted_to is not None:
             arguments.refuse_reordering(system, params, labels, self._labels(self.fitted_to))
         return self._likelihood_type(system), arguments.parameters(system, labels).checked(params, "params")
@@ -187,7 +238,10 @@ class ScoreDriven(LikelihoodModel[Result]):
         Row t of a score-driven path uses data before t only.
         """
         likelihood, params = self._bind(params, data)
-        return likelihood.filtered(params, checked_state(state, likelihood.system.state_shapes()))
+        if (state := checked_state(state, likelihood.system.state_shapes())) is not None:
+            params |= {name: state[name] for name in likelihood.system.effect_shapes()}
+            likelihood = self._likelihood_type(likelihood.system.without_sample())
+        return likelihood.filtered(params, state)
 
     def simulate(
         self,
@@ -205,7 +259,8 @@ class ScoreDriven(LikelihoodModel[Result]):
         """Draw a panel, and return it with the true paths.
 
         Args:
-            params: The true parameters.
+            params: The true parameters. Effects that are integrated out are zero, unless it also holds
+                `intercept` for the units or `time_effects` for the dates.
             key: A key from `jax.random.key`.
             periods: The number of dates.
             X: Regressors, (periods, N, K).
@@ -233,8 +288,13 @@ class ScoreDriven(LikelihoodModel[Result]):
         # An own lag differs between units, whatever its first values are.
         common = tuple(same and k not in dict(pairs) for k, same in enumerate(blank.axes.common))
         blank = Panel(blank.y, blank.X, dataclasses.replace(blank.axes, common=common))
-        likelihood, params = self._without_tables()._bind(params, blank)
-        first = checked_state(state, likelihood.system.state_shapes())
+        given, (likelihood, params) = params, self._without_tables()._bind(params, blank)
+        system = likelihood.system
+        first = checked_state(state, system.state_shapes())
+        resumed = {name: first[name] for name in system.effect_shapes()} if first else {}
+        labelled = arguments.given_effects(system, {**given, **resumed}, blank.axes)
+        params = self._simulated_effects(system, params, labelled, pairs)
+        likelihood = self._likelihood_type(system.without_sample())
         y, X, paths = likelihood.simulated(params, key, first, pairs)
         if not is_traced(y) and (bad := ~np.isfinite(y)).any():
             raise InputError(
@@ -247,11 +307,15 @@ class ScoreDriven(LikelihoodModel[Result]):
         model = self._without_tables()
         plain = model.prepare(data)
         system, panel = model._system(plain), plain.panel
-        request = arguments.parameters(system, self._labels(panel.axes)).request(options, MOST_STARTS)
-        arguments.require_enough_dates(system, request)
+        parameters = arguments.parameters(system, self._labels(panel.axes))
+        request = parameters.request(options, MOST_STARTS)
+        arguments.require_enough_dates(system, request, self._least_dates())
         if options.check and not is_traced(panel):
-            refuse_constant_series(panel)
-            self._check_design(panel)
+            fixed = (
+                [] if is_traced(request) else np.array(parameters.rows())[~np.isnan(request.fixed)].tolist()
+            )
+            self._check_series(panel)
+            self._check_design(Panel(panel.y, (plain.filled or panel).X, panel.axes), fixed)
         return plain if model is self else self.prepare(data), request
 
     def estimate(
@@ -280,7 +344,7 @@ class ScoreDriven(LikelihoodModel[Result]):
         fixed: Params | None = None,
         bounds: Params | None = None,
         starts: int | None = None,
-        covariance: str = "sandwich",
+        covariance: str | None = None,
         max_iterations: int | None = None,
         check: bool = True,
         progress: bool | None = None,
@@ -295,7 +359,9 @@ class ScoreDriven(LikelihoodModel[Result]):
                 `{"rho_persistence": (0, None)}`. None keeps that end. A vector may have a pair by label.
             starts: The number of starts for each dynamic parameter, from 1 to 12. The default is 4. From 4
                 on, more are tried if those leave doubt.
-            covariance: "sandwich", "hessian" or "opg".
+            covariance: "sandwich" (clustered by date), "hessian", "opg" or "hac" (Driscoll and Kraay), and
+                for a spatial model "unit" or "two-way". The default is "sandwich", but "unit" for up to 50
+                dates of 10 or more units with time effects or `correction=True`.
             max_iterations: The most evaluations in one run of the optimiser.
             check: Whether to refuse constant series and collinear regressors.
             progress: Whether to show progress. By default a long fit does, in a terminal or a notebook.
@@ -308,6 +374,7 @@ class ScoreDriven(LikelihoodModel[Result]):
             >>> sj.SpatialScore(weights, errors="t").fit(panel).converged
             True
         """
+        covariance = self._default_covariance(_as_panel(panel)) if covariance is None else covariance
         return self._fit(
             panel, Options(start, fixed, bounds, starts, max_iterations, check), covariance, progress
         )

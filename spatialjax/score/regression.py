@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from spatialjax.core import densities, linalg
 from spatialjax.core.arrays import AnyArray, Params, Scalar, namespace
-from spatialjax.core.checks import choose
+from spatialjax.core.checks import choose, flag
 from spatialjax.core.errors import PointMassWarning
 from spatialjax.data.checks import point_masses
 from spatialjax.data.panel import Panel
@@ -17,26 +17,52 @@ from spatialjax.estimation.parameters import Parameter, Positive, Real
 from spatialjax.estimation.problems import Problem
 
 _NU_RANGE = (0.1, 1e6)
+INTERCEPTS = {
+    "common": "common",
+    "unit": "by unit",
+    "time": "by date",
+    "both": "by unit and date",
+    "none": "none",
+}
 
 
 @dataclass(frozen=True)
 class Regression:
-    """The options `errors`, `intercept` and `variance`."""
+    """The options `errors`, `intercept`, `variance` and `correction`."""
 
     errors: str
     intercept: str
     variance: str
+    correction: bool = False
 
     def __post_init__(self) -> None:
         choose("errors", self.errors, ("normal", "t"))
-        choose("intercept", self.intercept, ("common", "unit", "none"))
+        choose("intercept", self.intercept, INTERCEPTS)
+        flag("correction", self.correction)
         choose("variance", self.variance, ("common", "unit"))
+
+    @property
+    def by_unit(self) -> bool:
+        return self.intercept in ("unit", "both")
+
+    @property
+    def by_date(self) -> bool:
+        return self.intercept in ("time", "both")
+
+    @property
+    def corrects(self) -> bool:
+        """Whether there are unit effects whose bias is to be removed."""
+        return self.correction and self.by_unit
+
+    def arguments(self) -> dict[str, Any]:
+        """The options as a model prints them."""
+        return {name: value for name, value in vars(self).items() if value}
 
     def declare(self, units: int, slopes: dict[str, int]) -> dict[str, Parameter]:
         """The intercept, the groups of `slopes` that are not empty, sigma2 and nu."""
         declared: dict[str, Parameter] = {}
-        if self.intercept != "none":
-            declared["intercept"] = Real(np.zeros(units if self.intercept == "unit" else ()))
+        if self.intercept not in ("time", "none"):
+            declared["intercept"] = Real(np.zeros(units if self.by_unit else ()))
         declared |= {name: Real(np.zeros(count)) for name, count in slopes.items() if count}
         declared["sigma2"] = Positive(np.ones(units if self.variance == "unit" else ()), per_unit=True)
         if self.errors == "t":
@@ -45,7 +71,10 @@ class Regression:
 
     def centre(self, values: Float[Array, "T N ..."]) -> AnyArray:
         """The part of `values` that the intercept absorbs."""
-        axes = {"common": (0, 1), "unit": (0,), "none": ()}[self.intercept]
+        if self.intercept == "both":
+            by_unit = values.mean(0, keepdims=True)
+            return by_unit + (values - by_unit).mean(1, keepdims=True)
+        axes = {"common": (0, 1), "unit": (0,), "time": (1,), "none": ()}[self.intercept]
         return values.mean(axes, keepdims=True) if axes else np.zeros((1,) * values.ndim)
 
     def guess(self, residuals: Float[Array, "T N"]) -> Params:
@@ -63,20 +92,20 @@ class Regression:
         """Lines for a summary."""
         return {
             "Errors": "normal" if self.errors == "normal" else "Student's t (sigma2 is the squared scale)",
-            "Intercept": "by unit" if self.intercept == "unit" else self.intercept,
+            "Intercept": INTERCEPTS[self.intercept] + ", bias-corrected" * self.corrects,
             "Variance": "by unit" if self.variance == "unit" else self.variance,
         }
 
 
-def error_log_density(p: Params, shared: Params, quadratic: Scalar, units: int) -> Scalar:
-    """The log density of independent errors e, given `quadratic = sum(e^2 / sigma2)`."""
-    constant = shared["constant"] - units / 2 * jnp.log(p["sigma2"]).mean()
-    return constant + densities.log_kernel(quadratic, units, p.get("nu"))
-
-
-def variance_information(p: Params, units: int) -> Any:
-    """The information of each unit's own sigma2."""
-    return densities.elliptical_information(0.0, 1.0, 1.0, units, p.get("nu")) / p["sigma2"] ** 2
+def corrected_log_density(
+    row: Params, constant: Scalar, quadratic: Scalar, n: Any, nu: Scalar | None
+) -> Scalar:
+    """`constant` plus the kernel of n variables, with any correction for unit effects that `row` holds."""
+    if "share" not in row:
+        return constant + densities.log_kernel(quadratic, n, nu)
+    return (
+        row["share"] * (constant + densities.log_kernel(quadratic / row["share"], n, nu)) + row["adjustment"]
+    )
 
 
 def spillover_information(p: Params, shift: Any, squares: Any, trace: Any, units: int) -> Scalar:
@@ -88,12 +117,31 @@ def spillover_information(p: Params, shift: Any, squares: Any, trace: Any, units
     return densities.elliptical_information(shift, 2 * squares, 2 * trace, units, p.get("nu"))
 
 
-def dense_spillover_information(p: Params, G: Float[Array, "N N"], mean: Float[Array, " N"]) -> Scalar:
-    """`spillover_information` from the matrix G itself."""
-    sigma2 = jnp.broadcast_to(p["sigma2"], mean.shape)
-    norm = jnp.sum(G**2 * sigma2[None, :] / sigma2[:, None])
-    shift = jnp.sum((G @ mean) ** 2 / sigma2)
-    return spillover_information(p, shift, jnp.sum(G * G.T) + norm, jnp.trace(G), len(mean))
+def projected_information(p: Params, shift: Any, squares: Any, trace: Any, along: Any, times: Any) -> Scalar:
+    """`spillover_information` with the time effect integrated out.
+
+    All is in units of the errors' scale: `shift` is the vector `G c`, `along` is the direction of the time
+    effect with length one, and `times` holds G and its transpose times that.
+    """
+    right, left = times
+    own = along @ right
+    squares = squares - jnp.sum((right + left) ** 2) + 2 * own**2
+    return spillover_information(
+        p, shift @ shift - (along @ shift) ** 2, squares, trace - own, len(along) - 1
+    )
+
+
+def dense_spillover_information(
+    p: Params, G: Float[Array, "N N"], mean: Float[Array, " N"], along: Any = None
+) -> Scalar:
+    """`spillover_information` from the matrix G itself. `along` is how a time effect moves the errors."""
+    scale = jnp.sqrt(jnp.broadcast_to(p["sigma2"], mean.shape))
+    shift, G = G @ mean / scale, G * scale[None, :] / scale[:, None]
+    squares = jnp.sum(G * G.T) + jnp.sum(G**2)
+    if along is None:
+        return spillover_information(p, shift @ shift, squares, jnp.trace(G), len(mean))
+    along = along / scale / jnp.linalg.norm(along / scale)
+    return projected_information(p, shift, squares, jnp.trace(G), along, (G @ along, along @ G))
 
 
 def least_squares(gram: Float[Array, "B K K"], moments: Float[Array, "B K"]) -> Float[Array, "B K"]:

@@ -25,6 +25,7 @@ from spatialjax.results.fit import Fit
 from spatialjax.results.labelling import dated_fields
 from spatialjax.score import arguments
 from spatialjax.score.labels import entry_labels
+from spatialjax.score.likelihood import ScoreLikelihood
 from spatialjax.score.system import System
 
 _REMEDY = "Try more `starts`, a `start` of your own, a fixed persistence or a simpler model."
@@ -91,14 +92,11 @@ def _remarks(system: System) -> Iterator[str]:
         yield "The factor has level zero. Its loadings have mean square one and a positive sum."
 
 
-def assemble(solved: Solved, covariance: str) -> tuple[Fit, list[Problem]]:
-    """Filter at the estimates, and label everything."""
-    likelihood, solution, panel = (
-        solved.model._likelihood(solved.data),
-        solved.solution,
-        on_host(solved.data.panel),
-    )
-    system = likelihood.system
+def assemble(
+    solved: Solved, likelihood: ScoreLikelihood, covariance: str | None
+) -> tuple[Fit, list[Problem]]:
+    """Filter at the estimates, and label everything. Without a `covariance`, the caller sees to that."""
+    solution, panel, system = solved.solution, on_host(solved.data.panel), likelihood.system
     model = solved.model._aligned(panel.units)
     units = model._own_units()
     axes = Axes(panel.times, panel.units if units is None else units, panel.names, panel.axes.common)
@@ -122,7 +120,7 @@ def assemble(solved: Solved, covariance: str) -> tuple[Fit, list[Problem]]:
             "start and the standard errors do not apply. Try another scaling or a smaller, fixed gain."
         )
         problems.append((InvertibilityWarning, message))
-    problems += caveats(inference, covariance)
+    problems += caveats(inference, covariance) if covariance else ()
 
     title, details = model._describe()
     parts = {

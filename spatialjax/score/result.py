@@ -12,10 +12,10 @@ from jaxtyping import PRNGKeyArray
 from spatialjax.core.arrays import Params, key_or_seed, on_host
 from spatialjax.core.checks import whole_number
 from spatialjax.core.errors import InputError, quote
+from spatialjax.data.gaps import predicted_regressors
 from spatialjax.data.later import continuation, followed_by
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
-from spatialjax.results.fit import Fit
 from spatialjax.results.forecast import Forecast
 from spatialjax.results.labelling import dated_fields
 from spatialjax.score import filtering
@@ -25,7 +25,7 @@ from spatialjax.score.labels import entry_labels
 
 
 def simulate_fitted(
-    fit: Fit, key: Any, periods: int | None, X: Any, lags: dict[str, int]
+    fit: Any, key: Any, periods: int | None, X: Any, lags: dict[str, int]
 ) -> tuple[Panel, Params]:
     """See `ScoreFit.simulate`."""
     periods, times = fit.nobs if periods is None else whole_number("periods", periods, 1), fit.panel.times
@@ -35,11 +35,19 @@ def simulate_fitted(
             raise InputError(
                 f"The regressors end after {len(times)} dates. Pass X=, (periods, N, K), for more."
             )
-        X = fit.panel.X[:periods]
+        X = (predicted_regressors(fit.panel.X).values if np.isnan(fit.panel.X).any() else fit.panel.X)[
+            :periods
+        ]
+    params = fit.params | fit._effects
+    if fit._removed_effects.endswith("time effects"):
+        # Beyond the sample they stay at their last value.
+        params["time_effects"] = (
+            fit.time_effects().ffill().bfill().to_numpy()[np.arange(periods).clip(0, len(times) - 1)]
+        )
     model = fit.model._during(times, slice(periods)) if within else fit.model
     with jax.enable_x64(True):
         panel, paths = model.simulate(
-            fit.params, key_or_seed(key), periods, X, times=times[:periods] if within else None, lags=lags
+            params, key_or_seed(key), periods, X, times=times[:periods] if within else None, lags=lags
         )
     return on_host(panel), jax.device_get(paths)
 
@@ -78,8 +86,9 @@ class ScoreFit(Implied):
         model = model._aligned(whole.units)._with(fitted_to=whole.axes)
         with jax.enable_x64(True):
             part = model._during(whole.times, slice(known, None))._without_tables()
-            system = part._system(part.prepare(whole[known:]))
-            output = filtering.resumed(system.padded(), self.params, self.states[-1])
+            part._check_estimates(self.params)
+            system = part._system(part._prepare(whole, known)).without_sample()
+            output = filtering.resumed(system.padded(), self.params | self._effects, self.states[-1])
         result, states, _ = filtering.trimmed(output, len(panel.times))
         if not result.status.ok:
             date = quote(whole.times[known + int(result.status.first_bad)])

@@ -34,8 +34,11 @@ class Trajectory(NamedTuple):
 def trajectory(
     system: System, params: Params, key: PRNGKeyArray, first: State | None, lags: Lags
 ) -> Trajectory:
-    """Simulate from the state `first`, or from the levels. Own lags follow the simulated y once they can."""
-    system = system.plain()
+    """Simulate from the state `first`, or from the levels. Own lags follow the simulated y once they can.
+
+    `params` holds any unit effects, and may hold `time_effects`, which are added to y.
+    """
+    system = system.plain().without_sample()
     context, dated = begin(system, params)
     dates, units = system.y.shape
 
@@ -48,10 +51,12 @@ def trajectory(
             row = row | {"x": row["x"].at[:, k].set(jnp.where(t >= lag, history[lag - 1], row["x"][:, k]))}
         row = system.refresh(p, row) if lags else row
         drawn = system.refresh(p, row | system.draw(p, date_key, row))
-        centre = system.moments(p, row)[0] if system.has_moments() else drawn["y"]
+        y, centre = drawn["y"], system.location(p, row) if system.has_moments() else drawn["y"]
+        if "time_effects" in params:
+            y, centre = y + params["time_effects"][t], centre + params["time_effects"][t]
         paths = {name: p[name] for name in system.reported()}
-        history = jnp.concatenate([drawn["y"][None], history])[:-1]
-        found = Trajectory(drawn["y"], row["x"], paths, centre, context.log_density(state, row))
+        history = jnp.concatenate([y[None], history])[:-1]
+        found = Trajectory(y, row["x"], paths, centre, context.log_density(state, row))
         return (context.advance(state, drawn)[0], history), found
 
     start = (

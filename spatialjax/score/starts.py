@@ -36,8 +36,9 @@ _GRID = np.linspace(-3.6, 3.6, 32)
 _LARGEST_FIRST_SHARE = 0.1
 # The median of a squared standard normal, and the ratio of mean to median response that counts as extreme.
 _MEDIAN_SQUARE, _DOMINATED = 0.455, 4.0
-# The multiples of the best gain at which every search looks for another peak of the likelihood.
-_FURTHER_GAINS = 1.15 ** np.arange(1, 17)
+# The multiples of the best gain at which the search looks for another peak of the likelihood, if one date
+# has this share of the squared scores in the gain.
+_FURTHER_GAINS, _NOTABLE_SHARE = 1.15 ** np.arange(1, 17), 0.18
 # An explosive filter leaves doubt if one date has this share of the squared scores in the gain.
 _DOMINANT_SHARE = 0.3
 # If that or anything else leaves doubt, it scans a wider range of gains at each of these persistences.
@@ -208,8 +209,9 @@ def _scan(
         best.point[at] == 0, xp.where(upper > 0, 0.3, -0.3) * best.convergence.scale[at], best.point[at]
     )
     own = xp.where(best.converged, own, own / 30)
-    further = objective.logliks(space.varied(origin, {gain: own * _FURTHER_GAINS}), allowed & moves)
     squares = best.derivatives.scores[at] ** 2
+    moves &= squares.max() > _NOTABLE_SHARE * squares.sum()
+    further = objective.logliks(space.varied(origin, {gain: own * _FURTHER_GAINS}), allowed & moves)
     dominated = squares.max() > _DOMINANT_SHARE * squares.sum()
     # Where the filter is erratic there are peaks everywhere, but they are far below the static model.
     has_peak = _later_peaks(xp.append(-best.loss, further)[None]).max() > 2 * static + best.loss

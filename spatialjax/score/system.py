@@ -95,6 +95,10 @@ class System(Pytree):
             "This needs the mean and variance of y. Build the density with sj.Normal or sj.StudentT."
         )
 
+    def location(self, p: Params, row: Row) -> Float[Array, " N"]:
+        """The first of the `moments`, for which a system may have a quicker way."""
+        return self.moments(p, row)[0]
+
     def errors(self, p: Params, row: Row) -> tuple[Float[Array, "N N"], Float[Array, "N N"]]:
         """The multiplier in `y = location + multiplier e`, and the scale matrix of e."""
         scale = self.moments(p, row)[1]
@@ -111,6 +115,22 @@ class System(Pytree):
     def constants(self) -> Params:
         """Values that the model holds, and that stay out of `params`."""
         return {}
+
+    def has_time_effects(self) -> bool:
+        """Whether the density is that of y with an unknown shift, common to all units, integrated out."""
+        return False
+
+    def effect_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The parameters that follow from the others and the data, and that stay out of `params`."""
+        return {}
+
+    def completed(self, params: Params) -> Params:
+        """`params` with those parameters, unless it has them."""
+        return params
+
+    def without_sample(self) -> Self:
+        """The system for dates that took no part in estimating those."""
+        return self
 
     def directions(self) -> dict[str, str]:
         """Vectors whose length and sign do not matter, each with the dynamic parameter that it serves."""
@@ -148,6 +168,10 @@ class System(Pytree):
         """Whether one date takes little work."""
         return not self.is_sequential()
 
+    def is_bounded(self) -> bool:
+        """False if the likelihood rises without limit beyond the local maximum that is wanted."""
+        return True
+
     def is_smooth(self) -> bool:
         """False if the likelihood has small jumps."""
         return True
@@ -166,7 +190,7 @@ class System(Pytree):
             )
             estimated[f"{name}_{self.impulse}"] = _GAIN
             estimated[f"{name}_persistence"] = _PERSISTENCE
-        held = self.constants()
+        held = self.constants() | self.effect_shapes()
         return {name: parameter for name, parameter in estimated.items() if name not in held}
 
     def layout(self) -> Layout:
@@ -185,7 +209,7 @@ class System(Pytree):
 
     def state_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shapes in the `state` from which a filter resumes."""
-        return self.state_layout().shapes
+        return self.state_layout().shapes | self.effect_shapes()
 
     def moving(self) -> Float[np.ndarray, " D"]:
         """One for each state that follows its score, and zero for one that stays at its level."""

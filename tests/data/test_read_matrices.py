@@ -171,7 +171,7 @@ def test_shapes_and_the_gal_file_agree_on_the_states(income):
         ("w.gal", "2\na 2\nb\nb 1\na\n", {}, "2 neighbours, but 1"),
         ("w.gal", "2\na 1\nc\nb 1\na\n", {}, "neighbours 'c'"),
         ("w.gal", "2\na 1\nb\na 1\nb\n", {}, "Line 4 .* a new id"),
-        ("w.gal", "99999999\na 0\n", {}, "the limit is 10,000"),
+        ("w.gal", "99999999\na 0\n", {}, "the limit is 1,000,000"),
         ("w.gal", "2\n7 1\n9\n9 1\n7\n", {"ids": ["a", "b"]}, "Pass ids={old"),
         ("w.gal", "2\n0 1\n1\n1 1\n0\n", {"ids": ["a", "b", "c"]}, "3 labels for 2 units"),
         ("w.gwt", "0 3 a b\na b 1\nb a 1\n", {}, "gives 3 units, but its links name 2"),

@@ -313,11 +313,12 @@ def test_parquet_and_stata(tmp_path):
             sj.read_panel(tmp_path / name, **COLUMNS)
 
 
-def test_sizes_beyond_the_limits_are_refused(read, tmp_path):
+def test_sizes_beyond_the_limits_are_refused(read, tmp_path, monkeypatch):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(limits.MOST_BYTES + 1)
     with pytest.raises(sj.InputError, match="limit is 500 MB"):
         sj.read_panel(tmp_path / "huge.csv")
+    monkeypatch.setattr(limits, "MOST_UNITS", 10_000)
     with pytest.raises(sj.InputError, match="10,001 units"):
         read("date," + ",".join(f"u{k}" for k in range(10_001)) + "\n2001" + ",1" * 10_001)
     with pytest.raises(sj.InputError, match="cells, and the limit"):

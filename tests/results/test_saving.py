@@ -69,7 +69,7 @@ def test_each_kind_of_result_has_a_file():
     def kinds(base):
         return {base} | {kind for child in base.__subclasses__() for kind in kinds(child)}
 
-    concrete = {kind for kind in kinds(Saved) if kind.__name__ not in ("Saved", "Fit", "Implied")}
+    concrete = {kind for kind in kinds(Saved) if kind.__name__ not in ("Saved", "Fit", "Implied", "PanelFit")}
     assert concrete <= {kind.of for kind in KINDS.values()}
     with_files = {
         json.loads(zipfile.ZipFile(path).read("result.json"))["result"]["kind"]

@@ -54,6 +54,8 @@ def made():
     network = sj.DynamicNetwork(method=sj.Kalman(), mask=weights)
     held = {"initial_mean": 0.1, "initial_sd": 0.1, "state_sd": 0.01, "sigma2": 1.0}
     prior = sj.Bernoulli(0.4) * sj.NeighbourCount(maximum=2)
+    effects = sj.SpatialScore(weights, "durbin", (), intercept="unit", correction=True)
+    effects = effects.fit(data.with_lags(1), covariance="unit")
     return {
         "spatial": fit,
         "own": own_model().fit(data),
@@ -64,6 +66,8 @@ def made():
         "particles": sj.DynamicNetwork(method=sj.VSMC(100, steps=3)).fit(data, fixed=held),
         "garch": dcc.marginals,
         "dcc": dcc,
+        "panel": effects,
+        "wald": effects.wald_test("rho = 0"),
         "forecast": fit.forecast(2, draws=20),
         "bands": fit.bands("rho", draws=20),
         "evaluation": score.evaluate(data, DATES - 3),
@@ -88,6 +92,7 @@ def appended(fit):
 CONTINUED = {
     "spatial": lambda fit: fit.append(panel(later=True)).forecast(2, draws=50).y.to_frame(),
     "own": lambda fit: fit.forecast(2, draws=50).y.to_frame(),
+    "panel": lambda fit: fit.table("two-way")["std_error"],
     "decay": appended,
     "latent": lambda fit: fit.bands().to_frame(),
     "posterior": lambda posterior: posterior.extend(3).draws["rho"],

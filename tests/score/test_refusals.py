@@ -72,7 +72,9 @@ def third(values):
             "Choose from 'x1', 'x3'",
         ),
         (
-            lambda: sj.SpatialScore(WEIGHTS, missing="marginalize").fit(panel(changed(Y, (..., 0), np.nan))),
+            lambda: sj.SpatialScore(WEIGHTS, intercept="unit", missing="marginalize").fit(
+                panel(changed(Y, (..., 0), np.nan))
+            ),
             "every date for 'a'",
         ),
         (lambda: MODEL.evaluate(panel(), window=30), "leave no target"),

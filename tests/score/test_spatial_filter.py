@@ -57,7 +57,8 @@ def build(matrix, form, dynamic, errors, scaling, intercept, variance):
     weights = sj.Weights(MATRICES[matrix], normalize="none")
     model = sj.SpatialScore(weights, form, dynamic, errors, scaling, intercept=intercept, variance=variance)
     values = regression_values(N, errors, intercept, variance)
-    values |= {"theta": np.array([0.2, -0.4])} if form == "durbin" else {}
+    if form == "durbin":
+        values["theta"] = np.array([0.2, -0.4] if matrix == "directed" else [0.2, 0.3, -0.4])
     return model, with_dynamics(values, dynamic)
 
 

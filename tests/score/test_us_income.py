@@ -88,6 +88,7 @@ def test_a_complete_start_is_the_only_one(income):
     start = {"rho_level": 1.6265, "rho_gain": 0.03725, "rho_persistence": 0.7139, "intercept": 0.8967}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sj.InvertibilityWarning)
+        warnings.simplefilter("ignore", sj.BiasWarning)
         fit = sj.SpatialScore(income[1]).fit(income[0], start | {"beta": [0.0245], "sigma2": 11.45})
     assert fit.converged
     assert fit.loglik < REFERENCE["dynamic"]["best_of_12_starts"]["normal"] - 50

@@ -8,7 +8,7 @@ from spatialjax.core.errors import InputError, suggestion
 from spatialjax.core.files import user_path
 
 MOST_BYTES = 500_000_000
-MOST_UNITS, MOST_DATES, MOST_CELLS = 10_000, 1_000_000, 50_000_000
+MOST_UNITS, MOST_DATES, MOST_CELLS = 1_000_000, 1_000_000, 50_000_000
 
 
 def existing(path: Any, most_bytes: int = MOST_BYTES) -> Path:

@@ -13,11 +13,12 @@ import pandas as pd
 from spatialjax.core.checks import choose, flag
 from spatialjax.core.errors import InputError, ReadWarning, warn
 from spatialjax.core.files import user_path
+from spatialjax.core.memory import require_memory
 from spatialjax.data import neighbours
 from spatialjax.data.calendars import Calendar
 from spatialjax.data.distances import Distances
 from spatialjax.data.labels import as_index, subset
-from spatialjax.data.matrices import read_matrix, rename_units
+from spatialjax.data.matrices import SparseFrame, read_matrix, rename_units
 from spatialjax.data.points import labelled
 from spatialjax.data.weights import Weights
 from spatialjax.io.reading import limits
@@ -91,12 +92,12 @@ def _read(path: Any, ids: Any, units: Any, kind: str | None, options: dict[str, 
         ids = list(ids) if isinstance(ids, Iterator) else ids
         ids = as_index(ids, len(ids) if isinstance(ids, Sized) else 0, "ids")
     for date, frame in found.matrices.items():
-        frame = (
-            labelled(frame, None)[0]
-            if places
-            else _square(frame, ids if found.kind == "edges" else None, path)
-        )
-        labels = rename_units(frame.index, ids, str(path), "ids")
+        if found.kind == "edges":
+            frame = _with_unlinked(frame, ids)
+        elif not isinstance(frame, SparseFrame):
+            frame = labelled(frame, None)[0] if places else _square(frame, path)
+        sparse = isinstance(frame, SparseFrame)
+        labels = rename_units(frame.labels if sparse else frame.index, ids, str(path), "ids")
         # Numbered units come in the order of their new names.
         order = (
             np.arange(len(labels))
@@ -104,18 +105,26 @@ def _read(path: Any, ids: Any, units: Any, kind: str | None, options: dict[str, 
             else np.argsort(ids.get_indexer(labels), kind="stable")
         )
         order = order[subset(units, labels[order], str(path))]
-        frame = frame.set_axis(labels).iloc[order]
-        found.matrices[date] = frame if places else frame.iloc[:, order].set_axis(frame.index, axis=1)
+        if sparse:
+            found.matrices[date] = frame.placed(labels[order].get_indexer(labels), labels[order])
+        else:
+            frame = frame.set_axis(labels).iloc[order]
+            found.matrices[date] = frame if places else frame.iloc[:, order].set_axis(frame.index, axis=1)
     return found
 
 
-def _square(frame: pd.DataFrame, everyone: Any, path: Path) -> pd.DataFrame:
-    """Columns in the order of the rows. An edge list gains the units that only `everyone` names."""
-    if isinstance(everyone, pd.Index) and len(everyone) > len(frame):
-        first = int("0" not in frame.index)
+def _with_unlinked(edges: SparseFrame, everyone: Any) -> SparseFrame:
+    """An edge list with the units that only `everyone` names."""
+    if isinstance(everyone, pd.Index) and len(everyone) > len(edges.labels):
+        first = int("0" not in edges.labels)
         for labels in (everyone.astype(str), pd.RangeIndex(first, first + len(everyone)).astype(str)):
-            if set(frame.index) <= set(labels):
-                return frame.reindex(index=labels, columns=labels)
+            if set(edges.labels) <= set(labels):
+                return edges.placed(labels.get_indexer(edges.labels), labels)
+    return edges
+
+
+def _square(frame: pd.DataFrame, path: Path) -> pd.DataFrame:
+    """Columns in the order of the rows."""
     values, labels = read_matrix(frame, f"the matrix in {path}")
     # Tables often leave the diagonal empty.
     np.fill_diagonal(values, np.nan_to_num(np.diag(values)))
@@ -124,7 +133,7 @@ def _square(frame: pd.DataFrame, everyone: Any, path: Path) -> pd.DataFrame:
 
 def _linked(
     found: Pairs, path: Any, k: Any, threshold: Any, rule: str | None, lonlat: bool | None
-) -> pd.DataFrame:
+) -> SparseFrame:
     places, given = found.matrices[None], sum(one is not None for one in (k, threshold, rule))
     if given > 1 or (not given and found.kind == "coordinates"):
         raise InputError(
@@ -138,21 +147,22 @@ def _linked(
 
 
 def _doubt(found: Pairs, path: Any, symmetric: bool | None, binary: bool | None) -> None:
-    values = next(iter(found.matrices.values())).to_numpy()
-    listed = np.nan_to_num(values) != 0
-    if found.kind == "edges" and symmetric is None and not (listed & listed.T).any():
+    if found.kind not in ("edges", ".gwt"):
+        return
+    values = next(iter(found.matrices.values())).matrix
+    both = (values != 0) * (values.T != 0)
+    if found.kind == "edges" and symmetric is None and not both.sum():
         warn(
             f"{path} lists no link in both directions. Each is read as a weight that the first unit gives to "
             "the second. Pass symmetric=True to add the ways back, or symmetric=False.",
             ReadWarning,
         )
-    both = listed & listed.T
     if (
         found.kind == ".gwt"
         and binary is None
         and values.max() > 1
-        and np.ptp(values[listed])
-        and np.allclose(values[both], values.T[both])
+        and np.ptp(values.data[values.data != 0])
+        and np.allclose(values[both.nonzero()], values.T.tocsr()[both.nonzero()])
     ):
         warn(
             f"The values in {path} may be distances, which GeoDa writes there. They are read as weights. "
@@ -160,6 +170,16 @@ def _doubt(found: Pairs, path: Any, symmetric: bool | None, binary: bool | None)
             "binary=True to give all neighbours the same weight, or binary=False.",
             ReadWarning,
         )
+
+
+def _edited(frame: Any, symmetric: bool, binary: bool) -> Any:
+    """With the way back for each link that has none, and with weights of one, as far as asked."""
+    if isinstance(frame, SparseFrame):
+        matrix = frame.matrix
+        matrix = matrix + (matrix.T - matrix.T * (matrix != 0)) if symmetric else matrix
+        return SparseFrame((matrix != 0).astype(float) if binary else matrix, frame.labels)
+    frame = frame.where(frame.fillna(0.0) != 0, frame.T.fillna(frame)) if symmetric else frame
+    return frame.where(frame.fillna(0.0) == 0, 1.0) if binary else frame
 
 
 def read_weights(
@@ -204,16 +224,9 @@ def read_weights(
     elif any(one is not None for one in (k, threshold, rule, lonlat)):
         raise InputError(f"k=, threshold=, rule= and lonlat= are for places, and {path} holds links.")
     _doubt(found, path, symmetric, binary)
-    matrices = {}
-    for date, frame in found.matrices.items():
-        frame = frame.fillna(0.0) if found.kind == "edges" else frame
-        if symmetric is not None and flag("symmetric", symmetric):
-            frame = frame.where(frame.fillna(0.0) != 0, frame.T.fillna(frame))
-        matrices[date] = (
-            frame.where(frame.fillna(0.0) == 0, 1.0)
-            if binary is not None and flag("binary", binary)
-            else frame
-        )
+    mirrored = symmetric is not None and flag("symmetric", symmetric)
+    ones = binary is not None and flag("binary", binary)
+    matrices = {date: _edited(frame, mirrored, ones) for date, frame in found.matrices.items()}
     with _read_as(found, path, kind):
         return Weights(matrices.get(None, matrices), normalize, lag=lag)
 
@@ -235,9 +248,17 @@ def read_distances(
     if None not in found.matrices:
         raise InputError(f"{path} holds a matrix for each date, and distances do not change. Keep one.")
     frame = found.matrices[None]
+    labels = frame.labels if isinstance(frame, SparseFrame) else frame.index
+    require_memory(
+        4 * len(labels) ** 2, f"The distances between {len(labels):,} units", "Keep some by units=."
+    )
     if found.kind in ("shapes", "coordinates"):
         return Distances.from_coordinates(frame, lonlat=lonlat)
-    values = frame.to_numpy(copy=True)
+    if isinstance(frame, SparseFrame):
+        values, listed = np.full(frame.matrix.shape, np.nan), frame.matrix.tocoo()
+        values[listed.row, listed.col] = listed.data
+    else:
+        values = frame.to_numpy(copy=True)
     if found.kind == ".gal":
         raise InputError(
             f"{path} holds neighbours and no distances. Use read_weights, or a file of coordinates."
@@ -247,4 +268,4 @@ def read_distances(
     values = np.where(np.isnan(values), values.T, values)
     np.fill_diagonal(values, np.nan_to_num(np.diag(values)))
     with _read_as(found, path, kind):
-        return Distances(pd.DataFrame(values, frame.index, frame.index))
+        return Distances(pd.DataFrame(values, labels, labels))

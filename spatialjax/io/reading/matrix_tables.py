@@ -30,7 +30,7 @@ def _counts(labels: list[str]) -> bool:
 
 def _values(grid: Grid, rows: list[Row], width: int, numerals: Numerals, first: int = 0) -> np.ndarray:
     """Short rows end in missing values, as those of a triangle do."""
-    limits.require_size(grid.source, units=width - first)
+    limits.require_size(grid.source, cells=(width - first) ** 2 // 2)
     padded = [Row(line, (cells + [""] * width)[:width]) for line, cells in rows]
     return Table(grid, [str(k + 1) for k in range(width)], padded).numbers(range(first, width), numerals)
 
@@ -112,7 +112,7 @@ def read_headed(
         own = {folded(row.cells[sides - 1]) for row in rest}
         square = sides == 1 and len(rest) == len(names) - 1
         if len(heads) > 1 and not is_number(names[0]) and (2 * len(own & heads) > len(own) or square):
-            limits.require_size(grid.source, units=len(heads))
+            limits.require_size(grid.source, cells=len(heads) ** 2 // 2)
             rows, date = [], ""
             for line, cells in rest:
                 # A spreadsheet merges the cells of one date.

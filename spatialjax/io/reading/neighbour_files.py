@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spatialjax.core.errors import InputError, listing, quote
-from spatialjax.data.matrices import read_matrix
+from spatialjax.data.matrices import SparseFrame
 from spatialjax.io.reading import limits
 from spatialjax.io.reading.numerals import Numerals
 from spatialjax.io.reading.text import decoded
@@ -91,10 +91,10 @@ def _by_libpysal(path: Path, kind: str) -> Any:
         finally:
             reader.close()
         limits.require_size(path, units=weights.n)
-        return read_matrix(weights, "W")
+        return weights.sparse.tocoo(), weights.id_order
 
 
-def read_neighbours(path: Path, encoding: str | None) -> pd.DataFrame:
+def read_neighbours(path: Path, encoding: str | None) -> SparseFrame:
     """The file's matrix, under its ids as text."""
     kind = path.suffix.lower()[1:]
     if kind == "swm":
@@ -119,4 +119,4 @@ def read_neighbours(path: Path, encoding: str | None) -> pd.DataFrame:
             matrix, ids = _by_libpysal(copy, kind)
         ids = [one.encode().decode("unicode_escape") for one in ids]
     labels = pd.Index(np.array(ids).astype(str).tolist())
-    return pd.DataFrame(matrix, labels, labels)
+    return SparseFrame.of(matrix.row, matrix.col, matrix.data, labels)

@@ -9,6 +9,7 @@ import pandas as pd
 from spatialjax.core.errors import InputError, ReadWarning, listing, quote, warn
 from spatialjax.data.calendars import Calendar, in_calendar, names_dates
 from spatialjax.data.labels import folded, spelt_alike
+from spatialjax.data.matrices import SparseFrame
 from spatialjax.data.points import LATITUDE, LONGITUDE
 from spatialjax.io.reading import limits
 from spatialjax.io.reading.grid import Grid
@@ -40,10 +41,10 @@ _AXES = {
 
 
 class Pairs(NamedTuple):
-    """`matrices` by date, or under None. In those of an edge list, NaN marks a pair that is not listed."""
+    """`matrices` by date, or under None. Lists of links give a `SparseFrame`, and the others a DataFrame."""
 
     kind: str
-    matrices: dict[Any, pd.DataFrame]
+    matrices: dict[Any, Any]
 
 
 def _top(grid: Grid, header: Any) -> int:
@@ -149,10 +150,10 @@ def _edges(grid: Grid, top: int, numerals: Numerals, calendar: Calendar, forced:
             raise InputError(
                 f"The pair from {pair} {problem}, in {grid.place(table.rows[k])}. Correct the row."
             )
-    stack, labels = np.full((len(dates), len(units), len(units)), np.nan), pd.Index(units.tolist())
-    stack[when, rows, columns_of] = weights
+    labels, chosen = pd.Index(units.tolist()), {date: when == k for k, date in enumerate(dates)}
     return Pairs(
-        "edges", {date: pd.DataFrame(one, labels, labels) for date, one in zip(dates, stack, strict=True)}
+        "edges",
+        {date: SparseFrame.of(rows[at], columns_of[at], weights[at], labels) for date, at in chosen.items()},
     )
 
 

@@ -6,12 +6,11 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from spatialjax.core.checks import flag
 from spatialjax.core.errors import InputError, ReadWarning, quote, warn
 from spatialjax.data.calendars import Calendar
 from spatialjax.data.dates import holes
 from spatialjax.data.frames import common_or_own
-from spatialjax.data.labels import spelt_alike, subset
+from spatialjax.data.labels import subset
 from spatialjax.data.panel import Panel
 from spatialjax.data.spans import within
 from spatialjax.io.reading import limits
@@ -39,14 +38,6 @@ def _long(grid: Grid, unit: str, time: str, series: list[str], options: Options)
     frame[unit], frame[time] = labels[kept], table.dates(by_date, options.calendar)
     limits.require_size(grid.source, units=frame[unit].nunique(), dates=frame[time].nunique())
     return frame
-
-
-def _without_gaps(frame: pd.DataFrame, unit: str, time: str) -> pd.DataFrame:
-    if spelt_alike(frame[unit].unique()):
-        # Those would be filled as two units. The gaps' message names them.
-        return frame
-    grid = pd.MultiIndex.from_product([frame[unit].unique(), frame[time].unique()], names=[unit, time])
-    return grid.to_frame(index=False).merge(frame, how="left")
 
 
 def _regressor(name: str, source: Any, units: pd.Index, encoding: str | None, options: Options) -> Any:
@@ -129,9 +120,7 @@ def read_panel(
             )
         frame = _long(grid, unit, time, [y, *names], options)
         frame = frame[within(pd.Index(frame[time]), start, end, dayfirst)]
-        panel = Panel.from_long(
-            _without_gaps(frame, unit, time) if flag("fill_gaps", fill_gaps) else frame, unit, time, y, names
-        )
+        panel = Panel.from_long(frame, unit, time, y, names, fill_gaps=fill_gaps)
     if absent := holes(panel.times):
         more = f", and in {len(absent) - 1} more place(s)" * (len(absent) > 1)
         warn(

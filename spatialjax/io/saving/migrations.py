@@ -26,7 +26,7 @@ def _inference(old: Fields, build: Callable[[str, Fields], Any]) -> Fields:
         "corrected": old.get("corrected"),
         "derived": old["derived"],
         "jacobian": old.get("jacobian"),
-        "link": None,
+        **dict.fromkeys(("link", "information", "clusters", "concentrated")),
     }
     if new["jacobian"] is None:
         new["jacobian"] = np.diag(old["slopes"])[:, old["flags"] == ""]
@@ -52,6 +52,13 @@ def _from_version_1(kind: str, old: Fields, build: Callable[[str, Fields], Any])
     fields = {_RENAMED_FIELDS.get(name, name.removeprefix("_")): part for name, part in old.items()}
     if kind == "inference":
         fields = _inference(fields, build)
+    elif kind == "Bayesian model":
+        fields |= {"correction": False, "lags_common": False}
+    elif kind == "regression options":
+        fields["correction"] = False
+    elif kind in ("spatial score model", "latent model"):
+        # Common regressors had no theta, and rho had the same range whether or not it moved.
+        fields |= {"lagged": None, "lags_common": False, "rho_range": (-1 / old["radius"], 1 / old["radius"])}
     elif kind == "search request":
         # The default was saved as four starts, and twelve at most.
         starts = old["starts"] if old["starts"] == old["most_starts"] else 0

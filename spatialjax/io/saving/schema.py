@@ -11,19 +11,26 @@ _FIT = (
 )
 _SCORE_FIT = f"{_FIT} states state contraction request"
 _SCORE_MODEL = "dynamic scaling missing fitted_to"
-_SPATIAL_MODEL = f"{_SCORE_MODEL} weights form options varying radius"
+_SPATIAL_MODEL = f"{_SCORE_MODEL} weights form options varying radius lagged lags_common rho_range"
 
 _FIELDS = {
     # Data
     "panel": "y X axes",
     "axes": "times units names common",
     "weights": "normalize effective units matrices sequence",
+    "sparse matrix": "rows columns values size",
     "distances": "units matrix",
     "labelled matrix": "values units what",
     # Common to the families
     "status": "code loglik gradient curvature on_bound evaluations std_errors",
     "layout": "shapes",
-    "inference": "layout rows values flags jacobian hessian scores constraints corrected derived link",
+    "inference": (
+        "layout rows values flags jacobian hessian scores constraints corrected derived link information "
+        "clusters concentrated"
+    ),
+    "clusters": "unit cell units by_date",
+    "concentrated estimates": "name influence covariance",
+    "Wald test": "hypothesis statistic df p_value",
     "link scale": "point slopes limits persistences",
     "derived row": "name value gradient after",
     "search request": "fixed start bounds starts max_iterations",
@@ -37,7 +44,7 @@ _FIELDS = {
     "latent model": f"{_SPATIAL_MODEL} nodes span",
     "distance-decay model": f"{_SCORE_MODEL} distances kernel options method gamma_range natural_range",
     "decay": "decay normalize identity",
-    "regression options": "errors intercept variance",
+    "regression options": "errors intercept variance correction",
     "score fit": _SCORE_FIT,
     "spatial fit": _SCORE_FIT,
     "decay fit": _SCORE_FIT,
@@ -59,7 +66,8 @@ _FIELDS = {
     # Bayesian estimation of W
     "Bayesian model": (
         "prior form symmetric normalize intercept time_lag lagged identify slope_mean slope_variance "
-        "effect_variance sigma2_prior rho_prior rho_range temperatures hottest anneal sweeps moves rho_step"
+        "effect_variance sigma2_prior rho_prior rho_range temperatures hottest anneal sweeps moves rho_step "
+        "correction lags_common"
     ),
     "Bernoulli prior": "units probability",
     "beta-binomial prior": "expected",

@@ -1,7 +1,7 @@
 """The test that a dynamic parameter is constant, by parametric bootstrap."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -72,12 +72,19 @@ def bootstrap(fit: Implied, name: str | None, replications: int, seed: int) -> C
         raise InputError(
             "The test needs certified fits of both models to the data. Try more `starts` in the fit."
         )
+    data = model.prepare(panel)
+    null_params, X = model._system(data).completed(null_params), np.asarray((data.filled or panel).X)
+    if fit._system.has_time_effects():
+        null_params |= {"time_effects": cast(Any, fit).time_effects().fillna(0.0).to_numpy()[: fit.nobs]}
 
     def replicated(k: int) -> tuple[float, bool]:
         replica, _ = model.simulate(
-            null_params, jax.random.fold_in(key, k), fit.nobs, panel.X, times=panel.times, lags=fit.own_lags
+            null_params, jax.random.fold_in(key, k), fit.nobs, X, times=panel.times, lags=fit.own_lags
         )
-        return ratio(Panel(np.where(np.isnan(panel.y), np.nan, replica.y), replica.X, panel.axes))[:2]
+        y, x = (
+            np.where(np.isnan(old), np.nan, new) for old, new in ((panel.y, replica.y), (panel.X, replica.X))
+        )
+        return ratio(Panel(y, x, panel.axes))[:2]
 
     statistics = replicated_ratios(replicated, replications)
     return ConstancyTest(name, statistic, statistics, int(np.isinf(statistics).sum()))

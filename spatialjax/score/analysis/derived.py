@@ -116,11 +116,12 @@ def quantiles(
 
 
 @compiled()
-def _filter_draws(system: System, draws: Params, rows: Array) -> tuple[Array, Array]:
-    def one(params: Params) -> tuple[Array, Array]:
+def _filter_draws(system: System, draws: Params, rows: Array) -> tuple[Array, Array, Params]:
+    def one(params: Params) -> tuple[Array, Array, Params]:
         context, dated = filtering.begin(system, params)
         states, values = filtering.run(context, dated, context.level)
-        return states[rows], jnp.isfinite(values).all() & jnp.isfinite(states).all()
+        effects = {name: context.params[name] for name in system.effect_shapes()}
+        return states[rows], jnp.isfinite(values).all() & jnp.isfinite(states).all(), effects
 
     return lax.map(one, draws)
 
@@ -137,10 +138,16 @@ def parameter_draws(
         name: np.where(interior[name], one.constrain(points[name]), values[name])
         for name, one in estimated.items()
     }
-    states, good = map(np.array, _filter_draws(system, params, _padded(rows)))
+    states, good, effects = jax.tree.map(np.array, _filter_draws(system, params, _padded(rows)))
     if not good.all() and type(system.plain()) is not type(system):
         failed = {name: value[~good] for name, value in params.items()}
-        states[~good], good[~good] = _filter_draws(system.plain(), failed, _padded(rows))
+        states[~good], good[~good] = _filter_draws(system.plain(), failed, _padded(rows))[:2]
+    if effects:
+        # Each draw has its own unit effects, which have an error of their own too.
+        variances = params["sigma2"] if "sigma2" in params else np.exp(params["sigma2_level"])
+        noise = np.random.default_rng([seed, 1]).standard_normal(effects["intercept"].shape)
+        effects["intercept"] += noise * np.sqrt(variances.reshape(count, -1) / inference.scores.shape[1])
+    params |= effects
     states = states[:, : len(rows)]
     if good.mean() < 0.5:
         raise InputError(

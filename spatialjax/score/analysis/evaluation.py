@@ -74,7 +74,14 @@ def evaluate(
             rows = slice(first + 1, last + 1)
             fit = fit._appended(panel[rows], model._during(panel.times, slice(sample.start, rows.stop)))
             scores += list(fit.log_scores.iloc[first - last :])
-            means += list(fit.means(panel.times[rows]).to_numpy()) if fit._system.has_moments() else []
+            if fit._system.has_moments():
+                # A target's own time effect is not known at its origin, so the last one stands in.
+                changes = (
+                    fit.time_effects().ffill().diff().to_numpy()[first - last :, None]
+                    if fit._system.has_time_effects()
+                    else 0.0
+                )
+                means += list(fit.means(panel.times[rows]).to_numpy() - changes)
             continue
         for origin in range(first, last):
             if origin > first:

@@ -1,7 +1,7 @@
 """Forecasts by simulation from a fitted model's last state."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -61,8 +61,8 @@ def _future_regressors(past: Panel, X: Any, times: pd.Index, lags: Mapping[str, 
             date, unit = np.argwhere(gaps)[0]
             raise InputError(
                 f"Regressor {name!r} is a lag of y, which is missing for "
-                f"{past.axes.cell(first + date, unit)}. Give the regressor in X, filled as in the sample; "
-                "only those gaps are read from it."
+                f"{past.axes.cell(first + date, unit)}. Give the regressor in X, filled as in the sample or "
+                "from `fit.imputed()`; only those gaps are read from it."
             )
         future[: len(known), :, k] = known
         if gaps.any():
@@ -99,12 +99,26 @@ def _targets(past: Panel, horizon: int, X: Any, times: Any) -> pd.Index | None:
     return None
 
 
+def _future_time_effects(past: pd.Series, draws: int, horizon: int, seed: int) -> Any:
+    """The model says nothing about them, so they go on as a random walk, with steps like the earlier ones."""
+    if len(values := past.dropna().to_numpy()) < 2:
+        raise InputError(
+            "A forecast with time effects needs at least two dates, to see how much they change."
+        )
+    rng = np.random.default_rng([whole_number("seed", seed, 0), 2])
+    # The size of the steps is estimated from few dates.
+    sizes = np.sqrt(np.sum(np.diff(values) ** 2) / rng.chisquare(len(values) - 1, (draws, 1)))
+    steps = rng.standard_normal((draws, horizon)) * sizes
+    return values[-1] + np.cumsum(steps - steps.mean(axis=0), axis=1)
+
+
 def simulate_ahead(
     fit: Implied, future: Panel, model: Any, draws: int, seed: int, estimation_error: bool
 ) -> Any:
     """Trajectories over the dates of `future`, to which `model` applies."""
     model = model._without_tables()
-    system = model._system(model.prepare(future))
+    model._check_estimates(fit.params)
+    system = model._system(model.prepare(future)).without_sample()
     if estimation_error:
         last = np.array([len(fit.panel.times)])
         params, states = derived.parameter_draws(
@@ -113,7 +127,11 @@ def simulate_ahead(
         firsts = states[:, 0]
     else:
         params, firsts = jax.tree.map(
-            lambda a: np.broadcast_to(a, (draws, *np.shape(a))), (fit.params, fit.states[-1])
+            lambda a: np.broadcast_to(a, (draws, *np.shape(a))), (fit.params | fit._effects, fit.states[-1])
+        )
+    if system.has_time_effects():
+        params["time_effects"] = _future_time_effects(
+            cast(Any, fit).time_effects(), len(firsts), len(future.times), seed
         )
     keys = jax.random.split(jax.random.key(whole_number("seed", seed, 0)), len(firsts))
     lags = tuple((future.names.index(name), lag) for name, lag in fit.own_lags.items())

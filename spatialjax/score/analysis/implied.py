@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from spatialjax.core.checks import choose, tails, whole_number
+from spatialjax.core.arrays import Params
+from spatialjax.core.checks import choose, flag, tails, whole_number
 from spatialjax.core.errors import InputError
 from spatialjax.data.weights import Weights
 from spatialjax.estimation.space import Request
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_IMPACTS = pd.Index(["direct", "indirect", "total"])
+IMPACTS = pd.Index(["direct", "indirect", "total"])
 
 
 class BandOptions(TypedDict, total=False):
@@ -55,10 +56,15 @@ class Implied(Fit):
     def _system(self) -> System:
         with jax.enable_x64(True):
             model = self.model._without_tables()
-            return model._system(model.prepare(self.panel)).padded()
+            return model._system(model.prepare(self.panel), self.nobs).padded()
 
     def _fast_system(self) -> System:
-        return self.model._system(self.model.prepare(self.panel)).padded()
+        return self.model._system(self.model.prepare(self.panel), self.nobs).padded()
+
+    @property
+    def _effects(self) -> Params:
+        """The unit effects that are not among `params`."""
+        return {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_system"}
@@ -88,7 +94,9 @@ class Implied(Fit):
             return labelled(np.array(values), index, axes, quantity.__name__, single)
 
         with jax.enable_x64(True):
-            estimate = label(derived.along(quantity, self._system, self.params, self.states[rows], where))
+            estimate = label(
+                derived.along(quantity, self._system, self.params | self._effects, self.states[rows], where)
+            )
             if level is None:
                 return estimate
             probabilities, count = tails(level), whole_number("draws", draws, 20)
@@ -123,7 +131,7 @@ class Implied(Fit):
         return self._derive(quantities.Path(name), None, axes, level=level, draws=draws, seed=seed)
 
     def means(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
-        """The mean of y, given the regressors."""
+        """The mean of y, given the regressors and any time effect that the date's own y gives."""
         return self._derive(quantities.mean, dates, [self.panel.units], **bands)
 
     def variances(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
@@ -148,18 +156,88 @@ class Implied(Fit):
         """`1 - 1 / (largest eigenvalue of the correlation matrix)`, which is 0 for independent units."""
         return self._derive(quantities.association, dates, [], **bands)
 
-    def impacts(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
-        """The mean effect of a unit's regressor on its own y (direct) and on all others' (indirect)."""
+    def _lags_of_y(self) -> Float[np.ndarray, " K"]:
+        """One for each regressor that is a lag of y, for the long run."""
+        if not (lags := np.isin(self.panel.names, list(self.own_lags))).any() or lags.all():
+            raise InputError(
+                "Long-run impacts need a lag of y and another regressor. Without a lag, they are those of "
+                "the short run. `panel.with_lags(1)` adds one."
+            )
+        return lags * 1.0
+
+    def _impacts(self, dates: Any, lags: Any, bands: BandOptions) -> Any:
         if not self.panel.names:
             raise InputError("Impacts are the effects of regressors, and this panel has none.")
-        return self._derive(
-            quantities.impacts, dates, [pd.Index(self.panel.names, name="regressor"), _IMPACTS], **bands
+        names = pd.Index(self.panel.names, name="regressor")
+        result = self._derive(quantities.impacts, dates, [names, IMPACTS], lags, **bands)
+        if lags is None:
+            return result
+
+        def others(frame: pd.DataFrame) -> pd.DataFrame:
+            return frame[~frame.index.get_level_values("regressor").isin(self.own_lags)]
+
+        return result.map(others) if isinstance(result, Bands) else others(result)
+
+    def impacts(self, dates: Any = None, *, long_run: bool = False, **bands: Unpack[BandOptions]) -> Any:
+        """The mean effect of a unit's regressor on its own y (direct) and on all others' (indirect).
+
+        Args:
+            dates: The dates, by default all.
+            long_run: Whether to give the effect of a lasting change, once the lags of y have passed it on,
+                with the date's parameters held fixed. Otherwise it is the effect within the date.
+            **bands: A `level` for bands.
+
+        Returns:
+            A frame with a row for each date and regressor, or `Bands`. The long-run impacts of a static
+            spatial model are one table, with a row for each regressor.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> list(sj.SpatialScore(weights, errors="t").fit(panel).impacts(2000).columns)
+            ['direct', 'indirect', 'total']
+        """
+        return (
+            self._long_run_impacts(dates, bands)
+            if flag("long_run", long_run)
+            else self._impacts(dates, None, bands)
         )
+
+    def _long_run_impacts(self, dates: Any, bands: BandOptions) -> Any:
+        return self._impacts(dates, self._lags_of_y(), bands)
 
     def residuals(self, kind: str = "raw", dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
         """The errors, "raw" or "standardized" by their standard deviation (their scale if nu <= 2)."""
         standardize = choose("kind", kind, ("raw", "standardized")) == "standardized"
         return self._derive(quantities.residuals, dates, [self.panel.units], standardize, **bands)
+
+    def imputed(self, dates: Any = None, *, level: float | None = None) -> Any:
+        """y, with each missing value predicted from the units that are observed at its date.
+
+        Args:
+            dates: The dates, by default all.
+            level: The coverage of prediction intervals, which take the estimates as known.
+
+        Returns:
+            A frame of dates by units, or with a `level` its `Bands`.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> gaps = sj.Panel.from_wide(panel.to_frame().assign(Ohio=np.nan)[-30:])
+            >>> fit = sj.SpatialScore(weights, dynamic=(), intercept="time", missing="marginalize").fit(gaps)
+            >>> bool(fit.imputed()["Ohio"].corr(panel.to_frame()["Ohio"]) > 0.8)
+            True
+        """
+        from scipy import special
+
+        parts = self._derive(quantities.imputed, dates, [pd.RangeIndex(3), self.panel.units])
+        single = parts.index.nlevels == 1
+        centre, scale, freedom = (
+            parts.iloc[k].rename("y") if single else parts.xs(k, level=1) for k in range(3)
+        )
+        if level is None:
+            return centre
+        half = scale * special.stdtrit(freedom.clip(upper=1e12), tails(level)[1])
+        return Bands(centre, centre - half, centre + half, level=level, name="y", single_date=single)
 
     def diagnostics(self, lags: int = 10) -> pd.DataFrame:
         """Ljung-Box, ARCH-LM and mean cross-correlation for each unit, of y and of standardised residuals."""
@@ -218,7 +296,7 @@ class Implied(Fit):
             return pick(found) if level is None else found.map(pick)
 
         return plots.plot_paths(
-            {kind: column(kind) for kind in _IMPACTS}, f"Impacts of {plots.plain(name)}", None
+            {kind: column(kind) for kind in IMPACTS}, f"Impacts of {plots.plain(name)}", None
         )
 
     def plot_residuals(self, lags: int = 20) -> "Figure":

@@ -1,6 +1,7 @@
 """Functions of one date's parameters and raw data: `quantity(system, p, row, extra)`."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float
 from spatialjax.core import linalg
 from spatialjax.core.arrays import Params, Scalar
 from spatialjax.score.autoregression import Autoregression
-from spatialjax.score.marginal import observed_moments
+from spatialjax.score.marginal import conditional
 from spatialjax.score.system import Row, System
 
 
@@ -29,7 +30,32 @@ class Path:
 
 
 def mean(system: System, p: Params, row: Row, extra: None) -> Float[Array, " N"]:
-    return system.moments(p, row)[0]
+    return system.location(p, row) + (time_effect(system, p, row, None) if system.has_time_effects() else 0.0)
+
+
+def time_effect(system: Any, p: Params, row: Row, extra: None) -> Scalar:
+    """The one that fits the date best."""
+    return conditional(system, p, row).time_effect if "observed" in row else system.innovations(p, row)[1]
+
+
+def unit_effects(system: Autoregression, p: Params, row: Row, extra: None) -> Float[Array, " N"]:
+    """As the intercepts of the static model would stand at this date's parameters."""
+    means = system.fresh_means(p, [name for name in ("intercept", "centre") if name in p], row)
+    blank = jax.tree.map(jnp.zeros_like, {name: row[name] for name in ("y", "wy") if name in row})
+    return -system.gross_errors(p, means, row | blank) if system.means_inside else means.outside
+
+
+def imputed(system: System, p: Params, row: Row, extra: None) -> Float[Array, "3 N"]:
+    """The location, scale and degrees of freedom of each y, given the date's observed units."""
+    date, nu = conditional(system, p, row), system.nu(p)
+    observed = row.get("observed", jnp.ones(len(date.pull), dtype=bool))
+    variances = jnp.diag(date.scale) - jnp.sum((date.scale @ date.precision) * date.scale, axis=1)
+    if system.has_time_effects():
+        variances += (1 / date.spread.sum() - 2 * date.scale @ date.spread) / date.spread.sum()
+    variances *= 1.0 if nu is None else (nu + date.quadratic) / (nu + date.count)
+    freedom = jnp.full(len(observed), jnp.inf if nu is None else nu + date.count)
+    location = jnp.where(observed, row["y"], date.location + date.scale @ date.pull)
+    return jnp.stack([location, jnp.sqrt(jnp.where(observed, 0.0, variances)), freedom])
 
 
 def covariance(system: System, p: Params, row: Row, extra: None) -> Float[Array, "N N"]:
@@ -58,32 +84,52 @@ def association(system: System, p: Params, row: Row, extra: None) -> Scalar:
     return 1 - 1 / linalg.held_eigh(correlation(system, p, row, None))[0][-1]
 
 
-def impacts(system: System, p: Params, row: Row, extra: None) -> Float[Array, "K 3"]:
-    """Direct, indirect and total impacts, from the derivatives of the location in each regressor."""
+def impacts(system: System, p: Params, row: Row, lags: Float[Array, " K"] | None) -> Float[Array, "K 3"]:
+    """Direct, indirect and total impacts. They are those of the long run if `lags` marks the lags of y."""
+    if isinstance(system, Autoregression):
+        (beta, theta), rho = system.slopes(p), p["rho"] * system.means_inside
+        if lags is not None:
+            rest = 1 - lags @ beta
+            beta, theta, rho = beta / rest, theta / rest, (rho + lags @ theta) / rest
+        direct, total = (beta + (rho * beta + theta) * mean for mean in system.mean_spillovers(p, row, rho))
+        return jnp.stack([direct, total - direct, total], axis=1)
     x = row["x"]
 
-    def of(k: Array) -> Array:
+    def derivative(k: Array) -> Array:
         def location(column: Array) -> Array:
-            return system.moments(p, system.refresh(p, row | {"x": x.at[:, k].set(column)}))[0]
+            return system.location(p, system.refresh(p, row | {"x": x.at[:, k].set(column)}))
 
-        effects = jax.jacfwd(location)(x[:, k])
-        direct, total = jnp.trace(effects) / len(x), effects.sum() / len(x)
-        return jnp.stack([direct, total - direct, total])
+        return jax.jacfwd(location)(x[:, k])
 
-    return jax.vmap(of)(jnp.arange(x.shape[1]))
+    effects = jax.vmap(derivative)(jnp.arange(x.shape[1]))
+    if lags is not None:
+        effects = linalg.inverse(jnp.eye(len(x)) - jnp.tensordot(lags, effects, 1))[None] @ effects
+    direct, total = jnp.trace(effects, axis1=1, axis2=2) / len(x), effects.sum(axis=(1, 2)) / len(x)
+    return jnp.stack([direct, total - direct, total], axis=1)
+
+
+def persistence(system: Autoregression, p: Params, row: Row, lags: Float[Array, " K"]) -> Scalar:
+    """The share of a lasting shift in all of y that its lags and neighbours pass back."""
+    beta, theta = system.slopes(p)
+    return lags @ beta + (p["rho"] * system.means_inside + lags @ theta) * system.row_sums(p, row).mean()
+
+
+def expected_errors(system: System, p: Params, row: Row) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
+    """The mean of e in `y = location + multiplier e` given the observed units, and its squared scale."""
+    if isinstance(system, Autoregression) and "observed" not in row:
+        errors, along = system.innovations(p, row)[0], system.time_direction(p, row)
+        spread = jnp.broadcast_to(p["sigma2"], errors.shape)
+        return errors, spread if along is None else spread - along**2 / jnp.sum(along**2 / spread)
+    date, cross = conditional(system, p, row), jnp.matmul(*system.errors(p, row))
+    return date.pull @ cross, jnp.sum(cross * (date.precision @ cross), axis=0)
 
 
 def residuals(system: System, p: Params, row: Row, standardize: Array) -> Float[Array, " N"]:
-    """The errors e in `y = location + multiplier e`. With gaps, their mean given the observed units."""
-    multiplier, scale = system.errors(p, row)
-    observed = row.get("observed", jnp.ones(len(scale), dtype=bool))
-    location, inner = observed_moments(*system.moments(p, row), observed)
-    cross = jnp.where(observed[:, None], multiplier @ scale, 0.0)
-    gain = linalg.solve(inner, cross)
-    errors = (jnp.where(observed, row["y"], 0.0) - location) @ gain
-    nu, spread = system.nu(p), jnp.sum(cross * gain, axis=0)
+    (errors, spread), nu = expected_errors(system, p, row), system.nu(p)
     spread *= 1.0 if nu is None else jnp.where(nu > 2, nu / (nu - 2), 1.0)
-    return jnp.where(observed, jnp.where(standardize, errors / jnp.sqrt(spread), errors), jnp.nan)
+    return jnp.where(
+        row.get("observed", True), jnp.where(standardize, errors / jnp.sqrt(spread), errors), jnp.nan
+    )
 
 
 def weights(system: Autoregression, p: Params, row: Row, extra: None) -> Float[Array, "N N"]:
@@ -91,7 +137,7 @@ def weights(system: Autoregression, p: Params, row: Row, extra: None) -> Float[A
 
 
 def response(system: Autoregression, p: Params, row: Row, shock: Float[Array, " N"]) -> Float[Array, " N"]:
-    return linalg.solve(system.structure(p, row).filter, shock)
+    return system.solve(p, row, shock)
 
 
 def neighbourhood(

@@ -112,7 +112,7 @@ class ScoreModel(ScoreDriven[ScoreFit]):
                 labels[name] = axes.units if one.per_unit else fitting[0]
         return labels
 
-    def _check_design(self, panel: Panel) -> None:
+    def _check_design(self, panel: Panel, fixed: list[str]) -> None:
         refuse_collinear(panel.regressors(), "none")
 
     def _describe(self) -> tuple[str, dict[str, str]]:

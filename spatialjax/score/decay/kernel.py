@@ -97,6 +97,13 @@ class Decay:
         kernels, shifts, rates = (np.concatenate(part)[: len(logs)] for part in parts)
         return kernels, shifts, rates
 
+    def concrete_matrices(self, logs: Any, distances: Any) -> Float[np.ndarray, "G N N"]:
+        """W at each of some log gammas, on the host."""
+        kernels = np.exp(self.log_kernels(logs, distances)[0])
+        if self.normalize == "row":
+            return kernels / kernels.sum(axis=2, keepdims=True)
+        return kernels / np.linalg.eigvalsh(np.nan_to_num(kernels))[:, -1:, None]
+
     def natural_range(self, distances: Float[np.ndarray, "N N"]) -> tuple[float, float]:
         """The log gammas between which W changes, from nearly equal weights to nearly a single neighbour.
 

@@ -30,7 +30,8 @@ from spatialjax.score.decay.kernel import Decay, LogDecay
 from spatialjax.score.decay.result import DecayFit
 from spatialjax.score.decay.system import DecaySystem
 from spatialjax.score.decay.tabulated import TabulatedSystem, inner_products, trusted_pieces
-from spatialjax.score.model import MISSING, Prepared, ScoreDriven
+from spatialjax.score.model import MISSING, Prepared
+from spatialjax.score.panels.model import SpatialModel
 from spatialjax.score.regression import Regression, point_mass_problems
 from spatialjax.score.system import SCALINGS, System
 
@@ -52,7 +53,7 @@ class DecayArrays(NamedTuple):
     lags: Any
 
 
-class DistanceDecay(ScoreDriven[DecayFit]):
+class DistanceDecay(SpatialModel[DecayFit]):
     """Weights that fall with distance, at a rate gamma that follows the score of the likelihood.
 
         y[t] = rho W(gamma[t]) y[t] + intercept + X[t] beta + e[t]
@@ -68,7 +69,8 @@ class DistanceDecay(ScoreDriven[DecayFit]):
         dynamic: Any of "gamma", "rho", "sigma2", "intercept" and "beta"; `()` is the static model.
         errors: "normal", or "t" for the multivariate t law with squared scale sigma2.
         scaling: "unit", "sqrt" or "inverse": the score times its information to the power 0, -1/2, -1.
-        intercept: "common", "unit" or "none".
+        intercept: "common", "unit", "time", "both" or "none", as in `SpatialScore`.
+        correction: Whether to remove the bias that unit effects cause in sigma2 and in the lags of y.
         variance: "common" or "unit".
         missing: "marginalize" uses the exact density of the units observed at each date.
         method: "auto" interpolates in log gamma if gamma is dynamic and rho is not. "direct" does exact
@@ -78,7 +80,6 @@ class DistanceDecay(ScoreDriven[DecayFit]):
 
     distances: Distances = eqx.field(static=True)
     kernel: Decay = eqx.field(static=True)
-    options: Regression = eqx.field(static=True)
     method: str = eqx.field(static=True)
     gamma_range: tuple[float, float] | None = eqx.field(static=True)
     natural_range: tuple[float, float] = eqx.field(static=True)
@@ -99,6 +100,7 @@ class DistanceDecay(ScoreDriven[DecayFit]):
         missing: str = "refuse",
         method: str = "auto",
         gamma_range: tuple[float, float] | None = None,
+        correction: bool = False,
     ) -> None:
         if not isinstance(distances, Distances):
             raise InputError(
@@ -108,10 +110,11 @@ class DistanceDecay(ScoreDriven[DecayFit]):
         self.fitted_to, self.missing = None, choose("missing", missing, MISSING)
         self.distances = distances
         self.kernel = Decay(decay, normalize)
-        self.options = Regression(errors, intercept, variance)
+        self.options = Regression(errors, intercept, variance, correction)
         self.scaling = choose("scaling", scaling, SCALINGS)
         means = ["intercept"] * (intercept != "none") + ["beta"]
         self.dynamic = dynamic_names(dynamic, ["gamma", "rho", *means, "sigma2"])
+        self._check_dynamics()
         self.method = choose("method", method, ("auto", "direct"))
         ends = None if gamma_range is None else as_float(gamma_range, "gamma_range")
         if ends is not None and (ends.shape != (2,) or not 0 < ends[0] < ends[1] < np.inf):
@@ -119,11 +122,6 @@ class DistanceDecay(ScoreDriven[DecayFit]):
         self.gamma_range = None if ends is None else (float(ends[0]), float(ends[1]))
         with jax.enable_x64(True):
             self.natural_range = self.kernel.natural_range(distances.matrix)
-
-    @property
-    def errors(self) -> str:
-        """The law of the errors, "normal" or "t"."""
-        return self.options.errors
 
     def weights_at(self, gamma: Any) -> Float[Array, "N N"]:
         """The normalised W at one value of gamma, in the order of the distances."""
@@ -168,10 +166,12 @@ class DistanceDecay(ScoreDriven[DecayFit]):
 
     def _precompute(self, panel: Panel) -> DecayArrays:
         distances, first = self.distances.aligned(panel.units), np.array(self.natural_range)
-        scalar = self.dynamic == ("gamma",) and "unit" not in (self.options.variance, self.options.intercept)
+        scalar = self.dynamic == ("gamma",) and self.options.variance == "common"
+        scalar &= not (self.options.by_unit or self.options.by_date)
         table = None
         if self.method == "auto" and "gamma" in self.dynamic and "rho" not in self.dynamic:
             one_variance = self.options.variance == "common" and "sigma2" not in self.dynamic
+            one_variance &= not self.options.by_date
             route = "forms" if scalar and not panel.names else "basis" if one_variance else "matrix"
             table = self._table(distances, route)
         if table is None:
@@ -205,15 +205,21 @@ class DistanceDecay(ScoreDriven[DecayFit]):
     def _labels(self, axes: Axes) -> dict[str, pd.Index]:
         return {"intercept": axes.units, "sigma2": axes.units, "beta": pd.Index(axes.names)}
 
-    def _check_design(self, panel: Panel) -> None:
-        refuse_collinear(panel.regressors(), self.options.intercept, panel.y)
+    def _spectrum(self, panel: Panel) -> None:
+        return None
+
+    def _check_design(self, panel: Panel, fixed: list[str]) -> None:
+        columns = {
+            name: values for name, values in panel.regressors().items() if f"beta[{name}]" not in fixed
+        }
+        refuse_collinear(columns, self.options.intercept, panel.y)
 
     def _solve(self, data: Prepared, request: Request, traced: bool) -> Solved:
         """From the host, widen the table while it hems the search in, and confirm the result without it."""
         model = self
         for _ in range(1 + _MOST_WIDENINGS):
             data = model.prepare(data)
-            solved, system = ScoreDriven._solve(model, data, request, traced), model._system(data)
+            solved, system = SpatialModel._solve(model, data, request, traced), model._system(data)
             if traced or not isinstance(system, TabulatedSystem):
                 return solved
             solution, system = solved.solution, system.padded()
@@ -222,6 +228,8 @@ class DistanceDecay(ScoreDriven[DecayFit]):
                 break
             ends = np.exp(np.asarray(system.table.edges)[[0, -1]] + _WIDENING * np.array([-below, above]))
             model = model._with(gamma_range=(float(ends[0]), float(ends[1])))
+        if solved.problems:
+            return solved
         direct = float(filtering.loglik(system.plain(), solution.params))
         if (
             not (below or above or blocked)
@@ -260,7 +268,7 @@ class DistanceDecay(ScoreDriven[DecayFit]):
 
     def __repr__(self) -> str:
         options = {"decay": self.kernel.name, "normalize": self.kernel.normalize, "dynamic": self.dynamic}
-        options |= {"scaling": self.scaling, "method": self.method} | vars(self.options)
+        options |= {"scaling": self.scaling, "method": self.method} | self.options.arguments()
         return f"DistanceDecay({self.distances}, {', '.join(f'{k}={v!r}' for k, v in options.items())})"
 
 

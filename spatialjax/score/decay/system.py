@@ -12,8 +12,9 @@ from spatialjax.core import linalg
 from spatialjax.core.arrays import Params, Scalar, is_traced, namespace, static
 from spatialjax.estimation.parameters import Interval, Parameter, Positive
 from spatialjax.score import regression
-from spatialjax.score.autoregression import Autoregression
+from spatialjax.score.autoregression import Autoregression, Means
 from spatialjax.score.decay.kernel import Decay
+from spatialjax.score.panels.correction import Spectrum
 from spatialjax.score.spatial.system import SpatialArrays, SpatialSystem
 from spatialjax.score.system import Row
 
@@ -34,7 +35,7 @@ class DecaySystem(Autoregression):
         # Plain powers, so that a concrete range stays concrete under an outer `jit`.
         low, high = np.e ** self.natural_range[0], np.e ** (self.natural_range[1] + _HEADROOM)
         spatial = {"rho": Interval(0.0), "gamma": Positive(1.0, search=(low, high))}
-        return spatial | self.options.declare(self.units, {"beta": self.x.shape[2]})
+        return spatial | self.declare_regression(0)
 
     def reported(self) -> tuple[str, ...]:
         return ("gamma", *(name for name in self.dynamic if name != "gamma"))
@@ -46,7 +47,23 @@ class DecaySystem(Autoregression):
         return False
 
     def matrix(self, p: Params, row: Row) -> Float[Array, "N N"]:
-        return self.decay.matrix(p["gamma"], self.distances)
+        if is_traced(p, self.distances):
+            return self.decay.matrix(p["gamma"], self.distances)
+        return self.decay.concrete_matrices(np.log([p["gamma"]]), np.asarray(self.distances))[0]
+
+    def gross_errors(self, p: Params, means: Means, row: Row) -> Any:
+        centred = row["y"] - means.outside
+        return centred - p["rho"] * (centred @ self.matrix(p, row).T) - means.inside
+
+    def spectrum(self, p: Params) -> Spectrum:
+        W = self.matrix(p, {})
+        xp = namespace(W)
+        # W is similar to this symmetric matrix. Its Rayleigh quotients have the eigenvalues' derivatives.
+        products = W * W.T
+        symmetric = xp.sqrt(xp.where(products > 0, products, 1.0)) * (products > 0)
+        vectors = linalg.symmetric_eigen(symmetric)[1]
+        weights = np.append(np.ones(self.units - 1), not self.options.by_date)
+        return Spectrum((vectors * (symmetric @ vectors)).sum(axis=0), weights)
 
     def _logdet(self, p: Params, W: Float[Array, "N N"]) -> Scalar:
         return linalg.log_abs_determinant(jnp.eye(self.units) - p["rho"] * W)
@@ -61,9 +78,11 @@ class DecaySystem(Autoregression):
 
     def log_density(self, p: Params, shared: dict[str, Any], row: Row) -> Scalar:
         W = shared["W"] if "W" in shared else self.matrix(p, row)
-        errors = row["y"] - p["rho"] * (W @ row["y"]) - self.means(p, row).inside
+        inside, outside, _ = self.means(p, row)
+        errors = row["y"] - outside - p["rho"] * (W @ (row["y"] - outside)) - inside
         logdet = shared["logdet"] if "logdet" in shared else self._logdet(p, W)
-        return logdet + regression.error_log_density(p, shared, jnp.sum(errors**2 / p["sigma2"]), self.units)
+        along = 1 - p["rho"] * W.sum(axis=1) if self.options.by_date else None
+        return self.density_of_errors(p, shared, row, logdet, errors, along)
 
     def spatial_information(self, name: str, p: Params, shared: dict[str, Any], row: Row) -> Scalar:
         def spillover(value: Scalar) -> Array:
@@ -72,15 +91,31 @@ class DecaySystem(Autoregression):
 
         product, change = jax.jvp(spillover, (p[name],), (jnp.ones(()),))
         G = change @ linalg.inverse(jnp.eye(self.units) - product)
-        return regression.dense_spillover_information(p, G, self.means(p, row).inside)
+        along = 1 - product.sum(axis=1) if self.options.by_date else None
+        return regression.dense_spillover_information(p, G, self.means(p, row).inside, along)
 
     def _static_fit(self, gamma: Scalar, W: Float[Array, "N N"]) -> tuple[Scalar, Params]:
         xp = namespace(W, self.y)
         # W is similar to this symmetric matrix.
         eigenvalues = linalg.symmetric_eigen(xp.nan_to_num(xp.sqrt(W) * xp.sqrt(W.T)))[0]
         spectra, schedule = xp.stack([eigenvalues, 0 * eigenvalues])[None], np.zeros(len(self.y), int)
-        arrays = SpatialArrays(self.y @ W.T, self.x[..., :0], schedule, W[None], spectra, None)
-        fixed = SpatialSystem(self.y, (), "unit", self.x, self.options, arrays, 1.0, "lag", False, (), ())
+        arrays = SpatialArrays(
+            self.y @ W.T, self.x[..., :0], schedule, W[None], spectra, W.sum(axis=1)[None], None
+        )
+        fixed = SpatialSystem(
+            self.y,
+            (),
+            "unit",
+            self.x,
+            self.options,
+            arrays,
+            np.array([-1.0, 1.0]),
+            "lag",
+            False,
+            (),
+            (),
+            False,
+        )
         value, guess, _ = fixed.profile()
         return value, guess | {"gamma": gamma}
 
@@ -94,11 +129,7 @@ class DecaySystem(Autoregression):
                 lambda gamma: self._static_fit(gamma, self.decay.matrix(gamma, self.distances)), jnp.exp(logs)
             )
             return jax.tree.map(lambda column: column[jnp.nanargmax(fits[0])], fits[1])
-        results = []
-        for log, kernel in zip(logs, np.exp(self.decay.log_kernels(logs, self.distances)[0]), strict=True):
-            by_row = self.decay.normalize == "row"
-            size = (
-                kernel.sum(axis=1, keepdims=True) if by_row else np.linalg.eigvalsh(np.nan_to_num(kernel))[-1]
-            )
-            results.append(self._static_fit(np.exp(log), kernel / size))
+        results = list(
+            map(self._static_fit, np.exp(logs), self.decay.concrete_matrices(logs, self.distances))
+        )
         return max(results, key=lambda result: np.nan_to_num(result[0], nan=-np.inf))[1]

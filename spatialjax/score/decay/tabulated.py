@@ -133,32 +133,39 @@ class TabulatedSystem(DecaySystem):
             "squares": jnp.sum((self.y - rows["means"].inside) ** 2, axis=1),
         }
 
+    def row_sums(self, p: Params, row: Row) -> Any:
+        if self.lags is None or not is_traced(p):
+            return super().row_sums(p, row)
+        piece, weights = piecewise.locate(self.table.edges, jnp.log(p["gamma"]))
+        return weights @ self.lags.sum(axis=3)[piece]
+
     def covers(self, p: Params, shared: dict[str, Any]) -> Flag:
         at, edges = jnp.log(p["gamma"]), self.table.edges
         return (at >= edges[0]) & (at <= edges[-1]) & shared["trusted"][piecewise.locate(edges, at)[0]]
 
     def log_density(self, p: Params, shared: dict[str, Any], row: Row) -> Scalar:
         piece, weights = piecewise.locate(self.table.edges, jnp.log(p["gamma"]))
-        rho = p["rho"]
+        rho, determinant = p["rho"], jnp.sum(weights * shared["logdet"][piece])
         if self.lags is not None:
-            lag = weights @ (self.lags[piece] @ row["y"])
-            quadratic = jnp.sum((row["y"] - rho * lag - self.means(p, row).inside) ** 2 / p["sigma2"])
+            inside, outside, _ = self.means(p, row)
+            errors = row["y"] - outside - rho * (weights @ (self.lags[piece] @ (row["y"] - outside))) - inside
+            value = self.density_of_errors(p, shared, row, determinant, errors, self.time_direction(p, row))
         else:
             slopes = jnp.append(
                 jnp.array([rho / 2, -1.0, p.get("intercept", 0.0)]), p.get("beta", jnp.zeros(0))
             )
             change = 2 * rho * jnp.sum(weights[:, None] * row["products"][piece] * slopes[None, :])
-            quadratic = (row["squares"] + change) / p["sigma2"]
-        value = jnp.sum(weights * shared["logdet"][piece]) + regression.error_log_density(
-            p, shared, quadratic, self.units
-        )
+            value = self.density_of_squares(
+                p, shared, row, determinant, (row["squares"] + change) / p["sigma2"]
+            )
         return jnp.where(self.covers(p, shared), value, jnp.nan)
 
     def spatial_information(self, name: str, p: Params, shared: dict[str, Any], row: Row) -> Scalar:
         piece, weights = piecewise.locate(self.table.edges, jnp.log(p["gamma"]))
         if "G" in shared:
             G = jnp.tensordot(weights, shared["G"][piece], 1)
-            per_unit_rho = regression.dense_spillover_information(p, G, self.means(p, row).inside)
+            inside, along = self.means(p, row).inside, self.time_direction(p, row)
+            per_unit_rho = regression.dense_spillover_information(p, G, inside, along)
         else:
             per_unit_rho = jnp.sum(weights * shared["information"][piece])
         if self.table.moved is not None and self.table.inverse is not None:

@@ -1,6 +1,7 @@
 """`LatentSpatial`: the state-space version of the spatial score model."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import equinox as eqx
@@ -56,10 +57,20 @@ class LatentSpatial(SpatialScore):
         radius: float | None = None,
         nodes: int = 150,
         span: float = 7.0,
+        lagged: Iterable[str] | str | None = None,
+        correction: bool = False,
     ) -> None:
-        form = choose("form", form, ("lag", "durbin", "error"))
+        form = choose("form", form, ("lag", "durbin", "error", "durbin_error"))
         super().__init__(
-            weights, form, ("rho",), errors, intercept=intercept, variance=variance, radius=radius
+            weights,
+            form,
+            ("rho",),
+            errors,
+            intercept=intercept,
+            variance=variance,
+            radius=radius,
+            lagged=lagged,
+            correction=correction,
         )
         self.nodes, self.span = whole_number("nodes", nodes, 5), numbers("span", span, ())
 
@@ -67,6 +78,9 @@ class LatentSpatial(SpatialScore):
         law = super()._complete_system(panel, arrays)
         fields = {field.name: getattr(law, field.name) for field in dataclasses.fields(SpatialSystem)}
         return quadrature.LatentSystem(**fields, nodes=self.nodes, span=self.span)
+
+    def _can_cluster(self) -> bool:
+        return False
 
     def _missing_remedy(self) -> str:
         return 'The latent-state model needs complete data; SpatialScore has missing="marginalize".'
@@ -98,7 +112,7 @@ class LatentSpatial(SpatialScore):
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         details = super()._describe()[1] | {"Dynamic": f"rho; latent AR(1), {self.nodes} nodes"}
-        return f"Latent-state spatial {FORMS[self.form]} model", details
+        return f"Latent-state {FORMS[self.form]}", details
 
     def __repr__(self) -> str:
         return (

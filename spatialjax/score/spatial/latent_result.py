@@ -3,6 +3,7 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
@@ -11,8 +12,9 @@ from spatialjax.core.errors import InputError, listing
 from spatialjax.data.panel import Panel
 from spatialjax.results import plots
 from spatialjax.results.bands import Bands
-from spatialjax.results.fit import Fit
+from spatialjax.score.panels.result import PanelFit
 from spatialjax.score.result import simulate_fitted
+from spatialjax.score.system import System
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +26,7 @@ _FINER = 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LatentFit(Fit):
+class LatentFit(PanelFit):
     """A fitted `LatentSpatial`.
 
     `paths` holds the mean of rho given the dates up to t ("rho"), before t ("rho_predicted") and all
@@ -37,6 +39,15 @@ class LatentFit(Fit):
 
     states: dict[str, Float[np.ndarray, "T G"]]
     state: dict[str, Float[np.ndarray, " G"]]
+
+    @property
+    def _system(self) -> System:
+        with jax.enable_x64(True):
+            return self.model._system(self.model.prepare(self.panel)).padded()
+
+    def _link_states(self) -> Any:
+        smoothed = np.arctanh(self.paths["rho_smoothed"].to_numpy() * self.model.radius)
+        return np.append(self.params["rho_level"], smoothed)[:, None]
 
     def bands(self, name: str = "rho_smoothed", level: float = 0.9) -> Bands:
         """Quantiles of rho under that path's distribution, with the parameters at their estimates."""

@@ -1,5 +1,6 @@
 """`SpatialScore`: the spatial score model of Blasques, Koopman, Lucas and Schaumburg (2016)."""
 
+import functools
 from collections.abc import Hashable, Iterable
 from typing import Any, ClassVar, Self
 
@@ -9,10 +10,11 @@ import numpy as np
 import pandas as pd
 from jax import lax
 
-from spatialjax.core.arrays import Params, is_traced, numbers
+from spatialjax.core.arrays import Params, is_traced, numbers, on_host
 from spatialjax.core.checks import choose
-from spatialjax.core.errors import InputError
+from spatialjax.core.errors import InputError, listing
 from spatialjax.core.logdet import split_eigenvalues
+from spatialjax.core.sparse import SparseMatrix
 from spatialjax.data.checks import refuse_collinear
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
@@ -21,35 +23,60 @@ from spatialjax.estimation.problems import Problem
 from spatialjax.estimation.solution import Solution
 from spatialjax.results.fit import Fit
 from spatialjax.score.arguments import dynamic_names
-from spatialjax.score.model import MISSING, ScoreDriven
+from spatialjax.score.model import MISSING, Prepared
+from spatialjax.score.panels.correction import Spectrum
+from spatialjax.score.panels.model import SpatialModel
 from spatialjax.score.regression import Regression, point_mass_problems
 from spatialjax.score.spatial.result import SpatialFit
-from spatialjax.score.spatial.system import Eigenbasis, SpatialArrays, SpatialSystem
+from spatialjax.score.spatial.system import (
+    ERROR_FORMS,
+    Eigenbasis,
+    SpatialArrays,
+    SpatialSystem,
+    regressor_lags,
+    triangular_factors,
+)
 from spatialjax.score.system import SCALINGS, System
 
-FORMS = {"lag": "lag", "durbin": "Durbin", "error": "error", "none": "none"}
+FORMS = {
+    "lag": "spatial lag model",
+    "durbin": "spatial Durbin model",
+    "error": "spatial error model",
+    "durbin_error": "spatial Durbin error model",
+    "slx": "model with spatially lagged regressors",
+    "none": "model without spatial dependence",
+}
+_WITH_THETA = ("durbin", "durbin_error", "slx")
 # Rounding in the eigenbasis grows as the square of its condition number.
 _WORST_CONDITION = 1e3
+# With this many units for each column of data, a date is first reduced to its inner products.
+_MANY_FOR_FACTORS = 12
 
 
-class SpatialScore(ScoreDriven[SpatialFit]):
+class SpatialScore(SpatialModel[SpatialFit]):
     """Spatial dependence rho that follows the score of the likelihood.
 
-        lag:     y[t] = rho[t] W y[t] + intercept + X[t] beta + e[t]
-        durbin:  y[t] = rho[t] W y[t] + intercept + X[t] beta + W X[t] theta + e[t]
-        error:   y[t] = intercept + X[t] beta + u[t],    u[t] = rho[t] W u[t] + e[t]
+        lag:           y[t] = rho[t] W y[t] + intercept + X[t] beta + e[t]
+        durbin:        y[t] = rho[t] W y[t] + intercept + X[t] beta + W X[t] theta + e[t]
+        error:         y[t] = intercept + X[t] beta + u[t],    u[t] = rho[t] W u[t] + e[t]
+        durbin_error:  y[t] = intercept + X[t] beta + W X[t] theta + u[t]
+        slx:           y[t] = intercept + X[t] beta + W X[t] theta + e[t]
 
     `params` holds `rho`, `intercept`, `beta`, `theta`, `sigma2` and `nu`, as far as the model has them.
     A dynamic parameter p gives way in `params` to `p_level`, `p_gain` and `p_persistence`, on its link scale.
 
     Args:
         weights: The `Weights`, constant or changing by date.
-        form: "lag", "durbin", "error", or "none" for rho = 0. Regressors common to all units get no theta.
+        form: One of the above, or "none" for the regression alone.
         dynamic: Any of "rho", "sigma2", "intercept", "beta", "theta" and "factor"; `()` is the static model.
             "factor" adds `loadings * factor[t]` to the mean of y, outside the spatial filter.
         errors: "normal", or "t" for the multivariate t law with squared scale sigma2.
         scaling: "unit", "sqrt" or "inverse": the score times its information to the power 0, -1/2, -1.
-        intercept: "common", "unit" or "none".
+        intercept: "common", "unit", "time", "both" or "none". Time effects are a shock common to all of y.
+            They are integrated out, and with "both" the unit effects are not among `params` either.
+        correction: Whether to remove the bias that unit effects cause in sigma2 and in the lags of y.
+        lagged: The regressors that have a theta. The default is all, less those common to all units if the
+            rows of W have equal sums. A lag of y among them gives the term W y[t - 1].
         variance: "common" or "unit".
         varying: The regressors whose dynamic beta or theta moves. The default is all.
         missing: "marginalize" uses the exact density of the units observed at each date.
@@ -59,11 +86,21 @@ class SpatialScore(ScoreDriven[SpatialFit]):
     Attributes:
         weights: The `Weights`. In `fit.model` they are in the order of the panel.
         radius: The r of the link.
+        rho_range: The range of rho. A static one may take all of `Weights.rho_range`, unless a `radius` is
+            given.
+
+    Examples:
+        >>> panel, weights = sj.examples.us_income()
+        >>> model = sj.SpatialScore(weights, "durbin", dynamic=(), intercept="both", correction=True)
+        >>> list(model.fit(panel).params)
+        ['rho', 'beta', 'theta', 'sigma2']
     """
 
     weights: Weights = eqx.field(static=True)
     form: str = eqx.field(static=True)
-    options: Regression = eqx.field(static=True)
+    lagged: tuple[str, ...] | None = eqx.field(static=True)
+    lags_common: bool = eqx.field(static=True)
+    rho_range: tuple[float, float] = eqx.field(static=True)
     varying: tuple[str, ...] | None = eqx.field(static=True)
     radius: float = eqx.field(static=True)
 
@@ -82,6 +119,8 @@ class SpatialScore(ScoreDriven[SpatialFit]):
         varying: Iterable[str] | str | None = None,
         missing: str = "refuse",
         radius: float | None = None,
+        lagged: Iterable[str] | str | None = None,
+        correction: bool = False,
     ) -> None:
         if not isinstance(weights, Weights):
             raise InputError(
@@ -91,27 +130,27 @@ class SpatialScore(ScoreDriven[SpatialFit]):
         self.fitted_to, self.missing = None, choose("missing", missing, MISSING)
         self.weights = weights
         self.form = choose("form", form, FORMS)
-        self.options = Regression(errors, intercept, variance)
+        self.options = Regression(errors, intercept, variance, correction)
         self.scaling = choose("scaling", scaling, SCALINGS)
-        means = ["intercept"] * (intercept != "none") + ["beta"] + ["theta"] * (form == "durbin")
+        means = ["intercept"] * (intercept != "none") + ["beta"] + ["theta"] * (form in _WITH_THETA)
         self.dynamic = dynamic_names(dynamic, ["rho", "sigma2", *means, "factor"])
-        if form == "none" and "rho" in self.dynamic:
+        if form in ("none", "slx") and "rho" in self.dynamic:
             raise InputError(
-                'form="none" has no rho. Say what else moves, as in dynamic=("sigma2", "factor").'
+                f'form="{form}" has no rho. Pass dynamic=() for the static model, or say what else moves, '
+                'as in dynamic=("sigma2",).'
             )
-        if not (varying is None or np.iterable(varying)):
-            raise InputError(f"varying takes the names of regressors, not {varying!r}.")
-        self.varying = None if varying is None else (varying,) if isinstance(varying, str) else tuple(varying)
+        self._check_dynamics()
+        self.varying, self.lagged = _regressor_names("varying", varying), _regressor_names("lagged", lagged)
+        if lagged is not None and form not in _WITH_THETA:
+            raise InputError(f'The form "{form}" lags no regressors. Use "durbin", "durbin_error" or "slx".')
+        self.lags_common = not weights._has_equal_row_sums
         if varying is not None and not {"beta", "theta"} & set(self.dynamic):
             raise InputError(
                 '`varying` picks among dynamic coefficients. Add "beta" or "theta" to `dynamic`.'
             )
         self.radius = _link_radius(weights, radius)
-
-    @property
-    def errors(self) -> str:
-        """The law of the errors, "normal" or "t"."""
-        return self.options.errors
+        whole = radius is None and "rho" not in self.dynamic
+        self.rho_range = weights.rho_range if whole else (-1 / self.radius, 1 / self.radius)
 
     def _own_units(self) -> pd.Index:
         return self.weights.units
@@ -136,8 +175,16 @@ class SpatialScore(ScoreDriven[SpatialFit]):
                 f"The new weights must be Weights with normalize={own.normalize!r}, like the model's."
             )
         _link_radius(weights, self.radius)
-        sequence = np.append(own.schedule(times), len(own.matrices) + weights.schedule(later))
+        sequence = np.append(own.schedule(times), own._count + weights.schedule(later))
         return self._with(weights=own._stacked(sequence, weights.aligned(own.units)))
+
+    def _check_estimates(self, params: Params) -> None:
+        low, high = self.weights.rho_range
+        if not low < params.get("rho", 0.0) < high:
+            raise InputError(
+                f"The new weights need a rho between {low:.4g} and {high:.4g}, and the estimate is "
+                f"{params['rho']:.4g}. Estimate anew with all the weights."
+            )
 
     def _ahead(self, times: pd.Index, targets: pd.Index, weights: Any, dated: bool) -> Self:
         if weights is not None:
@@ -148,9 +195,14 @@ class SpatialScore(ScoreDriven[SpatialFit]):
         return self._with(weights=self.weights._stacked(self.weights.schedule(times)[[-1] * len(targets)]))
 
     def _lagged_columns(self, axes: Axes) -> list[int]:
-        """The regressors whose spatial lag the form needs."""
-        columns = range(len(axes.names)) if self.form in ("durbin", "error") else ()
-        return [k for k in columns if self.form == "error" or not axes.common[k]]
+        """The regressors that have a theta."""
+        if self.form not in _WITH_THETA:
+            return []
+        if self.lagged is None:
+            return [k for k, common in enumerate(axes.common) if self.lags_common or not common]
+        return sorted(
+            {axes.names.index(choose("lagged regressor", name, axes.names)) for name in self.lagged}
+        )
 
     def _masks(self, axes: Axes) -> tuple[tuple[str, tuple[bool, ...]], ...]:
         if self.varying is None:
@@ -167,23 +219,45 @@ class SpatialScore(ScoreDriven[SpatialFit]):
         return tuple((name, tuple(names.isin(self.varying).tolist())) for name, names in labels.items())
 
     def _wants_basis(self) -> bool:
-        return self.scaling != "unit" and "rho" in self.dynamic and len(self.weights.matrices) == 1
+        return self.scaling != "unit" and "rho" in self.dynamic and self.weights._count == 1
+
+    def _wants_factors(self) -> bool:
+        plain = self.options.variance == "common" and self.options.intercept in ("common", "none")
+        return plain and self.dynamic == ("rho",) and self.scaling == "unit"
 
     def _origin(self) -> Hashable:
-        return self.weights, self.form, self._wants_basis()
+        return (
+            self.weights,
+            self.form,
+            self.lagged,
+            self.lags_common,
+            self._wants_basis(),
+            self._wants_factors(),
+        )
 
     def _precompute(self, panel: Panel) -> SpatialArrays:
+        # What does not depend on the order of the units is computed once, for the model's own weights.
+        spectra = (
+            self.weights._interpolant
+            if self.weights.is_sparse
+            else split_eigenvalues(self.weights.eigenvalues)
+        )
         weights = self.weights.aligned(panel.units)
         schedule, columns = weights.schedule(panel.times), self._lagged_columns(panel.axes)
-        X = panel.X if is_traced(panel.X) else np.asarray(panel.X)
-        return SpatialArrays(
-            wy=_spatial_lag(weights.matrices, schedule, panel.y),
-            wx=_spatial_lag(weights.matrices, schedule, X[..., columns]),
+        lag = functools.partial(_spatial_lag, weights._matrices, schedule)
+        arrays = SpatialArrays(
+            wy=lag(panel.y),
+            wx=regressor_lags(self.form, columns, lag, on_host(panel.X)),
             schedule=schedule,
-            matrices=weights.matrices,
-            spectra=split_eigenvalues(weights.eigenvalues),
+            matrices=weights._matrices,
+            spectra=spectra,
+            row_sums=weights._row_sums,
             basis=_eigenbasis(weights.matrix) if self._wants_basis() else None,
         )
+        many = len(panel.units) >= _MANY_FOR_FACTORS * (4 + len(panel.names) + arrays.wx.shape[2])
+        if not (many and self._wants_factors()) or is_traced(panel):
+            return arrays
+        return arrays._replace(factors=triangular_factors(np.asarray(panel.y), np.asarray(panel.X), arrays))
 
     def _complete_system(self, panel: Panel, arrays: SpatialArrays) -> SpatialSystem:
         return SpatialSystem(
@@ -192,12 +266,27 @@ class SpatialScore(ScoreDriven[SpatialFit]):
             scaling=self.scaling,
             x=panel.X,
             arrays=arrays,
-            largest_rho=np.float64(1 / self.radius),
+            rho_range=np.array(self.rho_range),
             form=self.form,
             options=self.options,
-            reduced=set(self.dynamic) <= {"rho"},
+            reduced=self.dynamic == ("rho",),
             lagged_columns=tuple(self._lagged_columns(panel.axes)),
             masks=self._masks(panel.axes),
+            equal_rows=bool(np.ptp(self.weights._row_sums, axis=1).max() < 1e-12 * self.radius),
+        )
+
+    def _spectrum(self, panel: Panel) -> Spectrum:
+        weights = self.weights
+        if weights.is_sparse:
+            nodes, shares = weights._matrices.quadrature
+        else:
+            used = np.bincount(weights.schedule(panel.times), minlength=weights._count) / len(panel.times)
+            nodes, shares = np.real_if_close(weights.eigenvalues.ravel()), np.repeat(used, len(weights.units))
+        return Spectrum(np.append(nodes, weights.radius), np.append(shares, -1.0 * self.options.by_date))
+
+    def _is_within_estimator(self, data: Prepared) -> bool:
+        return super()._is_within_estimator(data) and (
+            self.form not in ERROR_FORMS or self.weights._count == 1
         )
 
     def _labels(self, axes: Axes) -> dict[str, pd.Index]:
@@ -205,15 +294,25 @@ class SpatialScore(ScoreDriven[SpatialFit]):
         by_unit = dict.fromkeys(("intercept", "sigma2", "loadings"), axes.units)
         return by_unit | {"beta": names, "theta": names[self._lagged_columns(axes)]}
 
-    def _check_design(self, panel: Panel) -> None:
-        columns = panel.regressors()
-        if self.form == "durbin":
-            weights = self.weights.aligned(panel.units)
-            for name in self._labels(panel.axes)["theta"]:
-                columns[f"W {name}"] = _spatial_lag(
-                    weights.matrices, weights.schedule(panel.times), columns[name]
-                )
-        refuse_collinear(columns, self.options.intercept, panel.y)
+    def _check_design(self, panel: Panel, fixed: list[str]) -> None:
+        thetas, weights = self._labels(panel.axes)["theta"], self.weights.aligned(panel.units)
+        if self.form in ("slx", "durbin_error") and not len(thetas):
+            raise InputError(
+                f'The form "{self.form}" needs a regressor to lag, one that differs between units. Add one, '
+                f'or use the form "{"none" if self.form == "slx" else "error"}".'
+            )
+        regressors, remedies = panel.regressors(), {}
+        columns = {name: values for name, values in regressors.items() if f"beta[{name}]" not in fixed}
+        for name in (name for name in thetas if f"theta[{name}]" not in fixed):
+            columns[f"W {name}"] = _spatial_lag(
+                weights._matrices, weights.schedule(panel.times), regressors[name]
+            )
+            remedies[f"W {name}"] = (
+                f"Leave it out by lagged=[{listing(thetas.drop(name), len(thetas))}]."
+                if len(thetas) > 1
+                else "Use a form without lagged regressors."
+            )
+        refuse_collinear(columns, self.options.intercept, panel.y, remedies=remedies)
 
     def _problems(self, system: System, solution: Solution, paths: Params, panel: Panel) -> Iterable[Problem]:
         return point_mass_problems(self.options, self.dynamic, panel)
@@ -224,19 +323,29 @@ class SpatialScore(ScoreDriven[SpatialFit]):
             details["Link"] = "rho = tanh(f)" + ("" if self.radius == 1 else f" / {self.radius:.6g}")
         if self.varying is not None:
             details["Varying"] = ", ".join(self.varying)
-        kind = (
-            "model without spatial dependence" if self.form == "none" else f"spatial {FORMS[self.form]} model"
-        )
-        return f"{'Score-driven' if self.dynamic else 'Static'} {kind}", details
+        return f"{'Score-driven' if self.dynamic else 'Static'} {FORMS[self.form]}", details
 
     def __repr__(self) -> str:
-        options = {"form": self.form, "dynamic": self.dynamic, "scaling": self.scaling} | vars(self.options)
+        options = {
+            "form": self.form,
+            "dynamic": self.dynamic,
+            "scaling": self.scaling,
+        } | self.options.arguments()
+        options |= {} if self.lagged is None else {"lagged": list(self.lagged)}
         return f"SpatialScore({self.weights}, {', '.join(f'{k}={v!r}' for k, v in options.items())})"
+
+
+def _regressor_names(option: str, names: Iterable[str] | str | None) -> tuple[str, ...] | None:
+    if not (names is None or np.iterable(names)):
+        raise InputError(f"{option} takes the names of regressors, not {names!r}.")
+    return None if names is None else (names,) if isinstance(names, str) else tuple(names)
 
 
 def _link_radius(weights: Weights, radius: float | None) -> float:
     if radius is None:
-        if weights.radius <= 1e-12 * np.abs(weights.matrices).max():
+        if weights.radius <= 1e-12 * np.abs(
+            weights._matrices.values if weights.is_sparse else weights.matrices
+        ).max(initial=0):
             raise InputError(
                 "The spectral radius of W is zero: no chain of links returns to its start, so nothing bounds "
                 "rho. Check W, or pass radius=1 to keep rho between -1 and 1."
@@ -253,6 +362,8 @@ def _link_radius(weights: Weights, radius: float | None) -> float:
 
 def _spatial_lag(matrices: Any, schedule: Any, values: Any) -> Any:
     """`W[t] @ values[t]` for each date. Concrete values stay on the host, where nothing is compiled."""
+    if isinstance(matrices, SparseMatrix):
+        return (matrices @ on_host(values).swapaxes(0, 1)).swapaxes(0, 1)
     if is_traced(values):
         if len(matrices) == 1:
             return jnp.einsum("ij,tj...->ti...", matrices[0], values)

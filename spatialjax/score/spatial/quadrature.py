@@ -49,7 +49,7 @@ class LatentSystem(SpatialSystem):
         return "rho", "rho_predicted", "rho_smoothed"
 
     def state_shapes(self) -> dict[str, tuple[int, ...]]:
-        return {"rho": (self.nodes,)}
+        return {"rho": (self.nodes,)} | self.effect_shapes()
 
     @property
     def grid(self) -> Float[np.ndarray, " G"]:
@@ -70,6 +70,7 @@ def _transition(system: LatentSystem, params: Params) -> Float[Array, "G G"]:
 
 def _forward(system: LatentSystem, params: Params, first: Array | None) -> tuple[Array, Array, Array]:
     """The nodes' predicted probabilities (T + 1 rows) and filtered ones, and each date's log density."""
+    params = system.completed(params)
     centre = system.at(params, 0.0)
     shared, transition = system.shared(centre), _transition(system, params)
 
@@ -115,6 +116,7 @@ def _distributions(
 @compiled()
 def _diagnosed(system: LatentSystem, params: Params, state: Params | None) -> filtering.Diagnosed:
     """The means of rho with a verdict on the grid, and the probabilities of the nodes."""
+    params = system.completed(params)
     masses, last, values = _distributions(system, params, None if state is None else state["rho"])
     rho = jax.vmap(lambda z: system.at(params, z)["rho"])(system.grid)
     signs = (-1.0) ** np.arange(system.nodes)
@@ -128,7 +130,8 @@ def _diagnosed(system: LatentSystem, params: Params, state: Params | None) -> fi
     cause = jnp.where(bad.any(), Code.NOT_FINITE, Code.COARSE_GRID)
     status = status_of(jnp.where(bad.any(), bad, coarse), jnp.isfinite(total) | bad.any(), cause)
     paths = {name: mass @ rho for name, mass in masses.items()}
-    return filtering.Diagnosed(Filtered(paths, values, total, status, {"rho": last}), masses)
+    state = {"rho": last} | {name: params[name] for name in system.effect_shapes()}
+    return filtering.Diagnosed(Filtered(paths, values, total, status, state), masses)
 
 
 @compiled(calls=200)
@@ -151,7 +154,7 @@ def _simulated(system: LatentSystem, params: Params, key: PRNGKeyArray, state: P
 
     entries = (jax.random.normal(state_key, (dates,)), jax.random.split(error_key, dates), system.raw())
     y, rho = lax.scan(advance, first, entries)[1]
-    return y, system.x, {"rho": rho}
+    return y + params["time_effects"][:, None] if "time_effects" in params else y, system.x, {"rho": rho}
 
 
 class _LatentRule(Rule):

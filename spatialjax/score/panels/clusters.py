@@ -1,0 +1,199 @@
+"""The variance of the score when errors may be correlated over time within a unit.
+
+A unit's plain share of the score of rho holds the products of its error with those of other units, so that
+the shares of neighbours are correlated. Here the score is split into a term for each unit and a term for
+each pair of units, `(G[i, j] + G[j, i]) e[i] e[j]` summed over dates, with `G = W inv(I - rho W)`. If units
+are independent, all these terms are uncorrelated, and their squares add up to the variance. Unlike a split
+into martingale differences, this does not depend on the order of the units.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from spatialjax.core.arrays import Params, on_host
+from spatialjax.core.compilation import compiled
+from spatialjax.core.sparse import SparseMatrix
+from spatialjax.estimation.covariance import Clusters, floored
+from spatialjax.estimation.inference import Inference
+from spatialjax.score import filtering
+from spatialjax.score.analysis import quantities
+from spatialjax.score.autoregression import Autoregression
+from spatialjax.score.panels.lags import Adjustment, is_adjusted
+from spatialjax.score.system import Row, System
+
+Columns = Float[np.ndarray, "N M"]
+
+# Beyond this many pairs, those of an evenly spread sample of the units stand for all.
+_MOST_PAIRS = 1e7
+_LOG_STEP = 1e-5
+
+
+class Cells(NamedTuple):
+    """The errors, their log variances, and rho and log gamma. A derivative has one more axis, last."""
+
+    errors: Float[Array, "T N ..."]
+    log_variances: Float[Array, "T N ..."]
+    spatial: Float[Array, "T 2 ..."]
+
+
+@compiled()
+def _cells(system: System, params: Params, directions: Params) -> tuple[Cells, Cells]:
+    """The values, and their derivatives along each of the directions, with the filter's response."""
+    law = cast(Autoregression, system.complete()).plain()
+    assert isinstance(law, Autoregression)
+
+    def along_path(params: Params) -> Cells:
+        context, dated = filtering.begin(system, params)
+
+        def one(entry: tuple[Array, Row]) -> Cells:
+            p, row = system.natural(context.params, entry[0]), entry[1]
+            if "observed" not in row:
+                errors = law.innovations(p, row)[0]
+            else:
+                # By Fisher's identity, the score is the mean of that of the complete data.
+                held = lax.stop_gradient(p)
+                errors = law.innovations(
+                    p, law.refresh(p, row | {"y": quantities.imputed(law, held, row, None)[0]})
+                )[0]
+                errors += lax.stop_gradient(quantities.expected_errors(law, held, row)[0] - errors)
+            spatial = jnp.stack([p["rho"], jnp.log(p.get("gamma", 1.0))])
+            return Cells(errors, jnp.broadcast_to(jnp.log(p["sigma2"]), errors.shape), spatial)
+
+        return lax.map(one, (filtering.run(context, dated, context.level)[0][:-1], system.raw()))
+
+    return jax.vmap(lambda one: jax.jvp(along_path, (params,), (one,)), out_axes=(None, -1))(directions)
+
+
+class Spillover(NamedTuple):
+    """`D inv(I - rho W)` in units of the errors' scale, with any time effect projected out."""
+
+    change: Any
+    solve: Callable[[Columns, str], Columns]
+    scale: Float[np.ndarray, "N 1"]
+    along: Float[np.ndarray, "N 1"]
+
+    def _projected(self, columns: Columns) -> Columns:
+        return columns - self.along * (self.along.T @ columns)
+
+    def times(self, columns: Columns) -> Columns:
+        return self._projected(
+            self.change @ self.solve(self.scale * self._projected(columns), "N") / self.scale
+        )
+
+    def transpose_times(self, columns: Columns) -> Columns:
+        return self._projected(
+            self.scale * self.solve(self.change.T @ (self._projected(columns) / self.scale), "T")
+        )
+
+
+def _spillovers(law: Any, row: int, spatial: Any, scale: Float[np.ndarray, " N"]) -> list[Spillover]:
+    """For a change in rho, and in log gamma if the model has it."""
+    from scipy import sparse
+    from scipy.sparse import linalg
+
+    rho, matrices = spatial[0], getattr(getattr(law, "arrays", None), "matrices", None)
+    if matrices is None:
+        behind, W, ahead = law.decay.concrete_matrices(
+            spatial[1] + _LOG_STEP * np.arange(-1, 2), law.distances
+        )
+        changes = [W, rho * (ahead - behind) / (2 * _LOG_STEP)]
+    else:
+        changes = [
+            W := matrices.scipy()
+            if isinstance(matrices, SparseMatrix)
+            else matrices[law.arrays.schedule[row]]
+        ]
+    if isinstance(W, np.ndarray):
+        inverse = np.linalg.inv(np.eye(len(W)) - rho * W)
+
+        def solve(right: Columns, transposed: str) -> Columns:
+            return (inverse.T if transposed == "T" else inverse) @ right
+    else:
+        solve = linalg.splu((sparse.eye_array(len(scale)) - rho * W).tocsc(), "MMD_AT_PLUS_A").solve
+    along = (1 - rho * W.sum(axis=1)) / scale
+    along = along / np.linalg.norm(along) * law.options.by_date
+    return [Spillover(change, solve, scale[:, None], along[:, None]) for change in changes]
+
+
+def _alike(law: Autoregression, values: Cells) -> Iterator[Int[np.ndarray, " dates"]]:
+    """The groups of dates that have the same spillovers."""
+    schedule, groups = law.raw().get("schedule", np.zeros(len(law.y))), dict[Any, list[int]]()
+    for t, (spatial, logs) in enumerate(zip(values.spatial, values.log_variances, strict=True)):
+        groups.setdefault((schedule[t], spatial.tobytes(), logs.tobytes()), []).append(t)
+    return map(np.array, groups.values())
+
+
+def _split_pairs(law: Autoregression, values: Cells, slopes: Any, z: Any, shares: Any) -> tuple[Any, Any]:
+    """Take the pairs' terms out of the units' `shares`. Gives their variance, over time and by date."""
+    units, count = law.units, slopes.shape[2]
+    # The pairs' terms lie in the few directions in which rho and gamma move.
+    sizes = np.maximum(np.abs(slopes).max(axis=(0, 1)), 1e-300)
+    _, singular, basis = np.linalg.svd(slopes.reshape(-1, count) / sizes, full_matrices=False)
+    basis = basis[singular > 1e-10 * singular[0]]
+    if not len(basis):
+        return np.zeros((count, count)), np.zeros((count, count))
+    loadings, basis = slopes / sizes @ basis.T, basis * sizes
+    size = int(np.clip(_MOST_PAIRS / (units * len(basis)), 1, units))
+    chosen = np.argsort(np.sum(z**2, axis=0))[((np.arange(size) + 0.5) * units / size).astype(int)]
+    picks, own = np.zeros((units, size)), (chosen, np.arange(size))
+    picks[own] = 1
+    pairs, by_cell = np.zeros((len(basis), units, size)), np.zeros((len(basis), len(basis)))
+    for dates in _alike(law, values):
+        errors, blocks = z[dates], []
+        scale = np.exp(values.log_variances[dates[0]] / 2)
+        for d, G in enumerate(_spillovers(law, dates[0], values.spatial[dates[0]], scale)):
+            block = G.times(picks) + G.transpose_times(picks)
+            diagonal = np.full(units, block[own].mean() / 2)
+            diagonal[chosen], block[own] = block[own] / 2, 0.0
+            change = diagonal * (errors**2 - np.mean(z**2)) - errors * G.times(errors.T).T
+            shares[dates] += change[..., None] * slopes[dates, d][:, None]
+            for pair, weights in zip(pairs, loadings[dates, d].T, strict=True):
+                pair += block * ((errors.T * weights) @ errors[:, chosen])
+            blocks.append((block, loadings[dates, d]))
+        for first, left in blocks:
+            for second, right in blocks:
+                by_date = np.sum(errors**2 @ (first * second) * errors[:, chosen] ** 2, axis=1)
+                by_cell += (left.T * by_date) @ right
+    flat = pairs.reshape(len(basis), -1)
+    return cast(Any, tuple(basis.T @ part @ basis * units / (2 * size) for part in (flat @ flat.T, by_cell)))
+
+
+def unit_clusters(system: System, params: Params, inference: Inference) -> Clusters:
+    """For a concrete system over the estimation sample, whose `params` are those of `inference`."""
+    layout, (dates, units), count = inference.layout, system.y.shape, inference.jacobian.shape[1]
+    padded = _cells(system.padded(), params, layout.unflatten(inference.jacobian.T))
+    values, slopes = jax.tree.map(lambda part: np.asarray(part)[:dates], padded)
+    law, nu = cast(Autoregression, on_host(system.complete())), params.get("nu")
+    observed: Any = np.asarray(system.raw().get("observed", np.ones((dates, units), dtype=bool)))
+    weights, counts = np.exp(-values.log_variances / 2), observed.sum(axis=1) - law.options.by_date
+    if nu is not None:
+        share = law.effects.correction.share if law.effects and law.effects.correction else 1.0
+        weights *= np.sqrt((nu + counts) / (nu + np.sum((weights * values.errors) ** 2, axis=1) / share))[
+            :, None
+        ]
+    z = weights * values.errors
+    shares = -(z * weights)[..., None] * slopes.errors
+    shares += (observed * (z**2 - np.mean(z[observed] ** 2)) / 2)[..., None] * slopes.log_variances
+    over_time, by_cell = _split_pairs(law, values, slopes.spatial, z, shares)
+
+    seen, cells = observed.any(axis=0), (shares - shares.mean(axis=(0, 1))).reshape(-1, count)
+    sums, number = shares.sum(axis=0) - seen[:, None] * shares.sum(axis=(0, 1)) / seen.sum(), int(seen.sum())
+    # The usual factor for the degrees of freedom (Cameron and Miller, 2015), with one more for time effects.
+    size = counts.clip(0).sum() - law.options.by_unit * (number - law.options.by_date)
+    slopes_count = layout.mask("rho", "gamma", "beta", "theta").sum()
+    factor = number / max(number - 1 - law.options.by_date, 1) * size / max(size - slopes_count, 1)
+    by_date = ["nu", "loadings"]
+    if law.options.variance == "unit" or nu is not None:
+        by_date += ["sigma2", "sigma2_level"]
+    if law.options.by_unit and not inference.concentrated:
+        by_date += ["intercept", "intercept_level"]
+    variance = factor * (sums.T @ sums + over_time)
+    if is_adjusted(law):
+        variance = floored(variance + Adjustment(law, inference).covariances()[1], variance)
+    return Clusters(variance, factor * (cells.T @ cells + by_cell), number, layout.mask(*by_date))
