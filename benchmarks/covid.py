@@ -1,4 +1,7 @@
-"""The application of Krisztin and Piribauer (2022): `python -m benchmarks.covid FOLDER [moves | runs]`."""
+"""The application of Krisztin and Piribauer (2022): `python -m benchmarks.covid FOLDER [MODE]`.
+
+MODE is "moves", "runs" or "corrected".
+"""
 
 import sys
 import warnings
@@ -32,9 +35,10 @@ def load(folder: Path) -> sj.Panel:
     return sj.Panel.from_long(frame, unit="ISO3", time="date", y="growth", x=REGRESSORS)
 
 
-def default_run(folder: Path, prior: str, key: int = 0) -> tuple[Any, float]:
+def default_run(folder: Path, prior: str, key: int = 0, correction: bool = False) -> tuple[Any, float]:
     """Four chains with default settings, and their seconds."""
-    return timed(lambda: sj.BayesianWeights(PRIORS[prior], intercept="both").sample(load(folder), key))
+    model = sj.BayesianWeights(PRIORS[prior], intercept="both", correction=correction)
+    return timed(lambda: model.sample(load(folder), key))
 
 
 def compare_samplers(folder: Path) -> None:
@@ -81,10 +85,10 @@ def compare_runs(folder: Path) -> None:
 
 
 def main(folder: str, mode: str | None = None) -> None:
-    if mode is not None:
+    if mode not in (None, "corrected"):
         return {"moves": compare_samplers, "runs": compare_runs}[mode](Path(folder))
     for prior in PRIORS:
-        post, seconds = default_run(Path(folder), prior)
+        post, seconds = default_run(Path(folder), prior, correction=bool(mode))
         print(post.summary(), f"{seconds:.0f} s", sep="\n", flush=True)
 
 

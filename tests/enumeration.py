@@ -61,11 +61,16 @@ def given_weights(y, X, W, model, top):
 
     A = np.eye(len(y)) - rho[:, None, None] * big
     design = A @ Z if "error" in model.form else np.broadcast_to(Z, (len(rho), *Z.shape))
+    if model.correction and "error" not in model.form and model.intercept in ("time", "both"):
+        # Time effects are outside the filter, and beside unit effects they sum to zero.
+        times = Z[:, -dates:] - (model.intercept == "both") / dates
+        design = np.concatenate([design[..., :-dates], A @ times], axis=2)
+    lost = (model.correction and model.intercept in ("unit", "both")) / dates
     left = (A @ y if "error" in model.form else y - np.outer(rho, big @ source)) - design @ mean
     values, vectors = np.linalg.eigh(design * variance @ design.transpose(0, 2, 1))
     rotated, spread = np.einsum("rij,ri->rj", vectors, left), values[:, None, :] + sigma2[None, :, None]
     log_joint = -0.5 * (np.log(spread) + rotated[:, None, :] ** 2 / spread).sum(axis=2)
-    log_joint += (log_rho + (0 if lag else np.linalg.slogdet(A)[1]))[:, None] + log_sigma2
+    log_joint += (log_rho + (0 if lag else (1 - lost) * np.linalg.slogdet(A)[1]))[:, None] + log_sigma2
     evidence = logsumexp(log_joint)
     share = np.exp(log_joint - evidence)
     pulled = np.einsum("rs,rsj->rj", share, rotated[:, None, :] / spread)

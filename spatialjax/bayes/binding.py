@@ -42,7 +42,7 @@ def _lagged_columns(model: Any, panel: Panel) -> tuple[int, ...]:
     if model.form in ("lag", "error"):
         return ()
     if model.lagged is None:
-        columns = tuple(k for k, common in enumerate(panel.axes.common) if not common)
+        columns = tuple(k for k, common in enumerate(panel.axes.common) if model.lags_common or not common)
     else:
         columns = tuple(sorted(map(panel.names.index, options.names("regressor", model.lagged, panel.names))))
     if not columns:
@@ -64,7 +64,14 @@ def _regression(model: Any, panel: Panel) -> Regression:
     if (lag := model.time_lag) >= len(panel.times):
         raise InputError(f"time_lag={lag} leaves none of the {len(panel.times)} dates. Use a shorter lag.")
     used, columns = panel[lag:], _lagged_columns(model, panel)
-    slopes, effects = slope_names(panel, columns), Effects(np.float64(model.effect_variance), model.intercept)
+    # The error forms have their effects outside the filter anyway, and the others no simultaneous W y.
+    corrected = (
+        model.correction and model.form in ("lag", "durbin") and not lag and model.intercept != "common"
+    )
+    slopes, effects = (
+        slope_names(panel, columns),
+        Effects(np.float64(model.effect_variance), model.intercept, corrected),
+    )
     if (count := len(slopes) + effects.rank(*used.y.shape)) >= used.y.size:
         raise InputError(
             f"{used.y.size} observations are too few for {count} slopes and effects. Change `intercept`, or "
@@ -90,7 +97,7 @@ def _regression(model: Any, panel: Panel) -> Regression:
 def _graphs(model: Any, panel: Panel) -> tuple[Space | None, Any]:
     """The space to sample, or else the known W."""
     if isinstance(model.prior, Weights):
-        if len(model.prior.matrices) > 1:
+        if model.prior._count > 1:
             raise InputError(
                 "BayesianWeights needs one W for all dates. For a W that changes, use SpatialScore."
             )

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from spatialjax.bayes.binding import SIGMA2_PRIOR, VARIANCE
-from spatialjax.core.errors import BoundWarning, ConvergenceWarning, PriorWarning, listing
-from spatialjax.estimation.problems import Problem
+from spatialjax.core.errors import BiasWarning, BoundWarning, ConvergenceWarning, PriorWarning, listing
+from spatialjax.estimation.problems import BIAS_THAT_MATTERS, Problem
 
 # A normal prior is not diffuse if it supplies this share of a coefficient's precision, or if dropping it
 # would move some parameter by this many posterior standard deviations.
@@ -85,6 +85,35 @@ def _rho_problems(posterior: Any) -> list[Problem]:
     return []
 
 
+def _effect_problems(posterior: Any) -> list[Problem]:
+    """Effects inside the filter take away some of W's eigenvalues, and the determinant still counts them."""
+    model = posterior.run.sampler.regression
+    if (
+        model.effects.corrected
+        or model.error
+        or not model.simultaneous
+        or not model.effects.rank(*model.y.shape) > 1
+    ):
+        return []
+    rho, dates, slope = posterior.draws["rho"], len(model.y), 0.0
+    for chain in posterior.run.chains:
+        W = np.asarray(chain.coldest.weights)
+        G = np.linalg.solve(np.eye(len(W)) - float(chain.coldest.rho) * W, W)
+        slope += model.effects.by_date * (dates - model.effects.by_unit) * G.sum() / len(
+            W
+        ) + model.effects.by_unit * np.trace(G)
+    bias = -rho.var() * slope / len(posterior.run.chains)
+    if not abs(bias) > BIAS_THAT_MATTERS * rho.std():
+        return []
+    links = ", and can hide true links" * (posterior.run.sampler.space is not None)
+    message = (
+        f"The {'time' if model.effects.by_date else 'unit'} effects bias rho by about {bias:+.2g} "
+        f"({abs(bias) / rho.std():.1f} posterior standard deviations){links}. Build the model with "
+        "correction=True."
+    )
+    return [(BiasWarning, message)]
+
+
 def problems(posterior: Any) -> list[Problem]:
     """Each warning with its category."""
     found: list[Problem] = []
@@ -95,4 +124,4 @@ def problems(posterior: Any) -> list[Problem]:
             "`warmup`."
         )
         found.append((ConvergenceWarning, message))
-    return found + _prior_problems(posterior) + _rho_problems(posterior)
+    return found + _prior_problems(posterior) + _rho_problems(posterior) + _effect_problems(posterior)

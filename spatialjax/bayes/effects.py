@@ -2,6 +2,9 @@
 
 The errors are r_t = F (mu + tau_t 1) + e_t, where F is I - rho W in the error forms and I otherwise. The mean
 over dates and the deviations from it are independent. mu enters only the mean, and tau only along F 1.
+
+With the correction of a lag form, mu stays inside the filter and tau is outside it, so that it acts along
+`(I - rho W) 1`. If there are both, tau then sums to zero.
 """
 
 from typing import Any
@@ -49,10 +52,11 @@ def _draw_along(rows: Float[Array, "M N"], along: Array, variance: Any, noise: A
 
 
 class Effects(eqx.Module):
-    """Which effects there are, and their common prior variance."""
+    """Which effects there are, and their common prior variance. `corrected` is described above."""
 
     variance: Float[AnyArray, ""]
     kind: str = eqx.field(static=True)
+    corrected: bool = eqx.field(static=True, default=False)
 
     @property
     def by_unit(self) -> bool:
@@ -68,11 +72,13 @@ class Effects(eqx.Module):
 
     def _level_variance(self, dates: int) -> Any:
         """The prior variance of the mean of tau."""
+        if self.corrected and self.by_unit:
+            return None
         return self.variance / dates if self.by_date else self.variance if self.kind == "common" else None
 
     def _whiten_means(self, means: Float[Array, "P N"], dates: int, sigma2: Scalar, spread: Any) -> Array:
         """Scale means over dates to unit variance, with mu integrated out."""
-        if spread is None or not self.by_unit:
+        if spread is None or not self.by_unit or self.corrected:
             return means / jnp.sqrt(sigma2 / dates + self.variance * self.by_unit)
         return whiten(sigma2 / dates * jnp.eye(len(spread)) + self.variance * spread @ spread.T, means.T)[1].T
 
@@ -90,6 +96,10 @@ class Effects(eqx.Module):
         within = _gram(deviations[0], deviations[1], self.variance if self.by_date else None)
         return within + _gram(means[0], means[1], self._level_variance(columns.shape[1]))
 
+    def log_volume(self, dates: int, sigma2: Scalar, spread: Square) -> Scalar:
+        """The part of the log determinant of r's covariance that depends on rho, with the correction."""
+        return (dates - self.by_unit) * jnp.log1p(self.variance * jnp.sum(spread.sum(axis=1) ** 2) / sigma2)
+
     def draw(
         self, errors: Float[Array, "T N"], sigma2: Scalar, spread: Any, noise: Float[Array, " T+N+1"]
     ) -> tuple[Float[Array, " N"], Float[Array, " T"]]:
@@ -103,7 +113,7 @@ class Effects(eqx.Module):
             level = _draw_along(means[0], level_along, variance, noise[-1:])[0]
         if self.by_unit:
             left, weight = errors.mean(axis=0) - level * along * jnp.sqrt(sigma2), dates / sigma2
-            if spread is None:
+            if spread is None or self.corrected:
                 precision = 1 / self.variance + weight
                 mu = weight * left / precision + noise[dates:-1] / jnp.sqrt(precision)
             else:

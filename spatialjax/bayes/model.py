@@ -36,8 +36,11 @@ class BayesianWeights(eqx.Module):
         symmetric: Whether each link holds in both directions.
         normalize: "row" or "none". Without standardising, only stable pairs of W and rho have prior mass.
         intercept: "common", "unit", "time", "both" or "none".
+        correction: Whether to remove the bias in rho that effects cause in the lag and Durbin forms. Time
+            effects are then outside the spatial filter, and unit effects take one date's determinant.
         time_lag: r, for W y[t - r] in place of W y[t]. The first r dates then serve only as lags.
-        lagged: The regressors that also enter as spatial lags. By default, all that differ between units.
+        lagged: The regressors that also enter as spatial lags. The default is all, less those common to all
+            units if the rows of W are standardised.
         identify: Whether to reject draws that break the identification conditions of the paper's section 2.
         slope_mean: The normal prior's mean: a number, a list over beta and then theta, or a mapping by name.
         slope_variance: Its variance, given in the same way.
@@ -74,6 +77,8 @@ class BayesianWeights(eqx.Module):
     sweeps: int | None
     moves: tuple[str, ...]
     rho_step: str
+    correction: bool
+    lags_common: bool
 
     def __init__(
         self,
@@ -98,6 +103,7 @@ class BayesianWeights(eqx.Module):
         sweeps: int | None = None,
         moves: Sequence[str] | str = ("collapse", "exchange", "swap"),
         rho_step: str = "slice",
+        correction: bool = False,
     ) -> None:
         if not isinstance(prior, LinkPrior | Weights | None):
             given = (
@@ -129,6 +135,10 @@ class BayesianWeights(eqx.Module):
         self.sweeps = None if sweeps is None else whole_number("sweeps", sweeps, 1)
         self.moves = options.names("move", moves, MOVES)
         self.rho_step = choose("rho_step", rho_step, STEPS)
+        self.correction = flag("correction", correction)
+        self.lags_common = (
+            not prior._has_equal_row_sums if isinstance(prior, Weights) else normalize == "none"
+        )
 
     def __check_init__(self) -> None:
         known = isinstance(self.prior, Weights)

@@ -3,10 +3,10 @@
 At inverse temperature b, the likelihood and the normal priors are raised to the power b. Integrating over
 p coefficients would then leave a factor sigma^p that is not tempered, and that would drive hot replicas to
 a huge variance. The tempered law has a term that cancels it, and so it tempers the marginal likelihood.
-In the error forms the effects leave such a factor in rho too. All these terms vanish at b = 1.
+Effects outside the spatial filter leave such a factor in rho too. All these terms vanish at b = 1.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -65,21 +65,29 @@ class Regression(eqx.Module):
         return self.error or self.source is not None
 
     @property
+    def shifts_y(self) -> bool:
+        """Whether a lag form has its time effects outside the spatial filter."""
+        return self.effects.corrected and self.effects.by_date
+
+    @property
     def coefficients(self) -> int:
         return len(self.slope_mean) + self.effects.rank(*self.y.shape)
 
     def power(self, heat: Any) -> Any:
         """The exponent of |I - rho W| at inverse temperature `heat`."""
-        return heat * len(self.y) * self.simultaneous + (1 - heat) * (self.error and self.effects.by_unit)
+        dates = len(self.y) - (self.effects.corrected and self.effects.by_unit)
+        return heat * dates * self.simultaneous + (1 - heat) * (self.error and self.effects.by_unit)
 
     def tilt(self, heat: Any) -> Any:
         """The exponent of 1 - rho."""
+        if self.shifts_y and self.standardised:
+            return (1 - heat) * (len(self.y) - self.effects.by_unit)
         if not (self.error and self.standardised):
             return 0.0 * heat
         return (1 - heat) * (self.effects.rank(*self.y.shape) - self.y.shape[1] * self.effects.by_unit)
 
-    def _spread(self, at: Replica) -> Square | None:
-        return jnp.eye(len(at.weights)) - at.rho * at.weights if self.error else None
+    def _spread(self, at: Replica) -> Any:
+        return jnp.eye(len(at.weights)) - at.rho * at.weights if self.error or self.shifts_y else None
 
     def _mean(self, slopes: Array) -> tuple[Array, Array]:
         """X beta, and the series X theta whose spatial lag completes the mean."""
@@ -96,11 +104,22 @@ class Regression(eqx.Module):
         lag = jnp.zeros_like(self.y) if self.source is None else self.source @ at.weights.T
         responses = jnp.stack([self._less_slopes(self.slope_mean, at.weights), lag])
         columns = jnp.concatenate([self.X, self.lagged @ at.weights.T, responses])
-        gram = self.effects.gram(columns if spread is None else columns @ spread.T, at.sigma2, spread)
+        gram = self.effects.gram(columns @ spread.T if self.error else columns, at.sigma2, spread)
         if size == 0:
             return Collapsed(gram[:0, :0], gram[:0], gram)
         factor, projected = whiten(gram[:size, :size] + jnp.diag(1 / self.slope_variance), gram[:size, size:])
         return Collapsed(factor, projected, gram[size:, size:] - projected.T @ projected)
+
+    def log_marginal(self, at: Replica, heat: Scalar) -> Scalar:
+        """The log density of rho with all coefficients integrated out, but for `RhoLaw`'s own terms."""
+        collapsed, mix = self.collapse(at), jnp.stack([1.0, -at.rho])
+        volume = self.effects.log_volume(len(self.y), at.sigma2, self._spread(at))
+        return (
+            -(heat * mix @ collapsed.squares @ mix + volume) / 2 - jnp.log(jnp.diag(collapsed.factor)).sum()
+        )
+
+    def _source(self, at: Replica) -> Any:
+        return cast(Array, self.source) - at.tau[:, None] if self.shifts_y else self.source
 
     def energy(self, at: Replica, collapsed: Collapsed, log_determinant: Scalar) -> Scalar:
         """The slope in b of the log density of W, rho and sigma2."""
@@ -118,14 +137,14 @@ class Regression(eqx.Module):
         errors = self._less_slopes(slopes, at.weights)
         if self.source is not None:
             errors -= at.rho * self.source @ at.weights.T
-        errors = errors if spread is None else errors @ spread.T
+        errors = errors @ spread.T if self.error else errors
         mu, tau = self.effects.draw(errors, at.sigma2, spread, noise[size:])
         return at._replace(slopes=slopes, mu=mu, tau=tau)
 
     def squares(self, at: Replica) -> Float[Array, "2 2"]:
         """S such that the errors' sum of squares is (1, -rho) S (1, -rho)', given the coefficients."""
         first = self._less_slopes(at.slopes, at.weights) - at.mu[None, :] - at.tau[:, None]
-        source = first if self.error else jnp.zeros_like(first) if self.source is None else self.source
+        source = first if self.error else jnp.zeros_like(first) if self.source is None else self._source(at)
         pair = jnp.stack([first, source @ at.weights.T]).reshape(2, -1)
         return pair @ pair.T
 
@@ -139,7 +158,7 @@ class Regression(eqx.Module):
         own, source = self._mean(at.slopes)
         target, filtered = self.y - own - at.tau[:, None], self.error and bool(self.lagged_columns)
         if self.source is not None:
-            source += at.rho * self.source
+            source += at.rho * self._source(at)
         if collapse and self.effects.by_unit and not self.error:
             target, source = (self.effects.free_of_units(series, at.sigma2) for series in (target, source))
         else:

@@ -21,7 +21,7 @@ def summarize(posterior: Any, level: float) -> Summary:
     details = {
         "Form": binding.FORMS[model.form] + f", W y[t-{model.time_lag}]" * bool(model.time_lag),
         "W": "known",
-        "Intercept": model.intercept,
+        "Intercept": model.intercept + ", bias-corrected" * run.sampler.regression.effects.corrected,
         "Dates": f"{quote(times[0])} to {quote(times[-1])}",
         "Sample": f"{len(posterior.panel.units)} units, {len(times)} dates",
     }

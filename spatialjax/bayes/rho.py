@@ -1,5 +1,6 @@
 """Steps for rho. Both are exact: every accepted value has been scored with its own determinant."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -28,12 +29,16 @@ _CHEAP_SLICES = 4
 
 
 class RhoLaw(NamedTuple):
-    """The prior times |I - rho W|^power (1 - rho)^tilt exp(-(1, -rho) squares (1, -rho)' / 2)."""
+    """The prior times |I - rho W|^power (1 - rho)^tilt exp(-(1, -rho) squares (1, -rho)' / 2).
+
+    If the last factor is no normal density, `fit` gives its log, and `squares` only its approximate scale.
+    """
 
     weights: Square
     squares: Float[Array, "2 2"]
     power: Scalar
     tilt: Scalar
+    fit: Callable[[Scalar], Scalar] | None = None
 
 
 class RhoStep(eqx.Module):
@@ -66,7 +71,11 @@ class RhoStep(eqx.Module):
         return jnp.where(stable, value, -jnp.inf)
 
     def _log_density(self, law: RhoLaw, rho: Any, log_determinant: Any) -> Any:
-        value = rho * (law.squares[0, 1] - rho * law.squares[1, 1] / 2) + law.power * log_determinant
+        if law.fit is None:
+            value = rho * (law.squares[0, 1] - rho * law.squares[1, 1] / 2)
+        else:
+            value = lax.map(law.fit, rho) if jnp.ndim(rho) else law.fit(rho)
+        value += law.power * log_determinant
         value += xlogy(self.shapes[0] - 1, rho - self.span[0]) + xlogy(self.shapes[1] - 1, self.span[1] - rho)
         inside = (rho > self.support[0]) & (rho < self.support[1]) & (log_determinant > -jnp.inf)
         return jnp.where(inside, value + xlog1py(law.tilt, -rho), -jnp.inf)

@@ -86,15 +86,24 @@ class Sampler(eqx.Module):
         turns = (jnp.maximum(iteration - 1, 0) * self.sweeps, iteration * self.sweeps)
         return replicas._replace(weights=replica_passes(space, self.moves, laws, graphs, turns, seed))
 
-    def _draw_rho(self, replicas: Replica, squares: Array, logs: Array, heat: Array, seed: Any) -> Replica:
-        if not self.regression.has_rho:
+    def _draw_rho(
+        self, replicas: Replica, squares: Array | None, logs: Array, heat: Array, seed: Any
+    ) -> Replica:
+        """Without `squares`, the coefficients are integrated out anew at each value that is tried."""
+        if not (model := self.regression).has_rho:
             return replicas
-        tempered = squares * heat[:, None, None]
-        laws = RhoLaw(replicas.weights, tempered, self.regression.power(heat), self.regression.tilt(heat))
+
+        def draw(one: tuple[Replica, Array | None, Array, Array, Any]) -> Array:
+            at, own, log_determinant, b, seed = one
+            # The step's scale must not depend on the current rho.
+            scale = model.collapse(at._replace(rho=0.0 * at.rho)).squares if own is None else own
+            law = RhoLaw(at.weights, b * scale, model.power(b), model.tilt(b))
+            if own is None:
+                law = law._replace(fit=lambda rho: model.log_marginal(at._replace(rho=rho), b))
+            return self.rho.draw(law, at.rho, log_determinant, seed)
+
         seeds = stream.bits(seed, jnp.arange(len(heat)))
-        return replicas._replace(
-            rho=lax.map(lambda one: self.rho.draw(*one), (laws, replicas.rho, logs, seeds))
-        )
+        return replicas._replace(rho=lax.map(draw, (replicas, squares, logs, heat, seeds)))
 
     def step(self, chain: Chain) -> Chain:
         """Draw the links, swap replicas, and then draw rho, the coefficients and sigma2."""
@@ -116,7 +125,10 @@ class Sampler(eqx.Module):
         # In the error forms the regressors depend on rho, so it is drawn given their coefficients.
         rho_first = "collapse" in self.moves and not model.error
         if rho_first:
-            replicas = self._draw_rho(replicas, collapsed.squares, logs, heat, seeds[2])
+            replicas = self._draw_rho(
+                replicas, None if model.shifts_y else collapsed.squares, logs, heat, seeds[2]
+            )
+            collapsed = jax.vmap(model.collapse)(replicas) if model.shifts_y else collapsed
         size = len(model.slope_mean) + sum(model.y.shape) + 1
         noise = ndtri(stream.uniform(seeds[3], jnp.arange(count * size))).reshape(count, size)
         replicas = jax.vmap(model.draw_coefficients)(replicas, collapsed, heat, noise)

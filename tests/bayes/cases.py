@@ -70,12 +70,13 @@ def compare_with_enumeration(prior, size, draws, regressors=1, **options):
     model = sj.BayesianWeights(link_prior, **(mild | options))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sj.BoundWarning)
+        warnings.simplefilter("ignore", sj.BiasWarning)
         post = model.sample(panel, 0, chains=4, warmup=300, draws=draws, graphs=True)
     inclusion, means = exact_posterior(panel.y, panel.X, model, row_prior)
 
     count, dates = len(post._slope_names), len(panel.times) - model.time_lag
     effects, slopes = means[2 + count :], means[2 : 2 + count]
-    level = effects[-dates:].mean() if model.intercept == "both" else 0
+    level = effects[-dates:].mean() if model.intercept == "both" and not model.correction else 0
     truth = {"links": inclusion, "rho": means[0], "sigma2": means[1]}
     truth |= {"beta": slopes[:regressors], "theta": slopes[regressors:]}
     truth |= {"intercept": effects[:size] + level, "time_effects": effects[-dates:] - level}

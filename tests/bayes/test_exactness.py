@@ -12,6 +12,7 @@ QUICK = {
     "error": ("matrix", 3, {"form": "error", "intercept": "both", "temperatures": 3}),
     "durbin_error": ("gap", 3, {"form": "durbin_error", "normalize": "none", "temperatures": 2}),
     "plain": ("scalar", 3, {"intercept": "time", "identify": True} | PLAIN),
+    "corrected": ("scalar", 3, {"intercept": "both", "correction": True, "temperatures": 3}),
 }
 SPECIAL = {
     "four directed units": ("sparse", 4, {"intercept": "both", "temperatures": 4}),
@@ -33,6 +34,15 @@ SPECIAL = {
     "identified and symmetric": ("scalar", 4, {"identify": True, "symmetric": True, "temperatures": 3}),
     "identified and binary": ("scalar", 3, {"identify": True, "normalize": "none", "temperatures": 3}),
 }
+for name, (prior, size, options) in {
+    "time effects": ("sparse", 3, {"form": "durbin", "intercept": "time", "temperatures": 3}),
+    "unit effects": ("scalar", 4, {"intercept": "unit", "symmetric": True, "temperatures": 1}),
+    "binary": ("scalar", 3, {"intercept": "both", "normalize": "none", "temperatures": 3}),
+    "plain": ("sparse", 3, {"intercept": "both"} | PLAIN),
+    "griddy": ("scalar", 3, {"intercept": "time", "rho_step": "griddy", "temperatures": 1}),
+    "diffuse": ("sparse", 3, {"intercept": "both", "slope_variance": 100, "effect_variance": 100}),
+}.items():
+    SPECIAL[f"corrected, {name}"] = (prior, size, options | {"correction": True})
 for name, symmetric in itertools.product(FORMS, (False, True)):
     binary = {"normalize": "none", "symmetric": symmetric, "temperatures": 3, "moves": EVERY_MOVE}
     SPECIAL[f"binary {name}{', symmetric' * symmetric}"] = ("scalar", 3 + symmetric, FORMS[name] | binary)
