@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -21,6 +22,10 @@ def pytest_configure(config):
     if config.option.markexpr.startswith("not slow and"):
         jax.config.update("jax_disable_most_optimizations", True)
         os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+        # Tracing makes many objects and records a traceback with each, for which the tests have no use.
+        gc.freeze()
+        gc.set_threshold(100_000, 50, 100)
+        jax.config.update("jax_traceback_in_locations_limit", 0)
         # XLA aborts on a flag that it does not know.
         if jax.__version_info__ < (0, 11):
             os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")

@@ -5,6 +5,8 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import spatialjax as sj
@@ -59,12 +61,14 @@ DOCSTRINGS = {
     if isinstance(value, type)
     for member in interface.members(value)
     if ">>>" in member.text
-}
+} | {value.__doc__: name for name, value in interface.exported().items() if ">>>" in value.__doc__}
 
 
 @pytest.mark.examples
 @pytest.mark.filterwarnings("ignore::spatialjax.SpatialJaxWarning")
 @pytest.mark.parametrize("text", DOCSTRINGS, ids=DOCSTRINGS.values())
 def test_the_examples_in_the_docstrings_run(text):
-    test = doctest.DocTestParser().get_doctest(text, {"sj": sj}, DOCSTRINGS[text], None, 0)
+    test = doctest.DocTestParser().get_doctest(
+        text, {"sj": sj, "np": np, "pd": pd}, DOCSTRINGS[text], None, 0
+    )
     assert doctest.DocTestRunner().run(test).failed == 0

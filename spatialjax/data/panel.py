@@ -190,11 +190,15 @@ class Panel(Transforms, eqx.Module):
         def agree(values: Any, earlier: Any) -> Any:
             return ~(np.abs(values - earlier) > tolerance + 2e-7 * np.abs(earlier)).any(axis=-1)
 
-        candidates = np.arange(1, max(len(y) // 2, min(len(y) - 1, 3), min(len(y), 2)))
+        candidates = np.arange(1, len(y))
         for name, values in self.regressors().items():
             for lag in candidates[agree(values[-1, :20], y[-1 - candidates, :20])].tolist():
                 pair = values[lag:], y[:-lag]
-                if agree(*pair).all() and not np.isnan(sum(pair)).all():
+                if not agree(*pair).all():
+                    continue
+                # Over few dates, counts or dummies could agree by chance.
+                compared = np.unique(pair[0][~np.isnan(sum(pair))])
+                if len(compared) >= (1 if lag < len(y) // 2 else 5):
                     lags[name] = lag
                     break
         return lags

@@ -70,6 +70,10 @@ class Autoregression(System):
         """Whether the regression is inside the spatial filter, as in all but the error forms."""
         return True
 
+    def has_changing_weights(self) -> bool:
+        """Whether W changes by date, whatever the parameters."""
+        return False
+
     def row_sums(self, p: Params, row: Row) -> Any:
         return self.matrix(p, row).sum(axis=1)
 
@@ -181,7 +185,13 @@ class Autoregression(System):
             return params
         weights = self.in_sample() / self.in_sample().sum()
         params = params | ({"centre": weights @ self.y} if "centre" in shapes else {})
-        return params | {"intercept": weights @ self.effects_by_date(self.at_levels(params))}
+        p = self.at_levels(params)
+        by_date = self.effects_by_date(p)
+        if self.options.by_date and self.has_changing_weights():
+            # The direction of a time effect then changes too, so it must not get into the intercepts.
+            means = (self.y - p.get("centre", np.zeros(self.units))[None, :]).mean(axis=1, keepdims=True)
+            by_date = by_date - means * (self.time_direction(p, self.raw()) if self.means_inside else 1.0)
+        return params | {"intercept": weights @ by_date}
 
     def lag_coefficients(self, p: Params, lags: Float[Array, "L K"], nodes: Any) -> Any:
         """See `correction.lag_coefficients`."""

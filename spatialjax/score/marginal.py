@@ -1,4 +1,7 @@
-"""Missing observations: the exact marginal law of the units observed at each date."""
+"""Missing observations: the exact marginal distribution of the units observed at each date.
+
+Its dense algebra also serves unit effects that are no plain means because W changes.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,6 +18,8 @@ from spatialjax.core.compilation import compiled
 from spatialjax.estimation.parameters import Parameter
 from spatialjax.score.regression import corrected_log_density
 from spatialjax.score.system import Row, System
+
+_RIDGE = 1e-9
 
 
 def observed_moments(
@@ -69,22 +74,49 @@ def conditional(law: System, p: Params, row: Row) -> Conditional:
     )
 
 
+def _sums(system: "MarginalSystem", p: Params) -> tuple[Array, Array, Scalar]:
+    """Over the estimation sample: the precision and the score of the unit effects, and the log volumes."""
+    law: Any = system.law
+
+    def add(sums: Any, entry: tuple[Row, Array]) -> tuple[Any, None]:
+        row, used = entry
+        date = conditional(law, p, row)
+        precision, pull = date.precision, date.pull
+        if law.means_inside:
+            multiplier = law.errors(p, row)[0]
+            precision, pull = multiplier.T @ precision @ multiplier, pull @ multiplier
+        return jax.tree.map(lambda old, new: old + used * new, sums, (precision, pull, date.log_volume)), None
+
+    zeros = jnp.zeros((law.units, law.units)), jnp.zeros(law.units), jnp.zeros(())
+    return lax.scan(jax.checkpoint(add, prevent_cse=False), zeros, (system.raw(), law.in_sample()))[0]
+
+
 @compiled()
 def _generalised_effects(system: "MarginalSystem", params: Params) -> Params:
     """The unit effects that maximise the static normal likelihood of the observed values."""
     law: Any = system.law
     params = law.completed(params)
-    p, used = law.at_levels(params), law.in_sample()
+    precision, pull, _ = _sums(system, law.at_levels(params))
+    # A shift of all unit effects may be the same as a time effect. A faint ridge then picks no shift.
+    precision += law.has_time_effects() * _RIDGE * jnp.diag(jnp.diag(precision) + jnp.diag(precision).mean())
+    return params | {"intercept": params["intercept"] + linalg.solve(precision, pull)}
 
-    def add(sums: tuple[Array, Array], entry: tuple[Row, Array]) -> tuple[tuple[Array, Array], None]:
-        date = conditional(law, p, entry[0])
-        return (sums[0] + entry[1] * date.precision, sums[1] + entry[1] * date.pull), None
 
-    zeros = jnp.zeros((law.units, law.units)), jnp.zeros(law.units)
-    precision, pull = lax.scan(jax.checkpoint(add, prevent_cse=False), zeros, (system.raw(), used))[0]
-    # A shift of all unit effects is a time effect. This term picks the shift of zero.
-    precision += law.has_time_effects() * jnp.trace(precision) / law.units**2
-    return params | {"centre": params["centre"] + linalg.solve(precision, pull)}
+def _restricted_term(system: "MarginalSystem", p: Params) -> Scalar:
+    """What turns the corrected likelihood of an error form into the restricted one, which is exact.
+
+    It is zero for a constant W without gaps.
+    """
+    law: Any = system.law
+    (precision, _, volumes), dates = _sums(system, p), law.in_sample().sum()
+    precision, shift = (
+        precision / dates,
+        jnp.diag(precision).mean() / dates if law.has_time_effects() else 1.0,
+    )
+    determinant = linalg.log_abs_determinant(
+        precision + law.has_time_effects() * shift / law.units
+    ) - jnp.log(shift)
+    return (-(1 - law.effects.correction.share) * volumes - determinant / 2) / dates
 
 
 class MarginalSystem(System):
@@ -160,7 +192,11 @@ class MarginalSystem(System):
         return self.law.shared(p)
 
     def dated(self, p: Params, shared: Any) -> Row:
-        return self.law.dated(p, shared) | {"observed": self.observed}
+        law: Any = self.law
+        rows = law.dated(p, shared) | {"observed": self.observed}
+        if "share" in rows and not law.means_inside:
+            rows["adjustment"] += law.in_sample() * _restricted_term(self, p)
+        return rows
 
     def refresh(self, p: Params, row: Row) -> Row:
         return self.law.refresh(p, row)

@@ -129,6 +129,10 @@ class ScoreDriven(LikelihoodModel[Result]):
     def _check_series(self, panel: Panel) -> None:
         refuse_constant_series(panel)
 
+    def _is_dense(self) -> bool:
+        """Whether the model needs the algebra of `MarginalSystem` even without gaps."""
+        return False
+
     def _least_dates(self) -> int:
         return 10 if self.dynamic else 3
 
@@ -194,7 +198,7 @@ class ScoreDriven(LikelihoodModel[Result]):
     def prepare(self, panel: Panel | Prepared) -> Prepared:
         """Match labels and do the work that no parameter affects. The panel's arrays may be traced."""
         require_float64()
-        if isinstance(panel, Prepared) and panel.origin == (self._origin(), self.missing):
+        if isinstance(panel, Prepared) and panel.origin == (self._origin(), self.missing, self._is_dense()):
             return panel
         return self._prepare(_as_panel(panel), 0)
 
@@ -203,17 +207,15 @@ class ScoreDriven(LikelihoodModel[Result]):
         panel, filled, x_errors = whole[first:] if first else whole, None, None
         if self.missing == "refuse":
             require_complete(panel, self._missing_remedy())
-        elif (
-            is_traced(panel.y)
-            or np.isnan(panel.y).any()
-            or (not is_traced(panel.X) and np.isnan(panel.X).any())
-        ):
+        gaps = self.missing != "refuse" and (is_traced(panel.y) or _has_gaps(panel))
+        if gaps or self._is_dense():
             filled, x_errors = self._filled(whole)
             filled, x_errors = filled[first:], None if x_errors is None else x_errors[first:]
         arrays = self._precompute(panel) if filled is None else self._without_tables()._precompute(filled)
         # Concrete arrays stay concrete under `jit`, so they can still be checked.
         return jax.tree.map(
-            _to_device, Prepared(panel, filled, x_errors, arrays, (self._origin(), self.missing))
+            _to_device,
+            Prepared(panel, filled, x_errors, arrays, (self._origin(), self.missing, self._is_dense())),
         )
 
     def _bind(self, params: Params, data: Panel | Prepared) -> tuple[ScoreLikelihood, Params]:
@@ -414,6 +416,10 @@ def _fill(y: Any) -> Any:
     gaps = xp.isnan(y)
     means = xp.where(gaps, 0.0, y).sum(axis=0) / xp.maximum((~gaps).sum(axis=0), 1)
     return xp.where(gaps, means[None, :], y)
+
+
+def _has_gaps(panel: Panel) -> bool:
+    return any(np.isnan(part).any() for part in (panel.y, panel.X) if not is_traced(part))
 
 
 def _as_panel(data: Panel | Prepared) -> Panel:

@@ -275,3 +275,14 @@ def test_time_dummies_are_named_as_a_cause_of_bias():
 def test_refusals(call, message):
     with pytest.raises(sj.InputError, match=message):
         call()
+
+
+def test_a_forecast_with_time_effects_ignores_the_origin_of_the_regressors():
+    model = sj.SpatialScore(WEIGHTS, dynamic=(), intercept="time")
+    first, second = (
+        model.fit(changed(PANEL, X=PANEL.X + shift))
+        .forecast(1, PANEL.X[-1:] + shift, draws=50, estimation_error=True)
+        .y.upper
+        for shift in (0, 100)
+    )
+    assert_allclose(first, second, rtol=1e-4)

@@ -192,3 +192,18 @@ def test_the_tests_have_their_size_with_six_dates(intercept, gaps):
     rates = (pd.DataFrame(map(p_values, range(200))) < 0.1).mean()
     # Three and a half standard errors on either side.
     assert rates.between(0.025, 0.175).all(), rates
+
+
+def test_a_moving_rho_warns_of_serial_correlation_whatever_the_errors():
+    with pytest.warns(sj.SpatialJaxWarning) as caught:
+        sj.SpatialScore(WEIGHTS, intercept="both", correction=True).fit(PANEL, starts=1, covariance="hessian")
+    assert any("rho can seem to move when it is constant" in str(one.message) for one in caught)
+
+
+def test_the_durbin_tests_respect_fixed_values():
+    assert MODEL.fit(PANEL, fixed={"beta": {"b": 0}, "theta": {"b": 0}}).durbin_tests()["df"].tolist() == [
+        1,
+        1,
+    ]
+    for fixed in (0.0, {"a": 0.5}):
+        assert MODEL.fit(PANEL, fixed={"theta": fixed}).durbin_tests().index.tolist() == ["error"]

@@ -157,3 +157,7 @@ def test_a_spatial_lag_of_y_made_by_hand_is_noticed():
 def test_intervals_cover(cell):
     results = panel_calibration.replications(panel_calibration.Cell(*cell)).drop(columns=["bias", "warns"])
     assert results.mean().between(0.9, 0.98).all()
+
+
+def test_long_lags_of_a_short_panel_are_recognised():
+    assert simulated(W, 10).with_lags(4).own_lags == {f"y_lag{k}": k for k in (1, 2, 3, 4)}

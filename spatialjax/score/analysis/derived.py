@@ -14,6 +14,7 @@ from spatialjax.core.compilation import compiled
 from spatialjax.core.errors import InferenceWarning, InputError, warn
 from spatialjax.estimation.inference import Inference
 from spatialjax.score import filtering
+from spatialjax.score.analysis.quantities import time_effect
 from spatialjax.score.autoregression import Autoregression
 from spatialjax.score.system import Row, System
 
@@ -121,6 +122,17 @@ def _filter_draws(system: System, draws: Params, rows: Array) -> tuple[Array, Ar
         context, dated = filtering.begin(system, params)
         states, values = filtering.run(context, dated, context.level)
         effects = {name: context.params[name] for name in system.effect_shapes()}
+        if system.has_time_effects():
+            raw = system.raw()
+            seen = system.is_real() & jnp.asarray(raw.get("observed", np.ones((1, 1), dtype=bool))).any(
+                axis=1
+            )
+            last = len(seen) - 1 - jnp.argmax(seen[::-1])
+            p, row = (
+                system.natural(context.params, states[last]),
+                {name: part[last] for name, part in raw.items()},
+            )
+            effects["last_time_effect"] = time_effect(system.complete(), p, row, None)
         return states[rows], jnp.isfinite(values).all() & jnp.isfinite(states).all(), effects
 
     return lax.map(one, draws)
@@ -129,7 +141,10 @@ def _filter_draws(system: System, draws: Params, rows: Array) -> tuple[Array, Ar
 def parameter_draws(
     system: System, inference: Inference, kind: str, count: int, seed: int, rows: Int[np.ndarray, " rows"]
 ) -> tuple[Params, Float[np.ndarray, "draws rows D"]]:
-    """Parameters from the estimator's distribution, each with the states that it filters at `rows`."""
+    """Parameters from the estimator's distribution, each with the states that it filters at `rows`.
+
+    They include any unit effects, and the "last_time_effect".
+    """
     layout, estimated = inference.layout, system.estimated()
     points, interior, values = map(
         layout.unflatten, (inference.draw(kind, count, seed), inference.interior, inference.values)
@@ -142,7 +157,7 @@ def parameter_draws(
     if not good.all() and type(system.plain()) is not type(system):
         failed = {name: value[~good] for name, value in params.items()}
         states[~good], good[~good] = _filter_draws(system.plain(), failed, _padded(rows))[:2]
-    if effects:
+    if "intercept" in effects:
         # Each draw has its own unit effects, which have an error of their own too.
         variances = params["sigma2"] if "sigma2" in params else np.exp(params["sigma2_level"])
         noise = np.random.default_rng([seed, 1]).standard_normal(effects["intercept"].shape)

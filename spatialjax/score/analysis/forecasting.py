@@ -99,9 +99,9 @@ def _targets(past: Panel, horizon: int, X: Any, times: Any) -> pd.Index | None:
     return None
 
 
-def _future_time_effects(past: pd.Series, draws: int, horizon: int, seed: int) -> Any:
-    """The model says nothing about them, so they go on as a random walk, with steps like the earlier ones."""
-    if len(values := past.dropna().to_numpy()) < 2:
+def _random_walks(values: Any, draws: int, horizon: int, seed: int) -> Any:
+    """The model says nothing about later time effects, so they go on by steps like the earlier ones."""
+    if len(values) < 2:
         raise InputError(
             "A forecast with time effects needs at least two dates, to see how much they change."
         )
@@ -109,7 +109,7 @@ def _future_time_effects(past: pd.Series, draws: int, horizon: int, seed: int) -
     # The size of the steps is estimated from few dates.
     sizes = np.sqrt(np.sum(np.diff(values) ** 2) / rng.chisquare(len(values) - 1, (draws, 1)))
     steps = rng.standard_normal((draws, horizon)) * sizes
-    return values[-1] + np.cumsum(steps - steps.mean(axis=0), axis=1)
+    return np.cumsum(steps - steps.mean(axis=0), axis=1)
 
 
 def simulate_ahead(
@@ -130,9 +130,9 @@ def simulate_ahead(
             lambda a: np.broadcast_to(a, (draws, *np.shape(a))), (fit.params | fit._effects, fit.states[-1])
         )
     if system.has_time_effects():
-        params["time_effects"] = _future_time_effects(
-            cast(Any, fit).time_effects(), len(firsts), len(future.times), seed
-        )
+        past = cast(Any, fit).time_effects().dropna().to_numpy()
+        last = np.reshape(params.get("last_time_effect", past[-1]), (-1, 1))
+        params["time_effects"] = last + _random_walks(past, len(firsts), len(future.times), seed)
     keys = jax.random.split(jax.random.key(whole_number("seed", seed, 0)), len(firsts))
     lags = tuple((future.names.index(name), lag) for name, lag in fit.own_lags.items())
     found = jax.device_get(simulation.futures(lags, system, params, keys, firsts))

@@ -21,7 +21,7 @@ _STEP = 1e-4
 
 def correction_of(system: System) -> Correction | None:
     effects = cast(Autoregression, system.complete()).effects
-    return effects and effects.correction
+    return None if effects is None else effects.correction
 
 
 def is_adjusted(system: System) -> bool:

@@ -96,7 +96,7 @@ class SpatialModel(ScoreDriven[Result]):
     @property
     def _lists_intercepts(self) -> bool:
         """Whether the unit effects are among `params`."""
-        simple = not self.dynamic and self.missing == "refuse"
+        simple = not self.dynamic and self.missing == "refuse" and not self._is_dense()
         return self.options.intercept == "unit" and (simple or not self.options.correction)
 
     def _with_effects(self, law: System, data: Prepared, sample: int) -> System:
@@ -107,9 +107,7 @@ class SpatialModel(ScoreDriven[Result]):
                 correction = correction._replace(spectrum=self._spectrum(data.panel))
         if self.options.by_unit:
             concentrated = not self._lists_intercepts
-            centred = concentrated and (
-                bool({"rho", "gamma"} & set(self.dynamic)) or self.missing != "refuse"
-            )
+            centred = concentrated and bool({"rho", "gamma"} & set(self.dynamic))
             effects = FixedEffects(concentrated, centred, np.asarray(sample), correction)
         return dataclasses.replace(cast(Autoregression, law), effects=effects, x_errors=data.x_errors)
 

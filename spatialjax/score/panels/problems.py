@@ -1,5 +1,6 @@
 """What a fit to a regional panel warns of: bias from fixed effects, serial correlation, and instability."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -30,6 +31,8 @@ from spatialjax.score.panels.serial import autocorrelation
 _MOST_BEND = 0.25
 # With fewer observations than this, clustered errors and the correction for lags give too short intervals.
 _FEWEST_OBSERVATIONS = 100
+# The share of W that may change from one date to the next.
+_MOST_TURNOVER = 0.1
 # y is in levels if its units' means are this many standard deviations over time from zero.
 _LEVELS = 5.0
 # Errors by Driscoll and Kraay are too small if their lags miss this share of an AR(1)'s long-run variance.
@@ -116,6 +119,21 @@ def _weak_correction(fit: Any, law: Autoregression) -> Iterator[Problem]:
         yield InferenceWarning, message
 
 
+def _changing_weights(law: Any) -> Iterator[Problem]:
+    """The correction takes W to be the same from one date to the next."""
+    if not (is_adjusted(law) and law.has_changing_weights()):
+        return
+    matrices, schedule = law.arrays.matrices, law.arrays.schedule
+    changes = sum(np.sum((matrices[a] - matrices[b]) ** 2) for a, b in itertools.pairwise(schedule) if a != b)
+    if (share := changes / np.sum(matrices**2, axis=(1, 2))[schedule].sum() / 2) > _MOST_TURNOVER:
+        message = (
+            f"About {share:.0%} of W changes from one date to the next. The correction for the lags of y "
+            "takes it to stay the same, and so may overshoot. Compare with a fit that uses the mean of the "
+            "matrices."
+        )
+        yield BiasWarning, message
+
+
 def _small_sample(fit: Any, law: Autoregression) -> Iterator[Problem]:
     if (is_adjusted(law) or fit.covariance_kind in CLUSTERED) and fit._observations < _FEWEST_OBSERVATIONS:
         message = (
@@ -167,8 +185,8 @@ def level_problems(fit: Any, law: Autoregression) -> Iterator[Problem]:
 
 
 def _serial_correlation(fit: Any, law: Autoregression, p: Params, has_lags: bool) -> Iterator[Problem]:
-    kind = fit.covariance_kind
-    if set(law.dynamic) - {"rho", "gamma", "sigma2"} or (kind in CLUSTERED and not has_lags):
+    kind, moving = fit.covariance_kind, [name for name in ("rho", "gamma") if name in law.dynamic]
+    if set(law.dynamic) - {"rho", "gamma", "sigma2"} or (kind in CLUSTERED and not has_lags and not moving):
         return
     path = (
         {"rho": fit.paths.get("rho_smoothed", fit.paths["rho"]).to_numpy()[:, None]}
@@ -190,6 +208,12 @@ def _serial_correlation(fit: Any, law: Autoregression, p: Params, has_lags: bool
             BiasWarning,
             f"{start} That biases the coefficients of the lags of y. Add further lags, by `with_lags`.",
         )
+    elif moving:
+        message = (
+            f"{start} That makes the score persistent, so {moving[0]} can seem to move when it is constant, "
+            "and the standard errors do not allow for it. Add a lag of y, by `with_lags`."
+        )
+        yield BiasWarning, message
     elif kind == "hac":
         kept = 1 + 2 * sum((1 - k / (lags + 1)) * value**k for k in range(1, lags + 1))
         if kept * (1 - value) / (1 + value) < 1 - _MISSED_SHARE and fit.model._can_cluster():
@@ -229,6 +253,7 @@ def panel_problems(fit: Any, law: Autoregression, params: Params, weakened: bool
         yield from _dummy_bias(fit, law, p)
         yield from () if weakened else _weak_correction(fit, law)
         yield from _small_sample(fit, law)
+        yield from _changing_weights(law)
         yield from _filled_regressors(fit.panel)
         yield from _serial_correlation(fit, law, p, bool(lags))
         yield from _undeclared_lags(fit, law)

@@ -72,6 +72,12 @@ class LatentSpatial(SpatialScore):
             lagged=lagged,
             correction=correction,
         )
+        if self._is_dense():
+            raise InputError(
+                "With weights that change, the latent-state model removes unit effects only in the lag and "
+                "Durbin forms, and beside time effects only if the rows of W have equal sums. Use "
+                "SpatialScore."
+            )
         self.nodes, self.span = whole_number("nodes", nodes, 5), numbers("span", span, ())
 
     def _complete_system(self, panel: Panel, arrays: Any) -> quadrature.LatentSystem:

@@ -272,7 +272,7 @@ class SpatialScore(SpatialModel[SpatialFit]):
             reduced=self.dynamic == ("rho",),
             lagged_columns=tuple(self._lagged_columns(panel.axes)),
             masks=self._masks(panel.axes),
-            equal_rows=bool(np.ptp(self.weights._row_sums, axis=1).max() < 1e-12 * self.radius),
+            equal_rows=self._has_equal_rows(),
         )
 
     def _spectrum(self, panel: Panel) -> Spectrum:
@@ -283,6 +283,16 @@ class SpatialScore(SpatialModel[SpatialFit]):
             used = np.bincount(weights.schedule(panel.times), minlength=weights._count) / len(panel.times)
             nodes, shares = np.real_if_close(weights.eigenvalues.ravel()), np.repeat(used, len(weights.units))
         return Spectrum(np.append(nodes, weights.radius), np.append(shares, -1.0 * self.options.by_date))
+
+    def _is_dense(self) -> bool:
+        """Under a changing W, the unit effects that are removed may be no plain means over dates."""
+        options = self.options
+        if self.weights._count == 1 or not (options.corrects or options.intercept == "both"):
+            return False
+        return self.form in ERROR_FORMS or (options.by_date and not self._has_equal_rows())
+
+    def _has_equal_rows(self) -> bool:
+        return bool(np.ptp(self.weights._row_sums, axis=1).max() < 1e-12 * self.radius)
 
     def _is_within_estimator(self, data: Prepared) -> bool:
         return super()._is_within_estimator(data) and (

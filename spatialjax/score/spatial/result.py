@@ -43,7 +43,7 @@ class SpatialFit(ScoreFit, PanelFit):
     def _is_constant(self) -> bool:
         """Whether the impacts are the same at all dates."""
         constant_weights = not hasattr(self.model, "weights") or self.model.weights._count == 1
-        return constant_weights and not self.model.dynamic
+        return constant_weights and not set(self.model.dynamic) & {"rho", "gamma", "beta", "theta"}
 
     def _long_run_impacts(self, dates: Any, bands: BandOptions) -> Any:
         lags = self._lags_of_y()
@@ -116,7 +116,8 @@ class SpatialFit(ScoreFit, PanelFit):
         Returns:
             A row for each simpler form, with the statistic, its degrees of freedom and its p-value. That of
             the error form tests the common factor restriction `theta = -rho * beta`, and needs a static rho
-            and a theta for every regressor that differs between units.
+            and a theta for every regressor that differs between units. A form that fixed values impose or
+            rule out has no row.
 
         Examples:
             >>> panel, weights = sj.examples.us_income()
@@ -125,26 +126,26 @@ class SpatialFit(ScoreFit, PanelFit):
         """
         p, (inference, kind) = self.params, self._inference(covariance)
         if "theta" not in p:
-            raise InputError('These tests need a static theta. Build the model with form="durbin".')
+            raise InputError('These tests need a static theta, as in SpatialScore(weights, "durbin").')
         form, columns = self.model.form, self.model._lagged_columns(self.panel.axes)
         simpler = {"durbin": "lag", "durbin_error": "error", "slx": "none"}[form]
         at = {name: np.arange(part.start, part.stop) for name, part in inference.layout.slices.items()}
-        free = inference.flags[at["theta"]] != "fixed"
-        tests = {
-            simpler: wald_test(
-                inference, kind, "theta = 0", at["theta"][free], np.eye(free.sum()), p["theta"][free]
-            )
-        }
+        forms = {simpler: ("theta = 0", at["theta"], np.eye(len(columns)), p["theta"])}
         every = all(k in columns or common for k, common in enumerate(self.panel.axes.common))
         if form == "durbin" and every and {"rho", "beta"} <= p.keys():
             beta, one = p["beta"][columns], np.eye(len(columns))
             rows, slopes = (
-                [*at["rho"], *at["beta"][columns], *at["theta"]],
+                np.r_[at["rho"], at["beta"][columns], at["theta"]],
                 np.column_stack([beta, p["rho"] * one, one]),
             )
-            tests["error"] = wald_test(
-                inference, kind, "theta = -rho * beta", rows, slopes, p["theta"] + p["rho"] * beta
-            )
+            forms["error"] = ("theta = -rho * beta", rows, slopes, p["theta"] + p["rho"] * beta)
+        tests = {}
+        for name, (text, rows, slopes, gaps) in forms.items():
+            free = slopes[:, inference.flags[rows] != "fixed"].any(axis=1)
+            if free.any() and not gaps[~free].any():
+                tests[name] = wald_test(inference, kind, text, list(rows), slopes[free], gaps[free])
+        if not tests:
+            raise InputError("The fixed values leave nothing to test. Fit the model with theta free.")
         return pd.DataFrame(map(vars, tests.values()), pd.Index(tests, name="form"))
 
     def _shock(self, unit: Any) -> Any:

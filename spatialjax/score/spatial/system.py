@@ -150,6 +150,9 @@ class SpatialSystem(Autoregression):
             else self._in_force(matrices @ values, row)
         )
 
+    def has_changing_weights(self) -> bool:
+        return len(self.arrays.row_sums) > 1
+
     def row_sums(self, p: Params, row: Row) -> Any:
         return self._in_force(self.arrays.row_sums, row)
 
