@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import warnings
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,8 @@ def ours(rows: int, columns: int, dates: int, options: dict[str, Any]) -> dict[s
         assert fit.converged and str(fit.summary()) and np.isfinite(fit.impact_table()).all(axis=None)
         return fit.params["rho"]
 
-    rho, seconds = timed(job)
+    with warnings.catch_warnings(action="ignore", category=sj.BiasWarning):
+        rho, seconds = timed(job)
     return {
         "rho": rho,
         "seconds": seconds,

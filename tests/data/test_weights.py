@@ -148,3 +148,16 @@ def with_entry(i, j, value):
 def test_bad_weights_are_refused_by_name(call, message):
     with pytest.raises(sj.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2, 3], [2, 0, 3, 1], [3, 2, 1, 0]])
+def test_a_graph_is_read_by_its_labels_whatever_the_order_of_its_links(order):
+    links = FRAME.iloc[order, order[::-1]].stack().rename_axis(["focal", "neighbor"]).rename("weight")
+    graph = libpysal.graph.Graph(links[links > 0], is_sorted=True)
+    assert_array_equal(sj.Weights(graph, "none").aligned(pd.Index(NAMES)).matrix, RAW)
+
+
+def test_aligned_weights_compare_by_their_own_order():
+    weights, order = sj.Weights(FRAME, "none"), pd.Index(sorted(NAMES))
+    assert weights == sj.Weights(FRAME, "none")
+    assert weights.aligned(order) == sj.Weights(FRAME.loc[order, order], "none") != weights

@@ -167,7 +167,7 @@ class GJRGarch(LikelihoodModel[GarchFit]):
 
         Examples:
             >>> panel, _ = sj.examples.us_income()
-            >>> sj.GJRGarch().fit(panel, fixed={"gamma": 0.0}).params["beta"].shape
+            >>> sj.GJRGarch().fit(sj.Panel.from_arrays(panel.y), fixed={"gamma": 0.0}).params["beta"].shape
             (48,)
         """
         return self._fit(panel, Options(start, fixed, bounds, None, max_iterations), covariance, progress)
