@@ -182,3 +182,10 @@ def test_a_formula_drops_no_row():
 def test_bad_formulas_are_refused(formula, message):
     with pytest.raises(sj.InputError, match=message):
         sj.Panel.from_formula(formula, long_frame(), "id", "year")
+
+
+def test_a_summary_says_what_is_assumed_of_units_that_enter_late():
+    model = sj.SpatialScore(WEIGHTS, dynamic=(), intercept="both", correction=True, missing="marginalize")
+    late, gaps = (model.fit(without(PANEL, absent)) for absent in (LATE, np.roll(LATE, 5, axis=0)))
+    assert any("taken to exist" in remark for remark in late.remarks)
+    assert not any("taken to exist" in remark for remark in gaps.remarks)

@@ -275,5 +275,12 @@ def remarks(fit: Any, law: Autoregression) -> Iterator[str]:
         )
     elif fit._aicc_size != fit._sample_size:
         yield f"There are too few dates for AICc, which counts all {fit._aicc_size} observations instead."
+    ends = np.isnan(fit.panel.y[[0, -1]]).any(axis=0)
+    if ends.any() and not law.has_changing_weights():
+        yield (
+            f"The units that enter late or leave, {listing(fit.panel.units[ends], 3)}, are taken to exist "
+            "unobserved and to affect their neighbours. If they did not exist then, that biases rho: give "
+            "dated weights without their links."
+        )
     if law.x_errors is not None:
         yield "Missing regressors are predicted, and the errors of the predictions add to the variance of y."
