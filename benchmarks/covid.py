@@ -37,7 +37,9 @@ def load(folder: Path) -> sj.Panel:
 
 def default_run(folder: Path, prior: str, key: int = 0, correction: bool = False) -> tuple[Any, float]:
     """Four chains with default settings, and their seconds."""
-    model = sj.BayesianWeights(PRIORS[prior], intercept="both", correction=correction)
+    # Outside the spatial filter the time effects are far larger, and need a wider prior.
+    options: dict[str, Any] = {"correction": True, "effect_variance": 1e6} if correction else {}
+    model = sj.BayesianWeights(PRIORS[prior], intercept="both", **options)
     return timed(lambda: model.sample(load(folder), key))
 
 
