@@ -25,6 +25,7 @@ from spatialjax.correlation.spatial_test import SpatialTest
 from spatialjax.data.distances import Distances
 from spatialjax.data.labelled import Labelled
 from spatialjax.data.labels import Axes
+from spatialjax.data.matching import collected_matches
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
 from spatialjax.estimation.covariance import Clusters
@@ -191,7 +192,8 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Any:
     given = [] if model is None else model if isinstance(model, list | tuple) else [model]
     own = {id(part): one for one in given for code in CODE.values() if (part := code.within(one)) is not None}
     models = list(own.values()) or list(given)
-    with jax.enable_x64(True):
+    # Any doubt about the matching of units is among the result's own notes.
+    with jax.enable_x64(True), collected_matches():
         result, decoder = archive.read(path, models)
         _verify(decoder.objects)
     return result

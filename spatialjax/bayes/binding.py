@@ -17,6 +17,7 @@ from spatialjax.core.arrays import is_traced
 from spatialjax.core.errors import InputError
 from spatialjax.core.logdet import split_eigenvalues
 from spatialjax.data.checks import refuse_collinear
+from spatialjax.data.matching import Matches, collected_matches
 from spatialjax.data.panel import Panel, require_complete, require_panel
 from spatialjax.data.weights import Weights
 
@@ -92,6 +93,13 @@ def _regression(model: Any, panel: Panel) -> Regression:
         simultaneous=model.form != "slx" and not lag,
         standardised=model.normalize == "row" and not isinstance(model.prior, Weights),
     )
+
+
+def unit_matches(model: Any, panel: Panel) -> Matches:
+    """How the known W, or the prior's probabilities, are matched to the panel."""
+    with collected_matches() as matches:
+        (model.prior.aligned if isinstance(model.prior, Weights) else model.prior.terms)(panel.units)
+    return matches
 
 
 def _graphs(model: Any, panel: Panel) -> tuple[Space | None, Any]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from spatialjax.bayes.binding import SIGMA2_PRIOR, VARIANCE
 from spatialjax.core.errors import BiasWarning, BoundWarning, ConvergenceWarning, PriorWarning, listing
+from spatialjax.data.checks import holiday_problems
 from spatialjax.estimation.problems import BIAS_THAT_MATTERS, Problem
 
 # A normal prior is not diffuse if it supplies this share of a coefficient's precision, or if dropping it
@@ -116,7 +117,7 @@ def _effect_problems(posterior: Any) -> list[Problem]:
 
 def problems(posterior: Any) -> list[Problem]:
     """Each warning with its category."""
-    found: list[Problem] = []
+    found = holiday_problems(posterior.panel)
     if faults := posterior.faults():
         message = (
             f"The chains disagree or are too short, so do not rely on this posterior: {'; '.join(faults)}. "

@@ -25,6 +25,7 @@ def summarize(posterior: Any, level: float) -> Summary:
         "Dates": f"{quote(times[0])} to {quote(times[-1])}",
         "Sample": f"{len(posterior.panel.units)} units, {len(times)} dates",
     }
+    matches = binding.unit_matches(model, posterior.panel)
     statistics = {
         "Chains": str(len(run.chains)),
         "Draws a chain": str(run.length),
@@ -78,10 +79,10 @@ def summarize(posterior: Any, level: float) -> Summary:
         ]
         for name, row in posterior.table(level=level).iterrows()
     ]
-    notes += [f"Warning: {message}" for _, message in problems(posterior)]
+    notes += [f"Warning: {message}" for _, message in matches.problems() + problems(posterior)]
     return Summary(
         "Bayesian estimation of W" if estimated else "Bayesian spatial regression",
-        details,
+        details | matches.details(),
         statistics,
         header,
         rows,

@@ -11,12 +11,26 @@ from spatialjax.bayes.posterior import Posterior
 from spatialjax.core.errors import InputError, listing
 from spatialjax.core.files import write_text
 from spatialjax.correlation.result import CovarianceForecast, DCCFit
+from spatialjax.data.matching import collected_matches
+from spatialjax.data.weights import Weights
 from spatialjax.network.result import NetworkFit
 from spatialjax.results.forecast import Forecast
 from spatialjax.results.plots import FORMATS, write_figure
 from spatialjax.results.spreadsheets import write_csv, write_workbook
+from spatialjax.score.panels.specification import specification_tests
 
-_TABLES = ("estimates", "paths", "matrices", "inclusion", "impacts", "draws", "marginals", "forecast")
+_TABLES = (
+    "estimates",
+    "paths",
+    "matrices",
+    "inclusion",
+    "impacts",
+    "draws",
+    "marginals",
+    "tests",
+    "forecast",
+)
+IMPACTS = ("short_run", "long_run")
 _FIGURES = ("paths", "matrices", "inclusion", "trace", "forecast")
 # Every name that a run may write. Overwriting an earlier result removes these and nothing else.
 NAMES = (
@@ -35,6 +49,8 @@ class Output(NamedTuple):
     format: str = "png"
     forecast: int = 0
     overwrite: bool = False
+    impacts: str | None = None
+    tests: bool = False
 
     def reserve(self, inputs: list[Path]) -> None:
         """Refuse, before any work, what would stop the results from being written."""
@@ -92,6 +108,12 @@ def _figures(result: Any) -> dict[str, Callable[[], Any]]:
     return found | ({"matrices": result.plot_weights} if isinstance(result, NetworkFit) else {})
 
 
+def _impacts(fit: Any, long_run: bool) -> pd.DataFrame:
+    """With 95% limits. Those of a static model are the same at every date, unless W changes."""
+    constant = not fit.model.dynamic and getattr(getattr(fit.model, "weights", None), "_count", 1) == 1
+    return fit.impacts(fit.panel.times[-1] if constant else None, long_run=long_run, level=0.95).to_frame()
+
+
 def _ahead(result: Any, horizon: int) -> tuple[pd.DataFrame, dict[str, Callable[[], Any]]]:
     found = result.forecast(horizon)
     if isinstance(found, Forecast):
@@ -99,10 +121,10 @@ def _ahead(result: Any, horizon: int) -> tuple[pd.DataFrame, dict[str, Callable[
     return found.covariances if isinstance(found, CovarianceForecast) else found.variances, {}
 
 
-def write(result: Any, output: Output) -> tuple[list[str], list[str]]:
+def write(result: Any, output: Output, weights: Weights | None = None) -> tuple[list[str], list[str]]:
     """The names written, and those removed.
 
-    The saved result comes first and the forecast, which may fail, last.
+    The saved result comes first, and the impacts, tests and forecast, which may fail, last.
     """
     folder, summary, written = output.folder, result.summary(), list[str]()
     earlier = [name for name in NAMES[1:] if (folder / name).exists() and (folder / NAMES[0]).exists()]
@@ -126,6 +148,14 @@ def write(result: Any, output: Output) -> tuple[list[str], list[str]]:
     tables = dict(_tables(result))
     put(tables, _figures(result))
     try:
+        if output.impacts:
+            tables["impacts"] = _impacts(result, output.impacts == "long_run")
+            put({"impacts": tables["impacts"]}, {})
+        if output.tests and weights is not None:
+            intercept = getattr(getattr(result.model, "options", result.model), "intercept", "common")
+            with collected_matches():
+                tables["tests"] = specification_tests(result.panel, weights, intercept=intercept)
+            put({"tests": tables["tests"]}, {})
         if output.forecast:
             tables["forecast"], figures = _ahead(result, output.forecast)
             put({"forecast": tables["forecast"]}, figures)

@@ -9,10 +9,21 @@ import numpy as np
 from spatialjax import InputError
 from spatialjax.cli import exports, terminal
 from spatialjax.cli.exports import Output
-from spatialjax.cli.specification import MODELS, STEPS, TABLES, Specification, Table, check_keys, specify
+from spatialjax.cli.specification import (
+    MODELS,
+    PLAIN_STEPS,
+    TABLES,
+    Specification,
+    Table,
+    check_keys,
+    specify,
+)
 from spatialjax.core.checks import choose, flag, whole_number
 from spatialjax.core.errors import listing
 from spatialjax.core.files import user_path
+from spatialjax.data.calendars import FREQUENCIES
+from spatialjax.estimation.covariance import COVARIANCES
+from spatialjax.io.reading.panels import Source
 from spatialjax.io.reading.text import read_toml
 from spatialjax.results.plots import FORMATS
 
@@ -20,6 +31,7 @@ ABOUT = "estimate a model from your files, and write its tables, plots and saved
 EXAMPLES = """examples:
   spatialjax fit growth.csv --weights states.gal --ids data
   spatialjax fit long.xlsx --unit state --time year --y growth --x lagged --weights w.csv --errors t
+  spatialjax fit bea.csv --unit GeoFIPS --where LineCode=1 --weights map.zip --intercept both --correction
   spatialjax fit prices.csv --transform common_dates log_differences --model SpatialDCC
   spatialjax fit configs/fit_spatial_score.toml --set model.form=durbin
 
@@ -27,76 +39,81 @@ The exit status is 0 for a certified fit, 1 for one that is not, and 2 for bad i
 
 _FURTHEST = 1000
 # Each flag's table and key in a config, and its arguments to argparse.
-_FLAGS: dict[str, tuple[str, str, dict[str, Any]]] = {
-    "unit": (
+
+
+def _flag(
+    table: str, about: str, metavar: str | None = None, key: str = "", **options: Any
+) -> tuple[str, str, Table]:
+    return table, key, {"help": about, **({"metavar": metavar} if metavar else {}), **options}
+
+
+_SWITCH: Table = {"action": "store_true", "default": None}
+# Each flag's table in a config, its key there if that has another name, and its arguments to argparse.
+_FLAGS = {
+    "unit": _flag("data", "the units, in a file with a row for each unit and date", "COLUMN"),
+    "time": _flag(
         "data",
-        "unit",
-        {"metavar": "COLUMN", "help": "the units, in a file with a row for each unit and date"},
+        "the dates, or their parts such as year quarter (default: the first column)",
+        "COLUMN",
+        nargs="+",
     ),
-    "time": ("data", "time", {"metavar": "COLUMN", "help": "the dates (default: the first column)"}),
-    "y": ("data", "y", {"metavar": "COLUMN", "help": "the dependent variable of such a file"}),
-    "x": ("data", "x", {"metavar": "COLUMN", "nargs": "+", "help": "its regressors"}),
-    "sheet": ("data", "sheet", {"metavar": "NAME", "help": "the sheet of a workbook"}),
-    "encoding": (
+    "y": _flag("data", "the dependent variable: a column of such a file, or a block of columns", "COLUMN"),
+    "x": _flag("data", "the regressors: further columns or blocks, or NAME=FILE", "COLUMN", nargs="+"),
+    "formula": _flag("data", 'in place of --y and --x, such as "np.log(q) ~ np.log(p) + C(kind)"', "FORMULA"),
+    "where": _flag("data", "read only these rows; may be repeated", "COLUMN=VALUE", action="append"),
+    "frequency": _flag("data", "the dates to read, if the file has several kinds", choices=FREQUENCIES),
+    "fill-gaps": _flag("data", "take absent rows as missing values", **_SWITCH),
+    "sheet": _flag("data", "the sheet of a workbook, or the file in a zip archive", "NAME"),
+    "header": _flag("data", "the line of the header, counted from 1", "LINE", type=int),
+    "missing": _flag(
         "data",
-        "encoding",
-        {"metavar": "NAME", "help": "the code page of text that is not Unicode"},
+        "a further spelling of a missing value, as in --missing=-99.99; may be repeated",
+        "CODE",
+        action="append",
     ),
-    "decimal": (
-        "data",
-        "decimal",
-        {"metavar": "MARK", "help": "the decimal mark, where the numbers leave it open"},
+    "encoding": _flag("data", "the code page of text that is not Unicode", "NAME"),
+    "decimal": _flag("data", "the decimal mark, where the numbers leave it open", "MARK"),
+    "dayfirst": _flag("data", "whether 01/02/2003 is in February", action=argparse.BooleanOptionalAction),
+    "transform": _flag("data", f"in order, any of {', '.join(PLAIN_STEPS)}", "STEP", nargs="+"),
+    "weights": _flag("weights", "a file of neighbours, a matrix, an edge list or shapes", "FILE", "path"),
+    "normalize": _flag("weights", "row (the default), spectral or none", "HOW"),
+    "distances": _flag("distances", "a matrix, a list of pairs, coordinates or shapes", "FILE", "path"),
+    "model": _flag("model", f"{', '.join(MODELS)} (default: by the files given)", "KIND", "kind"),
+    "form": _flag("model", "lag (the default), durbin, error, durbin_error or slx"),
+    "lagged": _flag("model", "the regressors that get a spatial lag in those forms", "NAME", nargs="+"),
+    "intercept": _flag("model", "common (the default), unit, time, both or none"),
+    "correction": _flag("model", "remove the bias that fixed effects cause", **_SWITCH),
+    "errors": _flag("model", "normal (the default) or t", "DISTRIBUTION"),
+    "dynamic": _flag("model", "the parameters that move; without names, none", "NAME", nargs="*"),
+    "covariance": _flag("fit", "the kind of standard errors", choices=COVARIANCES),
+    "output": _flag("output", "(default: NAME-results, for the file NAME)", "FOLDER", "folder"),
+    "format": _flag("output", "of the plots (default: png)", choices=FORMATS),
+    "forecast": _flag("output", "also forecast this far ahead", "DATES", type=int),
+    "impacts": _flag(
+        "output", "also write the regressors' direct and indirect impacts", choices=exports.IMPACTS
     ),
-    "dayfirst": (
-        "data",
-        "dayfirst",
-        {"action": argparse.BooleanOptionalAction, "help": "whether 01/02/2003 is in February"},
+    "tests": _flag(
+        "output", "also write the LM and CD tests of the regression without spatial terms", **_SWITCH
     ),
-    "transform": (
-        "data",
-        "transform",
-        {"metavar": "STEP", "nargs": "+", "help": f"in order, any of {', '.join(STEPS[:5])}"},
-    ),
-    "weights": (
-        "weights",
-        "path",
-        {"metavar": "FILE", "help": "a GAL, GWT or SWM file, a matrix, an edge list or shapes"},
-    ),
-    "normalize": ("weights", "normalize", {"metavar": "HOW", "help": "row (the default), spectral or none"}),
-    "distances": (
-        "distances",
-        "path",
-        {"metavar": "FILE", "help": "a matrix, a list of pairs, coordinates or shapes"},
-    ),
-    "model": (
-        "model",
-        "kind",
-        {"metavar": "KIND", "help": f"{', '.join(MODELS)} (default: by the files given)"},
-    ),
-    "form": ("model", "form", {"help": "lag (the default), durbin or error"}),
-    "errors": ("model", "errors", {"metavar": "LAW", "help": "normal (the default) or t"}),
-    "dynamic": (
-        "model",
-        "dynamic",
-        {"metavar": "NAME", "nargs": "*", "help": "the parameters that move; without names, none"},
-    ),
-    "output": (
-        "output",
-        "folder",
-        {"metavar": "FOLDER", "help": "(default: NAME-results, for the file NAME)"},
-    ),
-    "format": ("output", "format", {"choices": FORMATS, "help": "of the plots (default: png)"}),
-    "forecast": (
-        "output",
-        "forecast",
-        {"metavar": "DATES", "type": int, "help": "also forecast this far ahead"},
-    ),
-    "overwrite": (
-        "output",
-        "overwrite",
-        {"action": "store_true", "default": None, "help": "replace the results in that folder"},
-    ),
+    "overwrite": _flag("output", "replace the results in that folder", **_SWITCH),
 }
+
+
+def _flag_value(name: str, value: Any) -> Any:
+    """A flag's words as the value that a config would hold."""
+    if name in ("dynamic", "transform", "lagged"):
+        return [word for one in value for word in one.split(",") if word]
+    if name == "time":
+        return value if len(value) > 1 else value[0]
+    if name == "where":
+        pairs = list(terminal.pairs("--where", value, "LineCode=1"))
+        return {column: [word for other, word in pairs if other == column] for column, _ in pairs}
+    if name == "x" and all("=" in one for one in value):
+        return {
+            key: str(user_path(path).absolute())
+            for key, path in terminal.pairs("--x", value, "rate=rate.csv")
+        }
+    return value
 
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
@@ -112,12 +129,25 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
         help="any key of a config; may be repeated",
     )
     command.add_argument("--check", action="store_true", help="read the files, say what they hold, and stop")
-    titles = {"distances": "weights"}
+    titles = {"distances": "weights", "fit": "model"}
     groups = {name: command.add_argument_group(name) for name in ("data", "weights", "model", "output")}
     for name, (table, _, options) in _FLAGS.items():
         groups[titles.get(table, table)].add_argument(f"--{name}", **options)
     about = 'names for numbered units: "data" for its order, a file of names, or a column of the shapes'
     groups["weights"].add_argument("--ids", help=about)
+    about = "the column of weights or distances in a list of pairs, or the matrix in a MAT file"
+    groups["weights"].add_argument("--value", metavar="COLUMN", help=about)
+
+
+def _with_entry(table: Table, key: str, value: Any, depth: int = 1) -> Table:
+    """The table with a value under a key such as fixed.rho or x.rate.sheet."""
+    name, _, inner = key.partition(".") if depth else (key, "", "")
+    if not inner:
+        return table | {name: value}
+    earlier = table.get(name)
+    earlier = {"path": earlier} if isinstance(earlier, str) else earlier if isinstance(earlier, dict) else {}
+    has_options = name == "x" and inner.rpartition(".")[2] in Source._fields
+    return table | {name: _with_entry(earlier, inner, value, int(has_options))}
 
 
 def _config(options: argparse.Namespace) -> tuple[Table, Path]:
@@ -132,17 +162,14 @@ def _config(options: argparse.Namespace) -> tuple[Table, Path]:
     def put(table: str, key: str, value: Any) -> None:
         own = config.get(choose("table", table, TABLES), {})
         own = check_keys(f"[{table}]", own, own if isinstance(own, dict) else ())
-        key, _, inner = key.partition(".")
-        earlier = own[key] if isinstance(own.get(key), dict) else {}
-        config[table] = own | {key: earlier | {inner: value} if inner else value}
+        config[table] = _with_entry(own, key, value)
         if key == "path":
             config[table].pop("package", None)
             config[table][key] = str(user_path(str(value)).absolute()) if written else value
 
     for name, (table, key, _) in _FLAGS.items():
-        if (value := getattr(options, name)) is not None:
-            if name in ("dynamic", "transform"):
-                value = [word for one in value for word in one.split(",") if word]
+        if (value := getattr(options, name.replace("-", "_"))) is not None:
+            key, value = key or name.replace("-", "_"), _flag_value(name, value)
             # Distances are normalised by the model, at each gamma.
             put("model" if name == "normalize" and "weights" not in config else table, key, value)
     for name, word in terminal.pairs("--set", options.set, "model.errors=t"):
@@ -151,11 +178,13 @@ def _config(options: argparse.Namespace) -> tuple[Table, Path]:
                 f"--set takes a table and a key, as in model.{name}. The tables are {listing(TABLES)}."
             )
         put(*name.split(".", 1), terminal.value(word))  # type: ignore[call-arg]
-    if (ids := options.ids) is not None:
-        if not (tables := [name for name in ("weights", "distances") if name in config]):
-            raise InputError("--ids names the units of --weights or --distances. Give one of those.")
+    for key, value in {"ids": options.ids, "value": options.value}.items():
+        tables = [name for name in ("weights", "distances") if name in config and value is not None]
+        if value is not None and not tables:
+            raise InputError(f"--{key} goes with --weights or --distances. Give one of those.")
         for table in tables:
-            put(table, "ids", str(Path(ids).absolute()) if ids != "data" and Path(ids).is_file() else ids)
+            is_file = key == "ids" and value != "data" and Path(value).is_file()
+            put(table, key, str(Path(value).absolute()) if is_file else value)
     return config, options.file.parent if written else Path()
 
 
@@ -168,6 +197,16 @@ def _output(config: Table, options: argparse.Namespace, found: Specification) ->
     choose("format", output.format, FORMATS)
     whole_number("forecast", output.forecast, 0, _FURTHEST)
     flag("overwrite", output.overwrite)
+    if flag("tests", output.tests) and "weights" not in found.places:
+        raise InputError("The specification tests need weights. Give them, or leave out `tests`.")
+    if output.impacts is not None:
+        choose("impacts", output.impacts, exports.IMPACTS)
+        if type(found.model).__name__ not in ("SpatialScore", "DistanceDecay"):
+            raise InputError("`impacts` is for SpatialScore and DistanceDecay. Leave it out.")
+        if not found.panel.names or (output.impacts == "long_run" and not found.panel.own_lags):
+            raise InputError(
+                "Impacts need a regressor, and long-run ones a lag of y too. Add one, or leave out `impacts`."
+            )
     if output.forecast:
         if type(found.model).__name__ in ("BayesianWeights", "DynamicNetwork", "LatentSpatial"):
             raise InputError(
@@ -193,6 +232,8 @@ def run(options: argparse.Namespace) -> int:
     panel, output = found.panel, _output(config, options, found)
     terminal.say(f"Read {panel}.")
     if options.check:
+        for places in found.places.values():
+            places.aligned(panel.units)
         terminal.say(f"{panel.to_frame().to_string(max_rows=8, max_cols=8)}\n{found.model}", result=True)
         return 0
     output.reserve(found.inputs)
@@ -204,7 +245,7 @@ def run(options: argparse.Namespace) -> int:
             result = found.model.fit(panel, **found.options)
     terminal.say(result.summary(), result=True)
     with terminal.working("Writing"):
-        names, removed = exports.write(result, output)
+        names, removed = exports.write(result, output, found.places.get("weights"))
     if removed:
         terminal.say(f"Removed {', '.join(removed)}, which belonged to the earlier result.")
     terminal.say(f"Wrote {', '.join(names)} to {output.folder}")

@@ -14,6 +14,7 @@ import spatialjax as sj
 from spatialjax.core.checks import choose, flag, whole_number
 from spatialjax.core.errors import InputError, listing, quote
 from spatialjax.core.files import user_path
+from spatialjax.data.matching import collected_matches
 from spatialjax.estimation.covariance import COVARIANCES
 from spatialjax.io.reading.matrices import TABLE_OPTIONS
 
@@ -29,15 +30,31 @@ MODELS = (
     "SpatialDCC",
     "GJRGarch",
 )
-STEPS = ("common_dates", "log_differences", "differences", "standardized", "with_lags", "lagged", "between")
+PLAIN_STEPS = (
+    "common_dates",
+    "fill_dates",
+    "log_differences",
+    "differences",
+    "without_holidays",
+    "standardized",
+    "with_lags",
+)
+STEPS = (*PLAIN_STEPS, "lagged", "between", "select", "renamed")
 _METHODS = ("Kalman", "ExtendedKalman", "EnsembleKalman", "Laplace", "ParticleFilter", "VSMC")
 _PRIORS = ("Bernoulli", "BetaBinomial", "NeighbourCount")
 
 
 class Specification(NamedTuple):
-    """`inputs` are the files that were read, and `options` those of `fit` or `sample`."""
+    """What a config asks for.
+
+    Attributes:
+        places: The weights and the distances, as far as they are given.
+        options: Those of `fit` or `sample`.
+        inputs: The files that were read.
+    """
 
     panel: sj.Panel
+    places: Table
     model: Any
     options: Table
     inputs: list[Path]
@@ -114,12 +131,19 @@ class _Files:
         return self.found[-1]
 
 
+def _regressor(entry: Any, files: _Files, package: Any) -> Any:
+    """A path, or a table of options that may hold one."""
+    if not isinstance(entry, dict):
+        return files.path(entry, package)
+    return entry | ({"path": files.path(entry["path"], package)} if "path" in entry else {})
+
+
 def _panel(table: Any, files: _Files) -> sj.Panel:
     options = check_keys("[data]", table, [*_arguments(sj.read_panel), "package", "transform"], ["path"])
     package, steps = options.pop("package", None), options.pop("transform", [])
     options["path"] = files.path(options["path"], package)
     if isinstance(options.get("x"), dict):
-        options["x"] = {name: files.path(one, package) for name, one in options["x"].items()}
+        options["x"] = {name: _regressor(one, files, package) for name, one in options["x"].items()}
     panel = sj.read_panel(**options)
     for step in steps if isinstance(steps, list) else [steps]:
         panel = _named("transform", step, STEPS, panel)
@@ -202,12 +226,14 @@ def specify(config: Table, folder: Path) -> Specification:
                 _require_match(places[name], panel)
     with _about("model"):
         model = _model(config.get("model", {}), places)
-    return Specification(panel, model, _fit_options(config.get("fit", {}), model), files.found)
+    return Specification(panel, places, model, _fit_options(config.get("fit", {}), model), files.found)
 
 
 def _require_match(places: Any, panel: sj.Panel) -> None:
     try:
-        places.aligned(panel.units)
+        # The fit gives any warning.
+        with collected_matches():
+            places.aligned(panel.units)
     except InputError as error:
         if not all(str(label).isdecimal() for label in places.units):
             raise

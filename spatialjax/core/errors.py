@@ -28,6 +28,10 @@ class IslandWarning(SpatialJaxWarning):
     """Some units have no neighbours."""
 
 
+class MatchingWarning(SpatialJaxWarning):
+    """The units of a panel and of a matrix were matched in a way that their labels cannot confirm."""
+
+
 class DateOrderWarning(SpatialJaxWarning):
     """Dates given as text seem not to be in chronological order."""
 
@@ -81,7 +85,7 @@ class OutlierWarning(SpatialJaxWarning):
 
 
 class ReadWarning(SpatialJaxWarning):
-    """A file was read in the likelier of two ways, or a part of it was passed over."""
+    """A file or frame was read in the likelier of two ways, skips dates, or was passed over in part."""
 
 
 class ReplicationWarning(SpatialJaxWarning):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from spatialjax.core.arrays import is_traced
 from spatialjax.core.errors import PointMassWarning, ScaleWarning, listing, quote, warn
-from spatialjax.data.checks import point_masses, refuse_constant_series, refuse_regressors
+from spatialjax.data.checks import holiday_problems, point_masses, refuse_constant_series, refuse_regressors
 from spatialjax.data.panel import Panel, require_complete, single_panel
 from spatialjax.estimation.problems import Problem
 
@@ -29,7 +29,7 @@ def returns(panel: Any, model: str, resumed: bool = False) -> Panel:
 def data_problems(panel: Panel, standardised: bool = False) -> list[Problem]:
     """Series that look like prices, that seldom move, or that are not `standardised` as the model is told."""
     y = np.asarray(panel.y)
-    found: list[Problem] = []
+    found = holiday_problems(panel)
     if (
         standardised
         and (off := np.abs(np.log(np.mean(y**2, axis=0))) > np.log(1.5) + 5 / np.sqrt(len(y))).any()

@@ -3,14 +3,17 @@
 import datetime
 import itertools
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
-from spatialjax.core.checks import flag
+from spatialjax.core.checks import choose, flag
 from spatialjax.core.errors import InputError, ReadWarning, listing, quote, warn
+from spatialjax.data.dates import mixed_frequencies
 
 _NAMES = [
     "january",
@@ -61,6 +64,19 @@ _DATE_WORDS = re.compile(
     r"datum|jahr|yr|fecha|time[ _]?period|timestamp)"
 )
 
+_PART_NAMES = {"q": "q|trim", "m": "m", "w": "w"}
+FREQUENCIES = ("annual", "quarterly", "monthly", "weekly", "daily")
+_FREQUENCY_OF_FORM = {"quarter": "quarterly", "month": "monthly", "packed month": "monthly", "week": "weekly"}
+# Spellings that pandas reads for a whole column at once, each with the pattern that all cells must have.
+_COMMON = {
+    "day": {"ISO8601": r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?)?", "%Y/%m/%d": r"\d{4}/\d\d?/\d\d?"},
+    "day first": {"%d/%m/%Y": r"\d\d?/\d\d?/\d{4}", "%d.%m.%Y": r"\d\d?\.\d\d?\.\d{4}"},
+    "month first": {"%m/%d/%Y": r"\d\d?/\d\d?/\d{4}"},
+    "packed day": {"%Y%m%d": r"(?:1[6-9]|2[01])\d{6}"},
+}
+# Day zero of the programs that count days.
+_EPOCHS = {"excel": "1899-12-30", "stata": "1960-01-01"}
+
 Fields = dict[str, Any]
 
 
@@ -90,6 +106,50 @@ def names_dates(heading: str) -> bool:
     return bool(_DATE_WORDS.fullmatch(heading.lower()))
 
 
+def frequency_of(cell: str) -> str | None:
+    """Which of the `FREQUENCIES` a date has, or None if the cell is no date."""
+    if not in_calendar(cell):
+        return None
+    form = next(form for form in _FORMS if _fields(cell, form))
+    return "annual" if form == "number" else _FREQUENCY_OF_FORM.get(form, "daily")
+
+
+def joined(names: Sequence[Any], parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Dates as text, from columns for the year and for the quarter, month or week, or the month and day."""
+    if len(parts) == 1:
+        return np.asarray(parts[0], dtype=object)
+    if len(parts) not in (2, 3):
+        raise InputError(
+            f'time= takes up to three columns, as in ["year", "month", "day"], not {listing(names)}.'
+        )
+    codes, distinct = pd.MultiIndex.from_arrays(parts).factorize()
+    rows = [[cell.removesuffix(".0") for cell in row] for row in distinct]
+    if not all(re.fullmatch(r"\d{4}", row[0]) for row in rows):
+        odd = next(row[0] for row in rows if not re.fullmatch(r"\d{4}", row[0]))
+        raise InputError(
+            f"The first column in time= must hold years, but {quote(names[0])} holds {quote(odd)}."
+        )
+    seconds, word = {row[1] for row in rows}, str(names[1]).lower()
+    letter = next((key for key, start in _PART_NAMES.items() if re.match(start, word)), "")
+    if len(parts) == 2 and not letter and all(map(str.isdecimal, seconds)):
+        letter = {4: "q", 12: "m", 52: "w", 53: "w"}.get(max(map(int, seconds)), "")
+        if not letter:
+            raise InputError(
+                f'Does {quote(names[1])} count quarters, months or weeks? Rename it "quarter", "month" or '
+                '"week".'
+            )
+
+    def date(year: str, part: str, day: str = "") -> str:
+        if len(parts) == 3:
+            return f"{year}-{part}-{day}"
+        # The Bureau of Labor Statistics writes Q01.
+        return (
+            f"{year}{letter}{int(part)}" if part.isdecimal() else f"{year} {re.sub('^([Qq])0', r'Q', part)}"
+        )
+
+    return np.array([date(*row) for row in rows], dtype=object)[codes]
+
+
 def _years(fields: Sequence[Fields]) -> list[int]:
     """Years of two digits get the centuries that put them closest together, or else lie in 1950 to 2049."""
     short = sorted({int(one["year"]) for one in fields if len(one["year"]) == 2})
@@ -116,7 +176,7 @@ def _moment(one: Fields, year: int) -> Any:
     return pd.Timestamp(f"{date:%Y-%m-%d} {one['time'].upper()}").to_pydatetime() if one.get("time") else date
 
 
-def _timestamps(moments: Sequence[datetime.datetime]) -> pd.Index:
+def timestamps(moments: Sequence[datetime.datetime]) -> pd.Index:
     """Midnights are dates, whatever their zone. Other times with a zone are given in UTC."""
     if all(moment.time() == datetime.time() for moment in moments) or not any(
         moment.tzinfo for moment in moments
@@ -125,8 +185,29 @@ def _timestamps(moments: Sequence[datetime.datetime]) -> pd.Index:
     return pd.to_datetime(moments, utc=True).as_unit("us")
 
 
+def _all_match(pattern: str, cells: Sequence[str]) -> bool:
+    return bool(
+        re.fullmatch(pattern, cells[0]) and re.fullmatch(f"(?:{pattern}\n)*+", "\n".join([*cells, ""]))
+    )
+
+
 def _reading(cells: Sequence[str], form: str) -> pd.Index | int:
     """The cells in this form, or the position of the first that is not."""
+    for spelling, pattern in _COMMON.get(form, {}).items():
+        if _all_match(pattern, cells):
+            dates = pd.to_datetime(cells, format=spelling, errors="coerce", cache=False)
+            if not dates.hasnans:
+                return dates.as_unit("us")
+            # Before version 3, pandas gives up on dates beyond 1677 to 2262.
+            first = int(dates.isna().argmax())
+            if isinstance(_parsed([cells[first]], form), int):
+                return first
+    if form == "number" and _all_match(r"-?[0-9]{1,18}", cells):
+        return pd.Index(np.fromiter(map(int, cells), np.int64))
+    return _parsed(cells, form)
+
+
+def _parsed(cells: Sequence[str], form: str) -> pd.Index | int:
     fields = []
     for k, cell in enumerate(cells):
         if (found := _fields(cell, form)) is None:
@@ -153,7 +234,7 @@ def _reading(cells: Sequence[str], form: str) -> pd.Index | int:
             return k
     if form == "quarter" or form in ("month", "packed month"):
         return pd.PeriodIndex.from_ordinals(moments, freq="Q" if form == "quarter" else "M")
-    return _timestamps(moments)
+    return timestamps(moments)
 
 
 class Calendar(NamedTuple):
@@ -161,9 +242,24 @@ class Calendar(NamedTuple):
 
     dayfirst: bool | None = None
     date_format: str | None = None
+    frequency: str | None = None
+
+    def chosen(self, cells: Sequence[str] | np.ndarray, source: str) -> Bool[np.ndarray, " n"]:
+        """Which of these dates have the frequency that was asked for."""
+        if self.frequency is None:
+            return np.ones(len(cells), dtype=bool)
+        codes, distinct = pd.factorize(np.array(cells, dtype=object))
+        own = [*map(frequency_of, distinct)]
+        if choose("frequency", self.frequency, FREQUENCIES) not in own:
+            raise InputError(
+                f"{source} has no {self.frequency} dates. They are "
+                f"{listing(filter(None, dict.fromkeys(own)))}."
+            )
+        # What is no date at all stays, to be refused.
+        return np.array([one in (self.frequency, None) for one in own])[codes]
 
     def fits(self, cell: str) -> bool:
-        if self.date_format is None:
+        if self.date_format in (None, "number", *_EPOCHS):
             return looks_dated(cell)
         try:
             return bool(len(self._formatted([cell], str)))
@@ -179,12 +275,27 @@ class Calendar(NamedTuple):
                 raise InputError(
                     f"{quote(cell)} in {place(k)} does not suit date_format={self.date_format!r}."
                 ) from None
-        return _timestamps(moments)
+        return timestamps(moments)
 
-    def _distinct(self, cells: Sequence[str], place: Callable[[int], str], quiet: bool) -> pd.Index:
+    def read_distinct(
+        self, cells: Sequence[str], place: Callable[[int], str], quiet: bool = False
+    ) -> pd.Index:
+        """`read`, for cells that all differ."""
+        if "" in cells:
+            raise InputError(f"The date in {place(cells.index(''))} is empty. Fill it in, or remove the row.")
+        if self.date_format in ("number", *_EPOCHS):
+            if isinstance(counts := _reading(cells, "number"), int):
+                raise InputError(
+                    f"{quote(cells[counts])} in {place(counts)} does not suit "
+                    f"date_format={self.date_format!r}."
+                )
+            if self.date_format == "number":
+                return counts
+            seconds = np.rint(counts.to_numpy() * 86400).astype("timedelta64[s]")
+            return pd.DatetimeIndex(np.datetime64(_EPOCHS[self.date_format], "us") + seconds)
         if self.date_format is not None:
             return self._formatted(cells, place)
-        spans = [re.fullmatch(r"(\d{4})[-/](?:\d\d)?(\d\d)", cell) for cell in cells]
+        spans = (re.fullmatch(r"(\d{4})[-/](?:\d\d)?(\d\d)", cell) for cell in cells)
         if len(cells) > 1 and all(span and (int(span[1]) + 1) % 100 == int(span[2]) for span in spans):
             # Fiscal years, such as 2000/01, go by the year in which they begin.
             return pd.Index([int(cell[:4]) for cell in cells])
@@ -195,10 +306,24 @@ class Calendar(NamedTuple):
         )
         attempts = {form: _reading(cells, form) for form in _FORMS if form not in barred}
         readings = {form: one for form, one in attempts.items() if isinstance(one, pd.Index)}
+        # Years and months that are both whole numbers would pass for numbers.
+        if not readings or (set(readings) == {"number"} and mixed_frequencies(readings["number"])):
+            frequencies = Counter(map(frequency_of, cells))
+            if (
+                len(frequencies) > 1
+                and None not in frequencies
+                and (readings or min(frequencies.values()) > 1)
+            ):
+                k = next(k for k, cell in enumerate(cells) if frequency_of(cell) != frequency_of(cells[0]))
+                options = " or ".join(f"frequency={one!r}" for one in frequencies)
+                raise InputError(
+                    f"The dates are of several frequencies: {quote(cells[k])} in {place(k)} is not a date "
+                    f"like {quote(cells[0])}. Choose one with {options}."
+                )
         if not readings:
             if not any(map(in_calendar, cells)) and sum(map(looks_dated, cells)) <= len(cells) / 2:
-                counts = [[*map(int, re.findall(r"\d+", cell))] for cell in cells]
-                if not quiet and any(a >= b for a, b in itertools.pairwise(counts)):
+                digits = [[*map(int, re.findall(r"\d+", cell))] for cell in cells]
+                if not quiet and any(a >= b for a, b in itertools.pairwise(digits)):
                     warn(
                         f"The dates {listing(cells, 3)} from {place(0)} on are in no known form, and keep "
                         "the file's order. If that is not oldest first, pass date_format=.",
@@ -229,13 +354,11 @@ class Calendar(NamedTuple):
             )
         return dates
 
-    def read(self, cells: Sequence[str], place: Callable[[int], str], quiet: bool = False) -> pd.Index:
+    def read(
+        self, cells: Sequence[str] | np.ndarray, place: Callable[[int], str], quiet: bool = False
+    ) -> pd.Index:
         """Numbers, periods or timestamps, or the text itself if none of it looks like a date."""
         codes, distinct = pd.factorize(np.array(cells, dtype=object))
-        if (blank := np.asarray(distinct == "")[codes]).any():
-            raise InputError(
-                f"The date in {place(int(blank.argmax()))} is empty. Fill it in, or remove the row."
-            )
-        return self._distinct([*map(str, distinct)], lambda k: place(int(np.argmax(codes == k))), quiet)[
+        return self.read_distinct([*map(str, distinct)], lambda k: place(int(np.argmax(codes == k))), quiet)[
             codes
         ]

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from spatialjax.core.arrays import is_traced
-from spatialjax.core.errors import InputError, listing, quote
+from spatialjax.core.errors import InputError, PointMassWarning, listing, quote
 from spatialjax.data.panel import Panel
+from spatialjax.data.screening import holidays
 
 # A column is collinear when the others leave less than this share of its length unexplained.
 _COLLINEAR = 1e-6
@@ -100,6 +101,21 @@ def point_masses(panel: Panel) -> str | None:
         f"y is exactly {value:g} at {share:.0%} of the dates for {quote(units[0])}. In all, {len(units)} "
         f"unit(s) repeat one value at {_POINT_MASS:.0%} of the dates or more: {listing(units)}."
     )
+
+
+def holiday_problems(panel: Panel) -> list[tuple[type[Warning], str]]:
+    """A warning about dates on which nothing moves, which data vendors fill in for holidays."""
+    y = np.asarray(panel.y)
+    if not (closed := holidays(y)).any():
+        return []
+    zero = not np.nansum(np.abs(y[closed]))
+    message = (
+        f"All units {'are exactly zero' if zero else 'repeat the same values'} at {closed.sum()} of the "
+        f"{len(y)} dates: {listing(panel.times[closed], 3)}. If these are holidays, they are no "
+        "observations. They pull sigma2 down, and nu far down, and distort the dependence. Drop them with "
+        f"panel.without_holidays(){'' if zero else ', before you centre or standardise the series'}."
+    )
+    return [(PointMassWarning, message)]
 
 
 def refuse_dependent_series(panel: Panel, intercept: str = "none") -> None:

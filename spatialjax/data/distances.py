@@ -11,7 +11,8 @@ from jaxtyping import Float
 from spatialjax.core.arrays import frozen
 from spatialjax.core.errors import InputError, listing
 from spatialjax.data.frames import numbers
-from spatialjax.data.labels import as_index, is_positional, match_units
+from spatialjax.data.labels import as_index, is_positional
+from spatialjax.data.matching import contents, match_units
 from spatialjax.data.matrices import digest, read_matrix, refuse_entries, rename_units
 from spatialjax.data.points import EARTH_RADIUS_KM, read_points
 
@@ -21,8 +22,10 @@ class Distances:
 
     Args:
         matrix: An array (N, N), a DataFrame or any other single matrix that `Weights` takes.
-        units: Names for units that are only numbered, or a mapping from old labels to new.
+        units: Names for units that are only numbered, or a mapping that renames some or all labels.
     """
+
+    _label_columns: pd.DataFrame | None = None
 
     def __init__(self, matrix: Any, *, units: Iterable[Any] | Mapping[Any, Any] | None = None) -> None:
         values, labels = read_matrix(matrix, "the distances")
@@ -49,10 +52,12 @@ class Distances:
         """Straight-line distances in the coordinates' unit, or great-circle distances in km.
 
         Args:
-            points: An array (N, D), a DataFrame of coordinates, or a GeoDataFrame, whose centroids count.
+            points: An array (N, D), a DataFrame, or a GeoDataFrame, whose centroids count. If a frame has
+                columns named like lon and lat, or like x, y and perhaps z, only those are coordinates.
             lonlat: Whether the coordinates are longitude and latitude in degrees, in that order. By
                 default they are if a GeoDataFrame's CRS or a DataFrame's column names say so.
-            units: The units' labels, or the column that holds them. The default is a frame's index.
+            units: The units' labels, or the column that holds them. The default is a frame's index, or
+                any column that turns out to hold the panel's labels.
         """
         from scipy.spatial.distance import pdist, squareform
 
@@ -60,7 +65,9 @@ class Distances:
         matrix = squareform(pdist(located.coordinates))
         if located.on_sphere:
             matrix = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(matrix / (2 * EARTH_RADIUS_KM), 1.0))
-        return cls(matrix, units=located.units)
+        distances = cls(matrix, units=located.units)
+        distances._label_columns = located.label_columns
+        return distances
 
     @classmethod
     def from_spearman(cls, series: Any) -> "Distances":
@@ -90,11 +97,11 @@ class Distances:
     @cached_property
     def _fingerprint(self) -> tuple[Any, ...]:
         """Equal for distances with the same values and labels."""
-        return digest(self.matrix), tuple(self.units)
+        return digest(self.matrix), tuple(self.units), contents(self._label_columns)
 
     def aligned(self, units: pd.Index) -> "Distances":
         """The same distances with rows and columns in the order of a panel's `units`."""
-        order = match_units(units, self.units, "the distances")
+        order = match_units(units, self.units, "the distances", self._label_columns)
         labels = self.units[order] if is_positional(units) else units
         return (
             self if labels.equals(self.units) else Distances(self.matrix[np.ix_(order, order)], units=labels)

@@ -1,7 +1,7 @@
 """From pandas objects to the arrays of a panel."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,9 @@ from jaxtyping import Float
 from spatialjax.core.arrays import as_float
 from spatialjax.core.checks import choose
 from spatialjax.core.errors import InputError, listing, quote
-from spatialjax.data.dates import chronological
+from spatialjax.data import formulas
+from spatialjax.data.calendars import Calendar, joined
+from spatialjax.data.dates import chronological, comparable, zone_remark
 from spatialjax.data.labels import as_index, folded, is_positional, positions, spelt_alike
 
 
@@ -21,11 +23,13 @@ class Parts(NamedTuple):
     X: Float[np.ndarray, "T N K"] | None
     units: pd.Index
     times: pd.Index
-    names: list[str] | None
+    names: Iterable[str] | None
 
 
 def numbers(frame: pd.DataFrame, what: str) -> Float[np.ndarray, "rows columns"]:
     """The frame's values, refusing by name a cell that is not a real number."""
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(frame.dtypes)):
+        return frame.to_numpy(dtype=np.float64, copy=True)
     values = np.empty(frame.shape)
     for j, (name, column) in enumerate(frame.items()):
         if column.dtype.kind in "cmM":
@@ -58,6 +62,48 @@ def holds_units(index: pd.Index, units: pd.Index, times: pd.Index) -> bool:
     return set(units) <= set(index) and (len(index) == len(units) or not numbered)
 
 
+def _is_category(column: pd.Series) -> bool:
+    """Whether a column is a pandas category other than a dummy."""
+    return isinstance(column.dtype, pd.CategoricalDtype) and not set(column.dtype.categories) <= {0, 1}
+
+
+def _refuse_categories(source: pd.DataFrame | pd.Series, what: str) -> None:
+    if any(_is_category(column) for _, column in pd.DataFrame(source).items()):
+        raise InputError(
+            f"The {what} is a category, which needs a dummy for each level but the first. Make them with "
+            "pd.get_dummies, or use Panel.from_long, which does. For one slope, convert it with "
+            "astype(float)."
+        )
+
+
+def _with_dummies(frame: pd.DataFrame, names: Sequence[Any]) -> pd.DataFrame:
+    """The regressors, with a dummy for each level of a category but the first."""
+    parts = []
+    for name in names:
+        column = frame[name].reset_index(drop=True)
+        if _is_category(column):
+            dummies = pd.get_dummies(
+                column.cat.remove_unused_categories(), str(name), drop_first=True, dtype=float
+            )
+            if dummies.empty:
+                raise InputError(f"The category {quote(name)} has only one level. Drop it.")
+            parts.append(dummies.where(column.notna(), axis=0))
+        elif (
+            column.dtype.kind == "O"
+            and column.notna().any()
+            and pd.to_numeric(column, errors="coerce").isna().all()
+        ):
+            raise InputError(
+                f"The regressor {quote(name)} holds text, such as {quote(column.dropna().iloc[0])}. If it "
+                f'is a category, convert it with frame.astype({{{name!r}: "category"}}) or pd.get_dummies.'
+            )
+        else:
+            parts.append(column.to_frame())
+    return (pd.concat(parts, axis=1) if parts else pd.DataFrame(index=range(len(frame)))).set_axis(
+        frame.index
+    )
+
+
 def regressor(name: str, source: Any, times: pd.Index, units: pd.Index) -> Float[np.ndarray, "T N"]:
     """One regressor on the dates and units of y. It may cover further dates."""
     what, shape = f"regressor {quote(name)}", (len(times), len(units))
@@ -67,7 +113,9 @@ def regressor(name: str, source: Any, times: pd.Index, units: pd.Index) -> Float
             raise InputError(f"The {what} has shape {values.shape}; it must be {shape} or {shape[:1]}.")
         return np.broadcast_to(values.reshape(len(times), -1), shape)
     index = as_index(source.index, len(source), f"dates of {what}")
-    rows = index.get_indexer(times)
+    ours, theirs = comparable([times, index])
+    rows = theirs.get_indexer(ours)
+    _refuse_categories(source, what)
     if (rows < 0).all() and {type(index), type(times)} == {pd.PeriodIndex, pd.DatetimeIndex}:
         ours, theirs = (
             side.to_timestamp() if isinstance(side, pd.PeriodIndex) else side for side in (times, index)
@@ -89,6 +137,7 @@ def regressor(name: str, source: Any, times: pd.Index, units: pd.Index) -> Float
     if (rows < 0).any():
         raise InputError(
             f"The {what} lacks the dates {listing(times[rows < 0])}. Supply them, or drop them from y."
+            + zone_remark([times, index])
         )
     if isinstance(source, pd.Series):
         return np.broadcast_to(numbers(source.iloc[rows].to_frame(name), what), shape)
@@ -102,8 +151,9 @@ def common_or_own(frame: pd.DataFrame, units: pd.Index) -> pd.DataFrame | pd.Ser
     return frame.iloc[:, 0] if alone else frame
 
 
-def wide_parts(frame: pd.DataFrame, x: Mapping[str, Any] | None) -> Parts:
+def wide_parts(frame: pd.DataFrame | pd.Series, x: Mapping[str, Any] | None) -> Parts:
     """Read dates by units, and sort the dates."""
+    frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
     _require_frame(frame, "Panel.from_wide")
     if x is not None and not isinstance(x, Mapping):
         raise InputError('x must map names to regressors, as in x={"lagged": frame}.')
@@ -131,21 +181,36 @@ def _date_order(times: pd.Index, date_codes: Any, unit_codes: Any, column: str) 
     return np.arange(len(times))
 
 
-def with_keys(frame: pd.DataFrame, unit: str, time: str, builder: str) -> pd.DataFrame:
-    """The frame with `unit` and `time` as columns, if they are levels of its index."""
+def with_keys(
+    frame: pd.DataFrame, unit: str, time: str | list[str], builder: str
+) -> tuple[pd.DataFrame, str]:
+    """The frame with a column of units and one of dates, and the name of that one.
+
+    They may be levels of its index, and the dates may come in parts such as year and quarter.
+    """
     _require_frame(frame, builder)
-    levels = [key for key in (unit, time) if key not in frame.columns and key in frame.index.names]
+    keys = [unit, *time] if isinstance(time, list) else [unit, time]
+    levels = [key for key in keys if key not in frame.columns and key in frame.index.names]
     frame = frame.reset_index(levels) if levels else frame
-    for key in (unit, time):
+    for key in keys:
         choose("column", key, frame.columns)
-    return frame
+    if not isinstance(time, list):
+        return frame, time
+    cells = joined(time, [frame[key].astype(str).to_numpy() for key in time])
+    dates, name = Calendar().read(cells, lambda k: f"row {quote(frame.index[k])}"), "-".join(map(str, time))
+    return frame.assign(**{name: dates}), name
 
 
 def long_parts(
-    frame: pd.DataFrame, unit: str, time: str, y: str, x: Sequence[str] | str | None, fill_gaps: bool
+    frame: pd.DataFrame,
+    unit: str,
+    time: str | list[str],
+    y: str,
+    x: Sequence[str] | str | None,
+    fill_gaps: bool,
 ) -> Parts:
     """Read one row per unit and date. Units keep the order in which they first appear."""
-    frame = with_keys(frame, unit, time, "Panel.from_long")
+    frame, time = with_keys(frame, unit, time, "Panel.from_long")
     names = [] if x is None else [x] if isinstance(x, str) else list(x)
     for column in (unit, time, y, *names):
         if (frame.columns == choose("column", column, frame.columns)).sum() > 1:
@@ -175,8 +240,10 @@ def long_parts(
             "make them missing values, or drop the units or dates concerned."
         )
     order = _date_order(times, date_codes, unit_codes, time)
+    regressors = _with_dummies(frame, names)
+    names = list(regressors.columns)
     values = np.full((len(counts), 1 + len(names)), np.nan)
-    values[cell] = numbers(frame[[y, *names]], "the frame")
+    values[cell] = np.column_stack([numbers(frame[[y]], "the frame"), numbers(regressors, "the frame")])
     values = values.reshape(len(times), len(units), 1 + len(names))[order]
     return Parts(
         values[..., 0],
@@ -185,3 +252,22 @@ def long_parts(
         times[order].rename(time),
         [str(name) for name in names] or None,
     )
+
+
+def formula_parts(
+    formula: str,
+    frame: pd.DataFrame,
+    unit: str,
+    time: str | list[str],
+    fill_gaps: bool,
+    context: Mapping[str, Any],
+) -> Parts:
+    """Like `long_parts`, for the terms of a formula. `context` holds the functions that it may call."""
+    frame, time = with_keys(frame, unit, time, "Panel.from_formula")
+    columns = formulas.evaluated(formula, frame, context)
+    # A regressor may itself be the column of dates, so the columns go by position.
+    keyed = columns.set_axis(range(columns.shape[1]), axis=1).assign(
+        **{str(key): frame[key].array for key in (unit, time)}
+    )
+    y, *x = cast(list[str], range(columns.shape[1]))
+    return long_parts(keyed, str(unit), str(time), y, x, fill_gaps)._replace(names=list(columns.columns[1:]))

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from spatialjax.core.arrays import frozen
 from spatialjax.core.errors import InputError
-from spatialjax.data.labels import match_units
+from spatialjax.data.matching import contents, match_units
 from spatialjax.data.matrices import digest, read_matrix, refuse_entries
 from spatialjax.data.weights import Weights
 
@@ -21,6 +21,7 @@ class Labelled:
     values: Float[np.ndarray, "N N"]
     units: pd.Index
     what: str
+    label_columns: pd.DataFrame | None = None
 
     @classmethod
     def read(cls, source: Any, what: str) -> "Labelled":
@@ -30,10 +31,12 @@ class Labelled:
         refuse_entries(
             ~np.isfinite(values), values, units, f"There is no finite value in {what}", "Use zero for none."
         )
-        return cls(frozen(values), units, what)
+        return cls(
+            frozen(values), units, what, source._label_columns if isinstance(source, Weights) else None
+        )
 
     def on(self, units: pd.Index) -> Float[np.ndarray, "N N"]:
-        order = match_units(units, self.units, f"the rows of {self.what}")
+        order = match_units(units, self.units, f"the rows of {self.what}", self.label_columns)
         return self.values[np.ix_(order, order)]
 
     def require_symmetry(self, remedy: str) -> None:
@@ -52,7 +55,10 @@ class Labelled:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Labelled):
             return False
-        return self.units.equals(other.units) and np.array_equal(self.values, other.values)
+        same = self.units.equals(other.units) and contents(self.label_columns) == contents(
+            other.label_columns
+        )
+        return same and np.array_equal(self.values, other.values)
 
 
 def read_correlations(source: Any) -> Labelled:

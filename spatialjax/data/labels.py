@@ -41,6 +41,12 @@ def is_positional(labels: pd.Index) -> bool:
     return pd.api.types.is_integer_dtype(labels) and np.array_equal(labels, np.arange(len(labels)))
 
 
+def is_numbered(labels: Iterable[Any]) -> bool:
+    """Whether the labels count up from 0 or 1, as numbers or as text."""
+    text = [str(label) for label in labels]
+    return text[:1] in (["0"], ["1"]) and text == [str(int(text[0]) + k) for k in range(len(text))]
+
+
 def folded(label: Any) -> str:
     """A label without case, spaces and underscores."""
     return "".join(unicodedata.normalize("NFC", str(label)).casefold().replace("_", " ").split())
@@ -52,8 +58,8 @@ def spelt_alike(labels: Iterable[Any]) -> list[Any]:
     return [label for label in labels if counts[folded(label)] > 1]
 
 
-def _matches(wanted: pd.Index, held: pd.Index) -> Int[np.ndarray, " n"]:
-    """Positions in `held`, or -1.
+def find_labels(wanted: pd.Index, held: pd.Index) -> Int[np.ndarray, " n"]:
+    """Where each of `wanted` stands in `held`, or -1.
 
     Labels match as they are, as text, or `folded` where that is unambiguous.
     """
@@ -81,7 +87,7 @@ def positions(
     wanted: pd.Index, held: pd.Index, *, ours: str, theirs: str, remedy: str = ""
 ) -> Int[np.ndarray, " n"]:
     """Where each of `wanted` stands in `held`. Both must hold the same labels."""
-    found = _matches(wanted, held)
+    found = find_labels(wanted, held)
     absent, extra = wanted[found < 0], held.delete(found[found >= 0])
     if len(absent) == 0 and len(extra) == 0:
         return found
@@ -101,7 +107,7 @@ def subset(chosen: Any, held: pd.Index, theirs: str) -> Int[np.ndarray, " n"]:
         return np.arange(len(held))
     labels = [chosen] if isinstance(chosen, str) or not np.iterable(chosen) else list(chosen)
     wanted = as_index(labels, len(labels), "chosen units")
-    if (absent := wanted[(found := _matches(wanted, held)) < 0]).size or not labels:
+    if (absent := wanted[(found := find_labels(wanted, held)) < 0]).size or not labels:
         hints = _nearest(absent, held) or [f"It has {listing(held)}."]
         raise InputError(
             " ".join([f"Units that are not in {theirs}: {listing(absent) or 'none chosen'}.", *hints])
@@ -109,21 +115,21 @@ def subset(chosen: Any, held: pd.Index, theirs: str) -> Int[np.ndarray, " n"]:
     return found
 
 
-def match_units(wanted: pd.Index, held: pd.Index, theirs: str) -> Int[np.ndarray, " N"]:
-    """The order that puts `held` units in the panel's order: by label if both have labels."""
-    if is_positional(wanted) or is_positional(held):
-        if len(wanted) != len(held):
-            raise InputError(
-                f"The panel has {len(wanted)} units and {theirs} have {len(held)}. Check that y has dates "
-                "in rows and units in columns, and that both cover the same units."
-            )
-        if {str(label) for label in wanted} != {str(label) for label in held}:
-            return np.arange(len(held))
-    remedy = (
-        f"Give both the same units; `units=` names those of {theirs} if they are only numbered, as `ids=` "
-        "does for a file."
-    )
-    return positions(wanted, held, ours="the panel", theirs=theirs, remedy=remedy)
+def renamed(labels: pd.Index, names: Mapping[Any, Any], what: str, option: str) -> pd.Index:
+    """The labels, with those among the keys of `names` replaced."""
+    keys, values = pd.Index(list(names), tupleize_cols=False), list(names.values())
+    found = find_labels(labels, keys)
+    # A full table of names may cover more units. In a partial one, a key that fits no unit is a slip.
+    if (found < 0).any() and len(unknown := keys.delete(found[found >= 0])):
+        hints = _nearest(unknown, labels[found < 0]) or [f"It has {listing(labels)}."]
+        raise InputError(" ".join([f"`{option}` renames {listing(unknown)}, which {what} lacks.", *hints]))
+    numbers = [all(str(label).isdecimal() for label in side) for side in (labels, values)]
+    if (found < 0).any() and numbers == [True, False]:
+        raise InputError(
+            f"`{option}` has no name for the units {listing(labels[found < 0])} of {what}. Add them."
+        )
+    new = [label if k < 0 else values[k] for label, k in zip(labels, found, strict=True)]
+    return as_index(new, len(new), "units")
 
 
 def units_of(params: Any, default: int | None = None) -> Any:

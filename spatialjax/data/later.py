@@ -7,8 +7,9 @@ import pandas as pd
 
 from spatialjax.core.checks import whole_number
 from spatialjax.core.errors import InputError, quote
-from spatialjax.data.dates import following, instants
-from spatialjax.data.labels import Axes, is_positional, match_units, positions
+from spatialjax.data.dates import following, instants, zone
+from spatialjax.data.labels import Axes, is_positional, positions
+from spatialjax.data.matching import match_units
 from spatialjax.data.panel import Panel, require_panel
 
 
@@ -25,6 +26,15 @@ def conform(panel: Panel, other: Panel) -> Panel:
 def require_next(panel: Panel, times: pd.Index) -> None:
     """Refuse dates that overlap `panel`'s, or that skip some of its calendar."""
     ours, theirs = instants(panel.times), instants(times)
+    if (
+        isinstance(ours, pd.DatetimeIndex)
+        and isinstance(theirs, pd.DatetimeIndex)
+        and bool(ours.tz) != bool(theirs.tz)
+    ):
+        raise InputError(
+            f"The panel's dates have {zone(ours)} and the new ones {zone(theirs)}. Give the new frame the "
+            f"same, by frame.tz_localize({None if ours.tz is None else str(ours.tz)!r})."
+        )
     try:
         later = set(times).isdisjoint(panel.times) if ours is None or theirs is None else theirs[0] > ours[-1]
     except TypeError:

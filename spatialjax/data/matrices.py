@@ -1,6 +1,7 @@
 """The one place where arrays, frames, sparse matrices and libpysal objects become labelled matrices."""
 
 import hashlib
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,7 @@ from spatialjax.core.arrays import as_float, is_traced
 from spatialjax.core.errors import InputError, listing, quote
 from spatialjax.core.memory import require_memory
 from spatialjax.data.frames import numbers
-from spatialjax.data.labels import as_index, folded, is_positional, positions
+from spatialjax.data.labels import as_index, folded, is_positional, positions, renamed
 
 # Up to this many units, and above this share of possible links, eigenvalues are quicker than factorisations.
 _MOST_DENSE_UNITS, _SPARSE_SHARE = 1000, 0.02
@@ -21,10 +22,14 @@ _MOST_DENSE_UNITS, _SPARSE_SHARE = 1000, 0.02
 
 @dataclass(frozen=True)
 class SparseFrame:
-    """A SciPy array in CSR format, whose rows and columns have the same labels."""
+    """A SciPy array in CSR format, whose rows and columns have the same labels.
+
+    `label_columns` are those of the map from which the links were found.
+    """
 
     matrix: Any
     labels: pd.Index
+    label_columns: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, rows: Any, columns: Any, values: Any, labels: pd.Index) -> "SparseFrame":
@@ -114,12 +119,13 @@ def rename_units(
     if units is None:
         return labels
     if isinstance(units, Mapping):
-        found = positions(labels, pd.Index(list(units)), ours=what, theirs=f"the keys of `{option}`")
-        return as_index(units.values(), len(labels), "units")[found]
+        return renamed(labels, units, what, option)
     names = as_index(units, len(labels), f"units of {what}")
     text = [str(label) for label in labels]
     if {*map(folded, names)} == {*map(folded, text)} and not is_positional(labels):
         return labels
+    # Stata and R name the columns of a bare matrix v1, v2 and so on.
+    text = [re.sub(r"(?i)^(v|var|col|m)(?=\d+$)", "", label) for label in text]
     for first in (0, 1):
         if set(text) == {str(first + k) for k in range(len(text))}:
             return names[[int(label) - first for label in text]]

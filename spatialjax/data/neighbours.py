@@ -7,6 +7,8 @@ import pandas as pd
 
 from spatialjax.core.checks import choose, whole_number
 from spatialjax.core.errors import InputError
+from spatialjax.data.labels import is_positional
+from spatialjax.data.matching import label_columns
 from spatialjax.data.matrices import SparseFrame
 from spatialjax.data.points import EARTH_RADIUS_KM, geometries, labelled, read_points
 
@@ -24,7 +26,14 @@ def nearest(points: Any, k: int, *, lonlat: bool | None = None, units: Any = Non
 
     located = read_points(points, lonlat, units)
     k = whole_number("k", k, 1, len(located.units) - 1)
-    return _frame(KNN(located.coordinates, k=k, silence_warnings=True), located.units)
+    order = np.arange(len(located.units))
+    if not is_positional(located.units) or located.label_columns is not None:
+        # libpysal breaks ties by position, and the order of labelled rows must not matter.
+        columns = located.label_columns
+        names = columns.iloc[:, 0] if columns is not None and is_positional(located.units) else located.units
+        order = np.lexsort([np.array([*map(str, names)]), *located.coordinates.T])
+    links = _frame(KNN(located.coordinates[order], k=k, silence_warnings=True), located.units)
+    return SparseFrame(links.placed(order, located.units).matrix, located.units, located.label_columns)
 
 
 def within(points: Any, threshold: float, *, lonlat: bool | None = None, units: Any = None) -> SparseFrame:
@@ -42,7 +51,7 @@ def within(points: Any, threshold: float, *, lonlat: bool | None = None, units: 
     band = DistanceBand(places, threshold, binary=True, silence_warnings=True)
     links = _frame(band, pd.RangeIndex(len(places))).matrix + sparse.eye_array(len(places))
     links = links[place.ravel()][:, place.ravel()] - sparse.eye_array(len(place))
-    return SparseFrame(links.tocsr(), located.units)
+    return SparseFrame(links.tocsr(), located.units, located.label_columns)
 
 
 def touching(shapes: Any, rule: str, units: Any) -> SparseFrame:
@@ -56,4 +65,18 @@ def touching(shapes: Any, rule: str, units: Any) -> SparseFrame:
     polygons = geometries(shapes, labels)
     if not polygons.geom_type.isin(["Polygon", "MultiPolygon"]).all():
         raise InputError("Contiguity needs polygons. For points use Weights.knn or Weights.distance_band.")
-    return _frame(builder.from_iterable(list(polygons), silence_warnings=True), labels)
+    links = _frame(builder.from_iterable(list(polygons), silence_warnings=True), labels)
+    return SparseFrame(links.matrix, labels, label_columns(shapes) if units is None else None)
+
+
+def of_order(matrix: Any, order: int, cumulative: bool) -> Any:
+    """Ones for the pairs whose shortest path has `order` links, or with `cumulative` at most that many."""
+    from scipy import sparse
+
+    links = (matrix != 0).astype(float)
+    reached = newest = own = sparse.eye_array(links.shape[0], format="csr")
+    for _ in range(order):
+        newest = ((newest @ links) != 0).astype(float)
+        newest = newest - newest * reached
+        reached = reached + newest
+    return reached - own if cumulative else newest

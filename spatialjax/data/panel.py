@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -10,12 +10,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from spatialjax.core.arrays import AnyArray, as_float, frozen, is_traced
-from spatialjax.core.checks import flag, whole_number
-from spatialjax.core.errors import InputError, quote
-from spatialjax.data import formulas
-from spatialjax.data.dates import chronological, doubt_order
-from spatialjax.data.frames import Parts, long_parts, wide_parts, with_keys
-from spatialjax.data.labels import Axes, as_index
+from spatialjax.core.checks import choose, flag, whole_number
+from spatialjax.core.errors import InputError, ReadWarning, listing, quote, warn
+from spatialjax.data.dates import chronological, describe_holes, doubt_order, mixed_frequencies
+from spatialjax.data.frames import Parts, formula_parts, long_parts, wide_parts
+from spatialjax.data.labels import Axes, as_index, is_positional
+from spatialjax.data.screening import interleaved, missing_code, not_units
 from spatialjax.data.transforms import Transforms
 
 
@@ -24,7 +24,7 @@ class Panel(Transforms, eqx.Module):
 
     Build one with `from_arrays`, `from_wide`, `from_long` or `from_formula`.
 
-    A panel is a pytree, and `panel[:100]` selects dates by position.
+    A panel is a pytree. `panel[:100]` selects dates by position, and `panel[mask]` by a mask.
 
     Attributes:
         y: The observations, (T, N). NaN is a missing one, which a model refuses unless it can handle it.
@@ -49,19 +49,7 @@ class Panel(Transforms, eqx.Module):
 
         `units`, `times` and `names` label the columns, the rows and the regressors.
         """
-        panel = cls._labelled(y, X, units, times, names)
-        if not is_traced(panel):
-            # A regressor that is missing where y never is, is more often a mistake than a gap.
-            complete = ~np.isnan(panel.y).any(axis=0)
-            remedy = "Correct the value. To treat the unit as unobserved there, set y to NaN too."
-            for name, values in panel.regressors().items():
-                _refuse_cells(
-                    np.isnan(values) & complete,
-                    panel.axes,
-                    f"Regressor {quote(name)} is NaN or infinite",
-                    remedy,
-                )
-        return panel
+        return _screened(cls._from_parts(Parts(y, X, units, times, names)))
 
     @classmethod
     def _labelled(cls, y: Any, X: Any, units: Any, times: Any, names: Any) -> "Panel":
@@ -95,35 +83,65 @@ class Panel(Transforms, eqx.Module):
         return cls(frozen(y), frozen(X), axes)
 
     @classmethod
-    def from_wide(cls, frame: pd.DataFrame, x: Mapping[str, Any] | None = None) -> "Panel":
+    def from_wide(cls, frame: pd.DataFrame | pd.Series, x: Mapping[str, Any] | None = None) -> "Panel":
         """A panel from a frame of dates by units. Dates are sorted; units keep their order.
 
-        Each regressor in `x` is a frame of dates by units, a series by date (common to all units) or a
-        series by unit (constant in time), and is matched by label.
+        Args:
+            frame: The observations. A Series is a panel of one unit.
+            x: The regressors by name. Each is a frame of dates by units, a series by date (common to all
+                units) or a series by unit (constant in time), and is matched by label.
+
+        Returns:
+            The panel.
+
+        Examples:
+            >>> sj.Panel.from_wide(pd.Series([0.4, -1.2, 0.7], index=[2001, 2002, 2003], name="DAX"))
+            Panel(3 dates from 2001 to 2003, 1 units, regressors [])
         """
-        return cls._from_parts(wide_parts(frame, x))
+        panel = _screened(cls._from_parts(wide_parts(frame, x)))
+        if len(panel.units) > 1 and (odd := not_units(panel.units, np.asarray(panel.y))):
+            warn(
+                f"The column {quote(odd[0])} looks like dates or row numbers, and is taken as a unit. Use "
+                f"frame.set_index({odd[0]!r}) for dates, or frame.drop(columns={odd[0]!r}). If it is a unit, "
+                "use Panel.from_arrays.",
+                ReadWarning,
+            )
+        return panel
 
     @classmethod
     def from_long(
         cls,
         frame: pd.DataFrame,
         unit: str,
-        time: str,
+        time: str | list[str],
         y: str,
         x: Sequence[str] | str | None = None,
         *,
         fill_gaps: bool = False,
     ) -> "Panel":
-        """A panel from one row per unit and date. `unit` and `time` name columns or index levels.
+        """A panel from one row per unit and date.
 
-        `y` names the column of observations, and `x` those of the regressors. With `fill_gaps`, an absent
-        row gives missing values of both, where it would be refused.
+        Args:
+            frame: The data.
+            unit: The column or index level of the units.
+            time: That of the dates, or a list such as `["year", "quarter"]`.
+            y: The column of observations.
+            x: The columns of the regressors. A pandas category gives a dummy for each level but the first.
+            fill_gaps: Whether an absent row gives missing values, where it would be refused.
+
+        Returns:
+            The panel.
+
+        Examples:
+            >>> rows = pd.DataFrame({"id": [1, 2], "year": 1990, "q": [3, 4], "size": pd.Categorical([1, 5])})
+            >>> sj.Panel.from_long(rows, unit="id", time="year", y="q", x=["size"]).names
+            ('size_5',)
         """
-        return cls._from_parts(long_parts(frame, unit, time, y, x, flag("fill_gaps", fill_gaps)))
+        return _screened(cls._from_parts(long_parts(frame, unit, time, y, x, flag("fill_gaps", fill_gaps))))
 
     @classmethod
     def from_formula(
-        cls, formula: str, frame: pd.DataFrame, unit: str, time: str, *, fill_gaps: bool = False
+        cls, formula: str, frame: pd.DataFrame, unit: str, time: str | list[str], *, fill_gaps: bool = False
     ) -> "Panel":
         """A panel from a formula over a frame with one row per unit and date. It needs formulaic.
 
@@ -143,19 +161,22 @@ class Panel(Transforms, eqx.Module):
             >>> sj.Panel.from_formula("np.log(q) ~ np.log(p)", frame, unit="id", time="year").names
             ('np.log(p)',)
         """
-        frame, caller = with_keys(frame, unit, time, "Panel.from_formula"), sys._getframe(1)
-        columns = formulas.evaluated(formula, frame, {**caller.f_globals, **caller.f_locals})
-        # A regressor may itself be the column of dates, so the columns go by position.
-        keyed = columns.set_axis(range(columns.shape[1]), axis=1).assign(
-            **{str(key): frame[key].array for key in (unit, time)}
-        )
-        y, *x = cast(list[str], range(columns.shape[1]))
-        parts = long_parts(keyed, str(unit), str(time), y, x, flag("fill_gaps", fill_gaps))
-        return cls._from_parts(parts._replace(names=list(columns.columns[1:])))
+        caller = sys._getframe(1)
+        context = {**caller.f_globals, **caller.f_locals}
+        parts = formula_parts(formula, frame, unit, time, flag("fill_gaps", fill_gaps), context)
+        return _screened(cls._from_parts(parts))
 
     @classmethod
     def _from_parts(cls, parts: Parts) -> "Panel":
-        return cls.from_arrays(parts.y, parts.X, units=parts.units, times=parts.times, names=parts.names)
+        panel = cls._labelled(parts.y, parts.X, parts.units, parts.times, parts.names)
+        if not is_traced(panel):
+            # A regressor that is missing where y never is, is more often a mistake than a gap.
+            complete = ~np.isnan(panel.y).any(axis=0)
+            remedy = "Correct the value. To treat the unit as unobserved there, set y to NaN too."
+            for name, values in panel.regressors().items():
+                problem = f"Regressor {quote(name)} is NaN or infinite"
+                _refuse_cells(np.isnan(values) & complete, panel.axes, problem, remedy)
+        return panel
 
     @property
     def times(self) -> pd.Index:
@@ -176,9 +197,12 @@ class Panel(Transforms, eqx.Module):
         """Each regressor by name."""
         return dict(zip(self.names, np.moveaxis(np.asarray(self.X), 2, 0), strict=True))
 
-    def to_frame(self) -> pd.DataFrame:
-        """y as dates by units."""
-        return pd.DataFrame(np.array(self.y), index=self.times, columns=self.units)
+    def to_frame(self, regressor: str | None = None) -> pd.DataFrame:
+        """y, or the regressor that is named, as dates by units."""
+        values = (
+            self.y if regressor is None else self.regressors()[choose("regressor", regressor, self.names)]
+        )
+        return pd.DataFrame(np.array(values), index=self.times, columns=self.units)
 
     @property
     def own_lags(self) -> dict[str, int]:
@@ -203,10 +227,9 @@ class Panel(Transforms, eqx.Module):
                     break
         return lags
 
-    def __getitem__(self, rows: slice) -> "Panel":
-        """The dates at these positions, as in `panel[:100]`."""
-        if not isinstance(rows, slice) or rows.step not in (None, 1) or len(self.times[rows]) == 0:
-            raise InputError("Select at least one date of a panel with a plain slice, such as panel[:100].")
+    def __getitem__(self, rows: slice | Iterable[bool]) -> "Panel":
+        """The dates in a slice of positions, or where a mask holds. A Series is matched by date."""
+        rows = _chosen_rows(rows, self.times)
         axes = Axes(self.times[rows], self.units, self.names, self.axes.common)
         return Panel(self.y[rows], self.X[rows], axes)
 
@@ -221,7 +244,58 @@ def blank_panel(periods: int, units: Any, times: Any = None, X: Any = None, name
     """Zeros, which give a simulation its labels. `units` is a number or the labels."""
     units = units if np.iterable(units) else range(whole_number("units", units, 1))
     y = np.zeros((whole_number("periods", periods, 1), len(units)))
-    return Panel.from_arrays(y, X, units=units, times=times, names=names)
+    return Panel._from_parts(Parts(y, X, units, times, names))
+
+
+def _chosen_rows(rows: Any, times: pd.Index) -> Any:
+    if isinstance(rows, pd.Series) and rows.dtype.kind == "b" and not is_positional(rows.index):
+        if (found := as_index(rows.index, len(rows), "dates of the mask").get_indexer(times)).min() < 0:
+            raise InputError(f"The mask lacks the dates {listing(times[found < 0])}. Supply them.")
+        rows = rows.iloc[found]
+    mask = not isinstance(rows, slice) and np.iterable(rows) and np.asarray(rows).dtype == bool
+    if mask and (rows := np.asarray(rows)).shape != times.shape:
+        raise InputError(
+            f"The mask has shape {rows.shape}. Give one entry for each of the {len(times)} dates."
+        )
+    if not (mask or (isinstance(rows, slice) and rows.step in (None, 1))) or len(times[rows]) == 0:
+        raise InputError(
+            "Select at least one date of a panel with a plain slice, such as panel[:100], or with a mask, "
+            "such as panel[panel.times.year != 2020]."
+        )
+    return rows
+
+
+def warn_of_calendar(panel: Panel, source: str = "The panel") -> None:
+    """Warn if the rows are not the consecutive steps that every model takes them for."""
+    if mixed_frequencies(panel.times):
+        warn(
+            f"{source} has both years and shorter periods as dates, such as {panel.times[0]} and "
+            f"{panel.times[-1]}. Keep the rows of one frequency.",
+            ReadWarning,
+        )
+    elif absent := describe_holes(panel.times):
+        warn(
+            f"{source} has {absent}. A model takes consecutive rows to be one step apart. To add the absent "
+            "dates as missing values, use panel.fill_dates().",
+            ReadWarning,
+        )
+    elif not is_traced(panel.y) and (remark := interleaved(panel.times, np.asarray(panel.y))):
+        warn(remark, ReadWarning)
+
+
+def _screened(panel: Panel) -> Panel:
+    """The panel, after warnings about its calendar and about codes for missing values."""
+    warn_of_calendar(panel)
+    series = [] if is_traced(panel) else [("y", np.asarray(panel.y)), *panel.regressors().items()]
+    for name, values in series:
+        if (code := missing_code(values)) is not None:
+            warn(
+                f"{quote(name)} is {code:.12g} for {panel.axes.cell(*np.argwhere(values == code)[0])}, "
+                f"which looks like a code for a missing value. If it is, use frame.replace({code:.12g}, "
+                "np.nan) first.",
+                ReadWarning,
+            )
+    return panel
 
 
 def _common(X: Any) -> tuple[bool, ...]:

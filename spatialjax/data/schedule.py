@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from spatialjax.core.errors import InputError, quote
-from spatialjax.data.dates import first_moments, timeline
+from spatialjax.data.dates import comparable, first_moments, timeline
 
 
 def effective_dates(dates: pd.Index, lag: Any) -> pd.Index:
@@ -48,7 +48,7 @@ def in_force(effective: pd.Index, times: pd.Index) -> Int[np.ndarray, " T"]:
             raise TypeError
         now = first_moments(line)
         if isinstance(now, pd.DatetimeIndex):
-            now, effective = now.as_unit("us"), effective.as_unit("us")
+            now, effective = (one.as_unit("us") for one in comparable([now, effective]))
         found = np.asarray(effective.searchsorted(now, side="right")) - 1
     except (TypeError, ValueError, AttributeError):
         raise InputError(

@@ -9,10 +9,12 @@ import pandas as pd
 
 from spatialjax.core.arrays import numbers
 from spatialjax.core.checks import choose, whole_number
-from spatialjax.core.errors import InputError, ScaleWarning, listing, quote, warn
-from spatialjax.data.dates import instants
+from spatialjax.core.errors import InputError, ReadWarning, ScaleWarning, listing, quote, warn
+from spatialjax.data.dates import comparable, describe_holes, instants, without_holes, zone_remark
 from spatialjax.data.frames import common_or_own, regressor
 from spatialjax.data.labels import subset
+from spatialjax.data.matrices import rename_units
+from spatialjax.data.screening import interleaved, zero_dates
 from spatialjax.data.spans import within
 
 Names = Iterable[str] | str
@@ -52,8 +54,17 @@ class Transforms:
         X = np.stack([series[name] for name in names], axis=2)[rows][:, units] if names else None
         return panel._labelled(series[None][rows][:, units], X, panel.units[units], times, names)
 
+    def _warn_of_holes(self, what: str) -> None:
+        if absent := describe_holes(cast(Any, self).times):
+            warn(
+                f"The panel has {absent}, so the {what} there span more than they should. Call "
+                "panel.fill_dates() first, which makes them missing values.",
+                ReadWarning,
+            )
+
     def _changed(self, of: Names, lag: int, scale: float, logs: bool) -> Self:
         (panel, series), lag = self._series(), whole_number("lag", lag, 1)
+        self._warn_of_holes("differences")
         for key in self._to_change(of):
             values = series[key]
             if logs and (values <= 0).any():
@@ -79,6 +90,7 @@ class Transforms:
         (_, series), keys, lag = self._series(), self._keys(of), whole_number("lag", lag, 1)
         if None in keys:
             raise InputError("`lagged` replaces regressors. To add lags of y, use `with_lags`.")
+        self._warn_of_holes("lags")
         pairs = [
             (f"{key}_lag{lag}", np.roll(rows, lag, axis=0)) if key in keys else (key, rows)
             for key, rows in series.items()
@@ -95,6 +107,7 @@ class Transforms:
                 lags if isinstance(lags, Iterable) else range(1, whole_number("lags", lags, 1, most) + 1)
             )
         ]
+        self._warn_of_holes("lags")
         added = [
             (f"{key or 'y'}_lag{lag}", np.roll(series[key], lag, axis=0))
             for key in self._keys(of)
@@ -133,8 +146,59 @@ class Transforms:
 
     def common_dates(self) -> Self:
         """Only the dates at which every unit is observed. For prices, do this before taking differences."""
-        _, series = self._series()
+        panel, series = self._series()
+        if remark := interleaved(panel.times, series[None]):
+            raise InputError(remark)
         return self._from(series, ~np.isnan(series[None]).any(axis=1))
+
+    def without_holidays(self) -> Self:
+        """Drop the dates at which every observed unit is exactly zero, as returns are on holidays.
+
+        Returns:
+            The shorter panel.
+
+        Examples:
+            >>> sj.Panel.from_arrays([[0.3, -1.1], [0.0, 0.0], [0.8, 0.0]]).without_holidays().times.tolist()
+            [0, 2]
+        """
+        _, series = self._series()
+        return self._from(series, ~zero_dates(series[None]))
+
+    def fill_dates(self) -> Self:
+        """Add the dates that a regular calendar skips, with missing values of y and of the regressors.
+
+        Returns:
+            The longer panel. If dates were added to text or to numbers such as 200312, all become periods or
+            timestamps.
+
+        Examples:
+            >>> panel, _ = sj.examples.us_income()
+            >>> panel[panel.times != 1945].fill_dates().to_frame().loc[1944:1946, "Ohio"].isna().tolist()
+            [False, True, False]
+        """
+        panel = cast(Any, self)
+        times, rows = without_holes(panel.times)
+        y, X = (np.full((len(times), *part.shape[1:]), np.nan) for part in (panel.y, panel.X))
+        y[rows], X[rows] = panel.y, panel.X
+        return panel._labelled(y, X, panel.units, times, panel.names)
+
+    def renamed(self, names: Mapping[Any, Any]) -> Self:
+        """The same panel with some or all units under new labels.
+
+        Args:
+            names: A mapping from old labels to new.
+
+        Returns:
+            The renamed panel.
+
+        Examples:
+            >>> panel, _ = sj.examples.us_income()
+            >>> panel.renamed({"Alabama": "AL"}).units[0]
+            'AL'
+        """
+        panel = cast(Any, self)
+        units = rename_units(panel.units, names, "the panel", "names").rename(panel.units.name)
+        return panel._labelled(panel.y, panel.X, units, panel.times, panel.names)
 
     def between(self, start: Any = None, end: Any = None) -> Self:
         """The dates from `start` to `end`, both included."""
@@ -162,9 +226,9 @@ def common_dates(*panels: Any) -> tuple[Any, ...]:
         raise InputError(
             f"The panels have periods of different lengths, {listing(sorted(kinds))}. Aggregate one first."
         )
-    lines = [panel.times if (line := instants(panel.times)) is None else line for panel in panels]
+    lines = comparable([panel.times if (line := instants(panel.times)) is None else line for panel in panels])
     masks = [np.logical_and.reduce([line.isin(other) for other in lines]) for line in lines]
     if not masks[0].any():
         spans = "; ".join(f"{quote(panel.times[0])} to {quote(panel.times[-1])}" for panel in panels)
-        raise InputError(f"The panels have no date in common: {spans}.")
+        raise InputError(f"The panels have no date in common: {spans}.{zone_remark(lines)}")
     return tuple(panel._from(panel._series()[1], mask) for panel, mask in zip(panels, masks, strict=True))

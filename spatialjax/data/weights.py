@@ -10,14 +10,23 @@ import pandas as pd
 from jaxtyping import Float, Inexact, Int
 
 from spatialjax.core import logdet
-from spatialjax.core.arrays import frozen
-from spatialjax.core.checks import choose
+from spatialjax.core.arrays import frozen, numbers
+from spatialjax.core.checks import choose, flag, whole_number
 from spatialjax.core.errors import InputError, IslandWarning, listing, quote, warn
 from spatialjax.core.sparse import SparseMatrix
 from spatialjax.data import neighbours
 from spatialjax.data.dates import timeline
-from spatialjax.data.labels import as_index, is_positional, match_units, positions
-from spatialjax.data.matrices import digest, read_links, read_matrix, refuse_entries, rename_units
+from spatialjax.data.distances import Distances
+from spatialjax.data.labels import as_index, is_positional, positions
+from spatialjax.data.matching import contents, match_units
+from spatialjax.data.matrices import (
+    SparseFrame,
+    digest,
+    read_links,
+    read_matrix,
+    refuse_entries,
+    rename_units,
+)
 from spatialjax.data.schedule import effective_dates, in_force
 
 NORMALIZATIONS = {"row": "row-normalised", "spectral": "spectrally normalised", "none": "not normalised"}
@@ -35,7 +44,7 @@ class Weights:
             A frame indexed by (date, unit) counts as such a mapping.
         normalize: "row" makes rows sum to one, "spectral" divides each matrix by its spectral radius,
             and "none" leaves it as it is.
-        units: Names for units that are only numbered, or a mapping from old labels to new.
+        units: Names for units that are only numbered, or a mapping that renames some or all labels.
         lag: For a mapping, the delay until a matrix comes into force: a whole number of the dates' own
             periods, or a pandas offset.
 
@@ -61,6 +70,8 @@ class Weights:
         read = read_links if "W" in sources else read_matrix
         first, labels = read(next(iter(sources.values())), next(iter(sources)))
         self._units = rename_units(labels, units, "W")
+        from_map = isinstance(matrix, SparseFrame) and units is None
+        self._label_columns = matrix.label_columns if from_map else None
         seen: dict[str, int] = {}
         distinct: list[Any] = []
         sequence: list[int] = []
@@ -97,9 +108,92 @@ class Weights:
     ) -> "Weights":
         """Link polygons that share a point ("queen") or an edge ("rook").
 
-        `shapes` is a GeoDataFrame, labelled by its index or by the column that `units` names.
+        `shapes` is a GeoDataFrame. Its labels are the column that `units` names, or else its index or any
+        column that turns out to hold the panel's labels.
         """
         return cls(neighbours.touching(shapes, rule, units), normalize)
+
+    @classmethod
+    def inverse_distance(
+        cls,
+        distances: Any,
+        power: float = 1.0,
+        normalize: str = "row",
+        *,
+        threshold: float | None = None,
+        **options: Any,
+    ) -> "Weights":
+        """Weights that fall with distance, as `distance ** -power`.
+
+        Args:
+            distances: A `Distances`, or points as `Distances.from_coordinates` takes them.
+            power: The exponent, which is positive.
+            normalize: As in `Weights`.
+            threshold: Units further apart than this are not linked.
+            **options: `lonlat` and `units`, for points.
+
+        Returns:
+            The weights.
+
+        Examples:
+            >>> sj.Weights.inverse_distance([[0, 0], [1, 0], [3, 0]]).matrix[0]
+            array([0.  , 0.75, 0.25])
+        """
+        if not isinstance(distances, Distances):
+            distances = Distances.from_coordinates(distances, **options)
+        elif options:
+            raise InputError(f"{listing(options)} is for points. Pass it where you build the Distances.")
+        power = numbers("power", power, ())
+        reach = np.inf if threshold is None else numbers("threshold", threshold, ())
+        rows, columns = np.nonzero((distances.matrix > 0) & (distances.matrix <= reach))
+        links = SparseFrame.of(rows, columns, distances.matrix[rows, columns] ** -power, distances.units)
+        return cls(SparseFrame(links.matrix, links.labels, distances._label_columns), normalize)
+
+    def higher_order(self, order: int = 2, *, cumulative: bool = False) -> "Weights":
+        """Link each unit to the neighbours of its neighbours, or to those further on, with equal weights.
+
+        Args:
+            order: The number of links on the shortest path between two units that are to be linked.
+            cumulative: Whether to link those with a shorter path too.
+
+        Returns:
+            New weights with the same labels and normalisation.
+
+        Examples:
+            >>> row = sj.Weights([[0, 1, 0, 0], [1, 0, 1, 0], [0, 1, 0, 1], [0, 0, 1, 0]])
+            >>> row.higher_order(2).matrix[0]
+            array([0., 0., 1., 0.])
+        """
+        if self._count > 1:
+            raise InputError("These weights change by date. Take the higher order of each matrix on its own.")
+        order = whole_number("order", order, 1, len(self.units) - 1)
+        links = neighbours.of_order(self.to_sparse(), order, flag("cumulative", cumulative))
+        links.eliminate_zeros()
+        return Weights(SparseFrame(links, self.units, self._label_columns), self.normalize)
+
+    def renamed(self, names: Mapping[Any, Any]) -> "Weights":
+        """The same weights with some or all units under new labels.
+
+        Args:
+            names: A mapping from old labels to new.
+
+        Returns:
+            The renamed weights.
+
+        Examples:
+            >>> _, weights = sj.examples.us_income()
+            >>> weights.renamed({"Alabama": "AL"}).units[0]
+            'AL'
+        """
+        other = self._copy()
+        other._units = rename_units(self.units, names, "W", "names")
+        return other
+
+    def _copy(self) -> "Weights":
+        """A copy to be changed. It keeps the cached eigenvalues, but not the fingerprint."""
+        other = copy.copy(self)
+        other.__dict__.pop("_fingerprint", None)
+        return other
 
     @property
     def matrices(self) -> Float[np.ndarray, "M N N"]:
@@ -186,7 +280,7 @@ class Weights:
         entries = (stored.rows, stored.columns, stored.values) if self.is_sparse else (stored,)
         values = digest(*entries, [] if self._sequence is None else self._sequence)
         dates = None if self._effective is None else tuple(self._effective)
-        return values, tuple(self.units), dates, self.normalize
+        return values, tuple(self.units), dates, self.normalize, contents(self._label_columns)
 
     def schedule(self, times: pd.Index) -> Int[np.ndarray, " T"]:
         """For each date, the position in `matrices` of the one in force."""
@@ -203,11 +297,11 @@ class Weights:
 
     def aligned(self, units: pd.Index) -> "Weights":
         """The same weights with rows and columns in the order of a panel's `units`."""
-        order = match_units(units, self.units, "the weights")
+        order = match_units(units, self.units, "the weights", self._label_columns)
         if is_positional(pd.Index(order)) and (is_positional(units) or units.equals(self.units)):
             return self
-        other = copy.copy(self)
-        other.__dict__.pop("_fingerprint", None)
+        other = self._copy()
+        other._label_columns = None
         other._units = self.units[order] if is_positional(units) else units
         if not self.is_sparse:
             other._matrices = frozen(self.matrices[:, order[:, None], order[None, :]])
@@ -222,8 +316,7 @@ class Weights:
 
     def _stacked(self, sequence: Int[np.ndarray, " T"], more: "Weights | None" = None) -> "Weights":
         """A stack that takes `sequence` from `matrices`, then those of `more` (same unit order)."""
-        other = copy.copy(self)
-        other.__dict__.pop("_fingerprint", None)
+        other = self._copy()
         other._sequence, other._effective = np.asarray(sequence), None
         if more is not None:
             other._matrices = frozen(np.concatenate([self.matrices, more.matrices]))
@@ -298,6 +391,9 @@ def _normalized(matrix: Any, normalize: str, units: pd.Index, what: str) -> Any:
             bad.data = is_bad(matrix.data)
         refuse_entries(bad, matrix, units, f"{what} {problem}", remedy)
 
+    if dense and np.isposinf(matrix.diagonal()).all():
+        # The reciprocals of a matrix of distances.
+        matrix = np.where(np.eye(len(matrix), dtype=bool), 0.0, matrix)
     refuse(lambda values: ~np.isfinite(values), "is not finite", "Use zero for no link.")
     if matrix.diagonal().any():
         from scipy import sparse

@@ -9,7 +9,8 @@ import pandas as pd
 from spatialjax.core.arrays import Params, as_float, is_traced, namespace
 from spatialjax.core.checks import choose, entries, require_all, whole_number
 from spatialjax.core.errors import BoundWarning, InputError, listing, warn
-from spatialjax.data.labels import is_positional, match_units
+from spatialjax.data.labels import is_positional
+from spatialjax.data.matching import find_match
 from spatialjax.estimation.parameters import Parameter
 from spatialjax.estimation.space import Request, layout_of
 
@@ -52,7 +53,8 @@ class Parameters(NamedTuple):
         labels, given = self.labels(name, (one.shape or one.also)[0]), dict(value.items())
         if len(value) == len(labels) and (is_positional(labels) or isinstance(value, pd.Series)):
             values = list(given.values())
-            return [values[k] for k in match_units(labels, pd.Series(value).index, f"the entries of {what}")]
+            match = find_match(labels, pd.Series(value).index, f"the entries of {what}")
+            return [values[k] for k in match.order]
         given = {choose(f"entry of {name}", key, labels): entry for key, entry in given.items()}
         if not partial and len(given) < len(labels):
             absent = listing(label for label in labels if label not in given)

@@ -13,6 +13,7 @@ from spatialjax.core.checks import choose, flag
 from spatialjax.core.compilation import compiled
 from spatialjax.core.errors import InputError
 from spatialjax.core.status import Status
+from spatialjax.data.matching import Matches, collected_matches
 from spatialjax.estimation.arguments import Options
 from spatialjax.estimation.covariance import CLUSTERED, COVARIANCES
 from spatialjax.estimation.problems import Problem, warn_all
@@ -47,6 +48,12 @@ class Solved(NamedTuple):
 @compiled()
 def _std_errors(solution: Solution) -> Params:
     return solution.std_errors()
+
+
+def _with_matches(fit: Any, matches: Matches) -> Any:
+    """The fit, with a line and any warning on how its units were matched."""
+    notes = (*(message for _, message in matches.problems()), *fit.notes)
+    return dataclasses.replace(fit, details=fit.details | matches.details(), notes=notes) if matches else fit
 
 
 class LikelihoodModel(eqx.Module, Generic[Result]):
@@ -95,9 +102,9 @@ class LikelihoodModel(eqx.Module, Generic[Result]):
         if is_traced(panel):
             raise InputError("fit cannot run under jit or vmap. Use model.estimate there.")
         show = None if show_progress is None else flag("progress", show_progress)
-        with jax.enable_x64(True), progress.fitting(show):
+        with jax.enable_x64(True), progress.fitting(show), collected_matches() as matches:
             result, problems = self._result(
                 self._solve(*self._request(panel, options), traced=False), covariance
             )
-        warn_all(problems)
-        return result
+        warn_all([*matches.problems(), *problems])
+        return _with_matches(result, matches)

@@ -10,6 +10,7 @@ import pandas as pd
 from spatialjax.core.errors import (
     listing,
 )
+from spatialjax.data.checks import holiday_problems
 from spatialjax.estimation.inference import Inference
 from spatialjax.estimation.model import Solved
 from spatialjax.estimation.problems import (
@@ -90,6 +91,7 @@ def assemble(solved: Solved, covariance: str) -> tuple[NetworkFit, list[Problem]
         flags = np.where(inference.flags == "not identified", "simulated", inference.flags)
         inference = dataclasses.replace(inference, flags=flags)
     problems = [
+        *holiday_problems(panel),
         *checks.scale_problems(model, data, solution.params["sigma2"]),
         *checks.filter_problems(model, data, found),
         *_search_problems(solution, inference.on_bound, rows, particles),

@@ -103,7 +103,7 @@ def _mask(source: Any) -> Labelled:
         raise InputError(
             "The mask allows no link. Mark the links that may exist with True or a non-zero number."
         )
-    return Labelled(frozen(allowed.astype(float)), mask.units, mask.what)
+    return Labelled(frozen(allowed.astype(float)), mask.units, mask.what, mask.label_columns)
 
 
 def _basis(source: Any) -> dict[str, Labelled]:

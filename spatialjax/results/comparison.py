@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatialjax.core.errors import InputError, quote
-from spatialjax.data.labels import match_units
+from spatialjax.data.matching import find_match
 from spatialjax.io.saving.archive import Saved
 from spatialjax.results.fit import Fit
 from spatialjax.results.summary import Report, Summary, number
@@ -109,7 +109,7 @@ def _difference(first: Fit, other: Fit) -> str | None:
             f"{len(p.times)} dates from {quote(p.times[0])} to {quote(p.times[-1])}" for p in (a, b)
         )
     try:
-        y = b.y[:, match_units(a.units, b.units, "the other fit's data")]
+        y = b.y[:, find_match(a.units, b.units, "the other fit's data").order]
     except InputError:
         return "their units differ"
     differs = ~np.isclose(a.y, y, rtol=1e-10, atol=0, equal_nan=True)

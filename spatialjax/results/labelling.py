@@ -1,5 +1,6 @@
 """From arrays with a row per date to pandas objects."""
 
+import datetime
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,19 +10,37 @@ from jaxtyping import Int
 
 from spatialjax.core.arrays import on_host
 from spatialjax.core.errors import InputError, quote
+from spatialjax.data.dates import zone
 from spatialjax.data.panel import Panel
+
+
+def _in_zone(dates: Any, times: pd.Index) -> Any:
+    """A user's dates in the panel's time zone. Midnights and dates without a zone go by the local clock."""
+    if not isinstance(times, pd.DatetimeIndex):
+        return dates
+    if isinstance(dates, slice):
+        return slice(_in_zone(dates.start, times), _in_zone(dates.stop, times), dates.step)
+    if isinstance(dates, list | pd.DatetimeIndex):
+        return [_in_zone(date, times) for date in dates]
+    if not isinstance(dates, datetime.date | np.datetime64):
+        return dates
+    date = pd.Timestamp(dates)
+    by_clock = date.tz is None or times.tz is None or (date == date.normalize() and times.is_normalized)
+    return date.tz_localize(None).tz_localize(times.tz) if by_clock else date
 
 
 def select_dates(times: pd.Index, dates: Any) -> tuple[Int[np.ndarray, " rows"], bool]:
     """The positions that `.loc[dates]` picks, or all for None, and whether `dates` was one date."""
     try:
-        found = pd.Series(np.arange(len(times)), index=times).loc[slice(None) if dates is None else dates]
+        chosen = slice(None) if dates is None else _in_zone(dates, times)
+        found = pd.Series(np.arange(len(times)), index=times).loc[chosen]
         if np.size(found) == 0:
             raise KeyError(dates)
     except (KeyError, TypeError, ValueError, pd.errors.IndexingError):
         raise InputError(
-            f"dates={dates!r} is not in the panel, which runs from {quote(times[0])} to {quote(times[-1])}. "
-            "Give a date, a list of dates or slice(first, last)."
+            f"dates={dates!r} is not in the panel, which runs from {quote(times[0])} to "
+            f"{quote(times[-1])}{f', in {zone(times)}' * bool(getattr(times, 'tz', None))}. Give a date, a "
+            "list of dates or slice(first, last)."
         ) from None
     return np.atleast_1d(np.asarray(found)), np.ndim(found) == 0
 

@@ -1,5 +1,6 @@
 """What the built-in spatial models share: intercepts, slopes, variances and the errors' law."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +11,8 @@ from jaxtyping import Array, Float
 from spatialjax.core import densities, linalg
 from spatialjax.core.arrays import AnyArray, Params, Scalar, namespace
 from spatialjax.core.checks import choose, flag
-from spatialjax.core.errors import PointMassWarning
-from spatialjax.data.checks import point_masses
+from spatialjax.core.errors import InferenceWarning, PointMassWarning
+from spatialjax.data.checks import holiday_problems, point_masses
 from spatialjax.data.panel import Panel
 from spatialjax.estimation.parameters import Parameter, Positive, Real
 from spatialjax.estimation.problems import Problem
@@ -152,14 +153,29 @@ def least_squares(gram: Float[Array, "B K K"], moments: Float[Array, "B K"]) -> 
     return linalg.solve_definite(gram + ridge, moments)
 
 
-def point_mass_problems(options: Regression, dynamic: tuple[str, ...], panel: Panel) -> list[Problem]:
-    """A warning if a scale can collapse onto repeated values of y."""
+def distribution_problems(
+    options: Regression, dynamic: tuple[str, ...], panel: Panel, nu: Any
+) -> Iterator[Problem]:
+    """Warnings about repeated values of y, onto which a scale can collapse, and about very heavy tails."""
+    yield from (closed := holiday_problems(panel))
+    if nu is not None and np.min(nu) <= 2:
+        message = (
+            f"nu is {np.min(nu):.3g}, and up to 2 the t distribution has no finite "
+            f"variance{', nor up to 1 a mean' * bool(np.min(nu) <= 1)}. sigma2 is then only a squared "
+            "scale, and variances and correlations do not exist. "
+            + (
+                "Drop the holidays first."
+                if closed
+                else "Look for outliers, stale values and changing volatility."
+            )
+        )
+        yield InferenceWarning, message
     can_collapse = options.errors == "t" or options.variance == "unit" or "sigma2" in dynamic
     if not can_collapse or (found := point_masses(panel)) is None:
-        return []
+        return
     message = (
         f"{found} A continuous law cannot describe that: its likelihood grows as the scale shrinks onto the "
         "repeated value, which drags rho and the mean to zero. Even a certified fit is then an artefact. "
         "Drop those units, or use longer periods in which y changes."
     )
-    return [(PointMassWarning, message)]
+    yield PointMassWarning, message

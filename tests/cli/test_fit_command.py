@@ -33,7 +33,7 @@ def test_flags_give_the_fit_that_python_gives_and_overwrite_nothing_untold(folde
     assert main(["fit", *STATIC]) == 0
     chain = np.eye(4, k=1) + np.eye(4, k=-1)
     expected, output = (
-        sj.SpatialScore(sj.Weights(chain), dynamic=()).fit(results.panel()),
+        sj.SpatialScore(sj.Weights(chain, units=results.panel().units), dynamic=()).fit(results.panel()),
         Path("data-results"),
     )
     assert f"{expected.loglik:.3f}" in capsys.readouterr().out
@@ -169,3 +169,41 @@ def test_each_config_gives_a_certified_fit_and_a_second_run_uses_the_cache(confi
     # A small program may cross the least compile time at which the cache takes it.
     assert 0 < sizes[0] <= sizes[1] < 1.5 * sizes[0]
     assert sj.load(tmp_path / "out" / "result.sjx").converged
+
+
+def test_the_options_for_downloads_and_regional_panels_reach_the_fit(folder, capsys):
+    rng, chain = np.random.default_rng(0), np.eye(4, k=1) + np.eye(4, k=-1)
+    keys = pd.MultiIndex.from_product([["PC", "THS"], list("abcd"), range(2001, 2021), range(1, 5)])
+    rows = pd.DataFrame(rng.uniform(1, 2, (len(keys), 2)), keys, ["q", "p"])
+    rows = rows.rename_axis(["measure", "id", "year", "quarter"]).reset_index()
+    rows.to_csv("long.csv.gz", index=False)
+    pairs = (
+        pd.DataFrame(chain, list("abcd"), list("abcd")).rename_axis(index="iso_o", columns="iso_d").stack()
+    )
+    pairs.to_frame("contig").assign(dist=1).to_csv("pairs.csv")
+    formula = "np.log(q) ~ np.log(p)"
+    command = (
+        "fit long.csv.gz --unit id --time year quarter --where measure=THS --transform with_lags --dynamic"
+    )
+    command += " --weights pairs.csv --value contig --intercept both --correction --covariance hac"
+    assert (
+        main([*command.split(), "--formula", formula, "--impacts", "long_run", "--tests", "--output", "out"])
+        == 0
+    )
+    panel = sj.Panel.from_formula(formula, rows[rows.measure == "THS"], "id", ["year", "quarter"]).with_lags()
+    weights = sj.Weights(chain, units=list("abcd"))
+    fit = sj.SpatialScore(weights, dynamic=(), intercept="both", correction=True).fit(panel, covariance="hac")
+    assert sj.load("out").summary().as_text() == fit.summary().as_text()
+    impacts = pd.read_csv("out/impacts.csv")["estimate"]
+    np.testing.assert_allclose(impacts, fit.impacts(long_run=True).to_numpy().ravel())
+    tests = sj.specification_tests(panel, weights, intercept="both")
+    np.testing.assert_allclose(pd.read_csv("out/tests.csv")["statistic"], tests["statistic"])
+
+    with pd.ExcelWriter("book.xlsx") as book:
+        for name in ("levels", "changes"):
+            results.panel().to_frame().iloc[:, 1].rename("rate").to_excel(book, sheet_name=name)
+    assert main(["fit", *STATIC, "--x", "rate=book.xlsx", "--check"]) == 2
+    assert (
+        main(["fit", *STATIC, "--x", "rate=book.xlsx", "--set", "data.x.rate.sheet=changes", "--check"]) == 0
+    )
+    assert "regressors ['rate']" in capsys.readouterr().err

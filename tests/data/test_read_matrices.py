@@ -175,7 +175,7 @@ def test_shapes_and_the_gal_file_agree_on_the_states(income):
         ("w.gal", "2\n7 1\n9\n9 1\n7\n", {"ids": ["a", "b"]}, "Pass ids={old"),
         ("w.gal", "2\n0 1\n1\n1 1\n0\n", {"ids": ["a", "b", "c"]}, "3 labels for 2 units"),
         ("w.gwt", "0 3 a b\na b 1\nb a 1\n", {}, "gives 3 units, but its links name 2"),
-        ("w.gwt", "0 2 a b\na b 1\na b 2\n", {}, "Line 3 .* a new pair"),
+        ("w.gwt", "0 2 a b\na b 1\na b 2\n", {}, "listed twice, in line 3"),
         ("w.swm", b"ID;Unknown\n" + struct.pack("<4l", 2, 0, 1, 5), {}, "no complete SWM"),
         ("w.csv", MATRIX.replace(",0.25", ","), {}, "not finite: nan from 'NA' to 'Süd'"),
         ("w.csv", MATRIX.replace("\nSüd", "\nSud"), {}, "did you mean 'Süd'"),
@@ -304,5 +304,5 @@ def test_a_written_matrix_is_read_back_exactly(tmp_path_factory, labels, data, l
         path.write_text(f"0 {size} a b\n" + links.to_csv(sep=" ", header=False), "utf-8")
     else:
         (links if layout == "edges" else frame).to_csv(path, header=layout != "bare", index=layout != "bare")
-    found = sj.read_weights(path, "none", ids=labels if layout == "bare" else None).to_frame()
+    found = sj.read_weights(path, "none", ids=labels if layout == "bare" else None, binary=False).to_frame()
     np.testing.assert_array_equal(found.loc[labels, labels], frame)

@@ -112,8 +112,9 @@ def test_other_layouts_of_a_wide_table(read):
     assert_clean(read("\n".join(",".join([*row[1:], row[0]]) for row in CELLS)))
     assert_clean(read(WIDE.removeprefix("date,")))
     assert_clean(read(WIDE.replace("São Paulo", '"São Paulo"').replace(",,", ",NA,").replace(",", "   ")))
-    with pytest.warns(sj.ReadWarning, match="passed over: '2: % % %"):
-        assert_clean(read(WIDE.replace("\n", "\n,%,%,%\n", 1)))
+    assert_clean(read(WIDE.replace("\n", "\n,%,%,%\n", 1)))
+    with pytest.warns(sj.ReadWarning, match="passed over: '3: % % %"):
+        assert_clean(read(WIDE.replace("\n1974Q2", "\n,%,%,%\n1974Q2")))
     with pytest.warns(sj.ReadWarning, match="'Remarks' .* hold only text"):
         assert_clean(
             read(
@@ -234,7 +235,7 @@ def test_a_code_for_missing_values_is_named_until_it_is_declared(read):
         (WIDE, {"units": ["Sao Paulo"]}, "did you mean 'São Paulo'"),
         (LONG, {}, "unit=, time= and y="),
         (LONG, COLUMNS | {"time": "whn"}, "Did you mean 'when'"),
-        (LONG, {"y": "y"}, "needs the names"),
+        (LONG, {"y": "y"}, "unit=, time= and y="),
         (LONG.replace("NA,1974Q3,7,text\n", ""), COLUMNS, "no row for 'NA' at 1974Q3"),
         (LONG.replace("NA,1974Q3", "Na,1974Q3"), COLUMNS, "'NA', 'Na' may be one unit"),
         ("year,a,b\n2001,1,$2\n2002,1,$3\n", {}, "is not a number"),
@@ -306,7 +307,7 @@ def test_parquet_and_stata(tmp_path):
     assert_clean(sj.read_panel(tmp_path / "long.parquet", **COLUMNS))
     long = long.assign(when=long["when"].dt.to_timestamp(), id=pd.Categorical(long["id"], UNITS))
     long.to_stata(tmp_path / "long.dta", convert_dates={"when": "tq"}, version=118)
-    assert_clean(sj.read_panel(tmp_path / "long.dta", **COLUMNS), QUARTERS.to_timestamp())
+    assert_clean(sj.read_panel(tmp_path / "long.dta", **COLUMNS))
     for name in ("long.dta", "long.parquet"):
         (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-300])
         with pytest.raises(sj.InputError, match="cannot be read as"):
@@ -367,7 +368,7 @@ def test_what_pandas_writes_is_read_back_exactly(
     else:
         written.to_csv(path, sep=marks[0], decimal=marks[1], encoding=encoding)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*far below all others")
+        warnings.filterwarnings("ignore", ".*looks like a code")
         panel = sj.read_panel(path, **(COLUMNS if long else {}))
     assert panel.units.tolist() == labels and panel.times.tolist() == frame.index.tolist()
     np.testing.assert_array_equal(panel.y, values)

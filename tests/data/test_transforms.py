@@ -37,10 +37,9 @@ def test_each_step_equals_pandas_on_the_same_dates():
 
 def test_common_dates():
     holidays = PRICES.mask(np.eye(12, 3, -4, dtype=bool))
-    assert_equal(
-        sj.Panel.from_wide(holidays).common_dates().log_differences(),
-        100 * np.log(holidays.dropna()).diff()[1:],
-    )
+    with pytest.warns(sj.ReadWarning, match="between the dates 2001Q4 and 2002Q4"):
+        changes = sj.Panel.from_wide(holidays).common_dates().log_differences()
+    np.testing.assert_allclose(changes.to_frame(), 100 * np.log(holidays.dropna()).diff()[1:])
     first, second = sj.common_dates(PANEL[:8], sj.Panel.from_wide(RATES[5:].to_timestamp()))
     assert_equal(first, PRICES[5:8], rate=RATES)
     assert_equal(second, RATES[5:8].to_timestamp())

@@ -117,9 +117,12 @@ def rewritten(tmp_path, old, new):
 def test_newer_foreign_and_unknown_files_are_refused(tmp_path):
     with pytest.raises(sj.InputError, match=f"format version {VERSION + 1}.*Upgrade"):
         sj.load(rewritten(tmp_path, b'"version": %d' % VERSION, b'"version": %d' % (VERSION + 1)))
-    for old, new in [(b'"spatial fit"', b'"os.system"'), (b'"contraction"', b'"contraption"')]:
-        with pytest.raises(sj.InputError, match="damaged"):
-            sj.load(rewritten(tmp_path, old, new))
+    for old, new in [("spatial fit", "os.system"), ("contraction", "contraption"), ("tuple", "matrix")]:
+        with pytest.raises(
+            sj.InputError, match=f"'{new}', which this release does not know.*Upgrade"
+        ) as error:
+            sj.load(rewritten(tmp_path, f'"{old}"'.encode(), f'"{new}"'.encode()))
+        assert "damaged" not in str(error.value)
     with pytest.raises(sj.InputError, match="no saved result"):
         sj.load(__file__)
     assert len(sj.load(results.FOLDER / "study-1")) == 10

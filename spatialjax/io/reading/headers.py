@@ -10,25 +10,33 @@ from spatialjax.core.checks import whole_number
 from spatialjax.core.errors import InputError, listing
 from spatialjax.data.calendars import in_calendar, names_dates
 from spatialjax.data.labels import folded
+from spatialjax.data.screening import ROW_NUMBERS
 from spatialjax.io.reading.grid import Grid, Row
 from spatialjax.io.reading.numerals import is_number, is_value
 
 # The header is among this many first rows.
 TOP = 200
-_REMARK = re.compile(r"(#|//|\*+ |(sources?|notes?|quelle|updated|last updated)\b ?:)", re.IGNORECASE)
+REMARK = re.compile(r"(#|//|\*+ |(sources?|notes?|quelle|updated|last updated)\b ?:)", re.IGNORECASE)
 _RULE = re.compile(r"[-=_*+~ ]*")
 
 
 def extent(cells: list[str]) -> int:
+    if cells and cells[-1]:
+        return len(cells)
     return next((k for k in range(len(cells), 0, -1) if cells[k - 1]), 0)
+
+
+def names_units(cell: str) -> bool:
+    """Whether this is what a data vendor writes before the row of the series' names."""
+    return cell.lower() in ("name", "title", "ticker", "symbol", "symbols")
 
 
 def is_remark(cells: list[str]) -> bool:
     """A comment, a source, or a ruled line. A label such as #1 with a row of numbers is none."""
-    marked = _REMARK.match(cells[0]) and not (
+    marked = REMARK.match(cells[0]) and not (
         cells[0][0] == "#" and len(cells) > 2 and all(map(is_value, cells[1:]))
     )
-    return bool(marked) or all(_RULE.fullmatch(cell) for cell in cells)
+    return bool(marked) or all(map(_RULE.fullmatch, cells))
 
 
 def _uncommented(grid: Grid) -> Grid:
@@ -54,6 +62,11 @@ def trimmed(grid: Grid) -> Grid:
             unseen, several = {k for k in unseen if k >= len(cells) or not cells[k]}, True
             if not unseen:
                 return grid
+    if grid.body is not None and unseen != set(
+        range(min(unseen), max(map(len, (row.cells for row in grid.rows))))
+    ):
+        # Columns may only be taken out of the middle once all rows have been seen.
+        return trimmed(grid.whole())
     # The last column of a triangle may hold one number.
     unseen -= {
         k for _, cells in grid.rows for k in unseen if k and k == len(cells) - 1 and is_number(cells[k])
@@ -68,16 +81,15 @@ def trimmed(grid: Grid) -> Grid:
 
 def width_of(rows: Sequence[Row]) -> int:
     """The usual number of columns in the first rows that hold several cells."""
-    counts = Counter(
-        extent(row.cells) for row in rows[: 2 * TOP] if extent(row.cells) > 1 and not is_remark(row.cells)
-    )
+    counts = Counter(extent(row.cells) for row in rows[: 2 * TOP] if not is_remark(row.cells))
+    del counts[1]
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
 def header_at(grid: Grid, line: Any) -> int | None:
     """The position of the header if the user or the format gives it."""
     if grid.named or line is None:
-        return 0 if grid.named else None
+        return grid.named - 1 if grid.named else None
     lines = [row.line for row in grid.rows]
     if whole_number("header", line, 1) not in lines:
         raise InputError(
@@ -136,17 +148,17 @@ def header_above(grid: Grid, first: int) -> int:
             row.line > max((k for k in _blank_lines(grid, first) if k < full[-1].line), default=0)
             and not any(map(is_number, row.cells))
         ),
+        lambda row: names_units(row.cells[0]),
     ]
     for test in tests:
         full = [*filter(test, full)] or full
-    if len(full) > 1:
-        lines = listing(row.line for row in full)
-        raise InputError(
-            f"Each of the lines {lines} of {grid.source} could be the header. Choose one with header=."
-        )
+    # Where every row repeats its names, the table holds several variables, which is said later.
+    if len(full) > 1 and any(len(set(row.cells[1:width])) == width - 1 for row in full):
+        lines = " and ".join(f"header={row.line} ({listing(row.cells[:width], 3)})" for row in full[:6])
+        raise InputError(f"Several lines of {grid.source} could be the header. Choose among {lines}.")
     if not full and not first:
         raise InputError(f"{grid.source} has no header. Put the names of the columns in a first row.")
-    return grid.rows.index(full[0]) if full else first - 1
+    return grid.rows.index(full[-1]) if full else first - 1
 
 
 def _blank_lines(grid: Grid, first: int) -> set[int]:
@@ -174,13 +186,22 @@ def without_row_numbers(grid: Grid, header: int, corner: bool = False) -> Grid:
     if short and (counting or (corner and not names_dates(names[0]))):
         names = ["", *names]
     rows = [*grid.rows[:header], Row(grid.rows[header].line, names), *grid.rows[header + 1 :]]
-    if counting and names[0] in ("", "index") and len(names) > 2:
+    # Rows that were filtered or sorted before pandas wrote them keep their old numbers.
+    numbered = counting or (
+        names[0].lower().startswith("unnamed")
+        and all(map(str.isdecimal, firsts))
+        and not all(map(in_calendar, firsts))
+    )
+    if numbered and ROW_NUMBERS.fullmatch(names[0]) and len(names) > 2:
         seconds = [cells[1] for cells in full]
         years = (
             all(map(in_calendar, seconds))
             and len(set(seconds)) > 1
             and seconds in (sorted(seconds), sorted(seconds)[::-1])
         )
-        if names_dates(names[1]) or years or not any(map(is_value, seconds)):
+        twice = names[1].lower().startswith("unnamed")
+        if names_dates(names[1]) or years or twice or not any(map(is_value, seconds)):
             rows[header:] = [Row(line, cells[1:] or cells) for line, cells in rows[header:]]
+            grid = grid._replace(rows=rows, skip=grid.skip + 1)
+            return without_row_numbers(grid, header) if twice else grid
     return grid._replace(rows=rows)

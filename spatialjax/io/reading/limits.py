@@ -11,11 +11,11 @@ MOST_BYTES = 500_000_000
 MOST_UNITS, MOST_DATES, MOST_CELLS = 1_000_000, 1_000_000, 50_000_000
 
 
-def existing(path: Any, most_bytes: int = MOST_BYTES) -> Path:
+def existing(path: Any, most_bytes: int | None = None) -> Path:
     """The path of a file that is neither empty nor too large."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, not {type(path).__name__}.")
-    path = user_path(path)
+    path, most_bytes = user_path(path), most_bytes or MOST_BYTES
     if not path.is_file():
         if path.exists():
             raise InputError(f"{path} is a folder or a device. Name a file.")

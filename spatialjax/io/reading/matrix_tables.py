@@ -10,7 +10,7 @@ from spatialjax.core.errors import InputError, ReadWarning, listing, warn
 from spatialjax.data.calendars import Calendar, names_dates
 from spatialjax.data.labels import folded
 from spatialjax.io.reading import limits
-from spatialjax.io.reading.grid import Grid, Row
+from spatialjax.io.reading.grid import Grid, Row, Wanted
 from spatialjax.io.reading.headers import is_remark, width_of
 from spatialjax.io.reading.numerals import MISSING, Numerals, is_number, is_value
 from spatialjax.io.reading.table import Table
@@ -32,7 +32,9 @@ def _values(grid: Grid, rows: list[Row], width: int, numerals: Numerals, first: 
     """Short rows end in missing values, as those of a triangle do."""
     limits.require_size(grid.source, cells=(width - first) ** 2 // 2)
     padded = [Row(line, (cells + [""] * width)[:width]) for line, cells in rows]
-    return Table(grid, [str(k + 1) for k in range(width)], padded).numbers(range(first, width), numerals)
+    return Table.of_rows(grid, [str(k + 1) for k in range(width)], padded).numbers(
+        range(first, width), numerals
+    )
 
 
 def read_bare(grid: Grid, numerals: Numerals, forced: bool) -> pd.DataFrame | None:
@@ -82,7 +84,7 @@ def read_bare(grid: Grid, numerals: Numerals, forced: bool) -> pd.DataFrame | No
 
 
 def _labelled(table: Table, sides: int, numerals: Numerals) -> pd.DataFrame:
-    rows, columns = table.labels(sides - 1), [*map(str, table.names[sides:])]
+    rows, columns = table.labels(sides - 1).tolist(), [*map(str, table.names[sides:])]
     frame = pd.DataFrame(table.numbers(range(sides, len(table.names)), numerals), rows, columns)
     # R rewrites the names of columns: X1001 for 1001, and New.York for New York.
     rewritten = {re.sub(r"^(?=\d)", "X", re.sub(r"[^\w.]", ".", label)): label for label in rows}
@@ -92,6 +94,49 @@ def _labelled(table: Table, sides: int, numerals: Numerals) -> pd.DataFrame:
         frame.index = pd.RangeIndex(len(rows)) if _counts(rows) else frame.index
         frame.columns = pd.RangeIndex(len(columns)) if _counts(columns) else frame.columns
     return frame
+
+
+def _by_date(table: Table, sides: int, numerals: Numerals, calendar: Calendar) -> dict[Any, pd.DataFrame]:
+    frame = _labelled(table, sides, numerals)
+    return {None: frame} if sides == 1 else dict(iter(frame.groupby(table.dates([0], calendar), sort=False)))
+
+
+def read_large(grid: Grid, numerals: Numerals, calendar: Calendar) -> dict[Any, pd.DataFrame] | None:
+    """A matrix or stack at once, if its first rows settle the layout and the rest follow them."""
+    names, below = grid.rows[0].cells, [row.cells for row in grid.rows[1:]]
+    if not below or any(len(cells) != len(names) for cells in below):
+        return None
+    heads = [set(names[sides:]) for sides in range(3)]
+    labelled = [
+        sides
+        for sides in (2, 1)
+        if not is_number(names[0]) and {cells[sides - 1] for cells in below} <= heads[sides]
+    ]
+    like_ids = all(map(str.isdecimal, heads[1])) and len(heads[1]) == len(names) - 1
+    bare = not grid.named and all(map(is_number, names)) and not like_ids
+    if not (bare or labelled) or (
+        labelled and labelled[0] == 2 and not (names_dates(names[0]) and all(cells[0] for cells in below))
+    ):
+        return None
+    sides = 0 if bare else labelled[0]
+    names = [str(k + 1) for k in range(len(names))] if bare else names
+    columns = range(sides, len(names))
+    wanted = Wanted(
+        [],
+        len(names),
+        range(sides),
+        columns,
+        lambda cells: any(map(is_number, cells[sides:])),
+        "#.*",
+        numerals,
+        lambda *_: None,
+    )
+    found = Table.at_once(grid, -bare, names, wanted)
+    if found is None or found[1] or (sides < 2 and len(found[0]) != len(columns)):
+        return None
+    if bare:
+        return {None: pd.DataFrame(found[0].numbers(columns, numerals))}
+    return _by_date(found[0], sides, numerals, calendar)
 
 
 def read_headed(
@@ -118,13 +163,7 @@ def read_headed(
                 # A spreadsheet merges the cells of one date.
                 date = cells[0] or date * (sides == 2)
                 rows.append(Row(line, [date, *cells[1:], *[""] * (width - len(cells))]))
-            table = Table.fitted(grid, names, rows)
-            frame = _labelled(table, sides, numerals)
-            return (
-                {None: frame}
-                if sides == 1
-                else dict(iter(frame.groupby(table.dates(0, calendar), sort=False)))
-            )
+            return _by_date(Table.of_rows(grid, names, rows), sides, numerals, calendar)
     body = [row for row in below if _numeric(row.cells)]
     if len(body) == len(first) == width:
         labels = None if _counts(first) and first[0] == "V1" else [*map(str, first)]

@@ -11,37 +11,46 @@ from jaxtyping import Float
 from spatialjax.core.checks import choose
 from spatialjax.core.errors import InputError, ReadWarning, quote, warn
 
-_WORDS = (
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "n.a",
-    "#n/a",
-    "#na",
-    "<na>",
-    "nan",
-    "-nan",
-    "null",
-    "none",
-    "missing",
-    "nd",
-    "n.d.",
-)
+_NOT_AVAILABLE = ("na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "#n/a n/a", "nd", "n.d.")
+_WORDS = ("", *_NOT_AVAILABLE, "nan", "-nan", "null", "none", "missing")
+# The US Bureau of Economic Analysis and Census Bureau: not available, not meaningful, or withheld.
+_WITHHELD = ("(na)", "(nm)", "(d)", "(s)", "(t)", "(x)", "(n)")
 # Stata's further missing values are .a to .z.
 _STATA = [f".{letter}" for letter in string.ascii_lowercase]
 MISSING = frozenset(
-    [*_WORDS, *_STATA, ".", "..", "...", "\u2026", ":", "-", "--", "---", "\u2013", "\u2014", "?", "\\n"]
+    [
+        *_WORDS,
+        *_WITHHELD,
+        *_STATA,
+        ".",
+        "..",
+        "...",
+        "\u2026",
+        ":",
+        "-",
+        "--",
+        "---",
+        "\u2013",
+        "\u2014",
+        "?",
+        "\\n",
+    ]
 )
-# Codes that statistical offices use for a missing value.
-_SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
+_FOOTNOTE = re.compile(r"\(\d\d?\)")
 _GAPS, _MINUS = " '\u2019\xa0\u2009\u202f", "-\u2212\u2013"
 
 
-class Exact(str):
-    """A number from a typed file, written with a decimal point."""
+class Typed(str):
+    """A cell of a typed file: the text that shows a number or date, with the `value` itself."""
 
-    __slots__ = ()
+    __slots__ = ("value",)
+    value: Any
+
+    @classmethod
+    def of(cls, text: str, value: Any) -> "Typed":
+        cell = cls(text)
+        cell.value = value
+        return cell
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -61,7 +70,7 @@ _PLAIN = {
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+    return bool(_PATTERNS["."].fullmatch(cell) or _PATTERNS[","].fullmatch(cell))
 
 
 def is_value(cell: str) -> bool:
@@ -86,6 +95,29 @@ class Numerals(NamedTuple):
         return cls(
             None if decimal is None else choose("decimal", decimal, (".", ",")),
             MISSING | {str(code).strip().lower() for code in codes},
+        )
+
+    def spellings(self) -> list[str]:
+        """The signs of a missing value that are not numbers, in their usual cases."""
+        words = [word for word in self.missing if not is_number(word) or word[0] == "("]
+        return sorted({case(word) for word in words for case in (str.lower, str.upper, str.title)} | {"NaN"})
+
+    def evident_mark(self, cells: Iterable[str], separator: str) -> str | None:
+        """The decimal mark, if the options, the separator or one of these cells leave no doubt about it."""
+        if self.decimal or separator == ",":
+            return self.decimal or "."
+        fitting = ([mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)] for cell in cells)
+        return next((marks[0] for marks in fitting if len(marks) == 1), None)
+
+    def without_codes(self, values: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+        """The values, with NaN for the numbers that the user declared missing."""
+        numbers = [code for code in self.missing if is_number(code) and code[0] != "("]
+        codes = [_value(code, "." if _PATTERNS["."].fullmatch(code) else ",") for code in numbers]
+        # Stata's usual type holds -99.99 in single precision.
+        return (
+            np.where(np.isin(values, [*codes, *np.array(codes, np.float32).tolist()]), np.nan, values)
+            if codes
+            else values
         )
 
     def _mark(
@@ -122,29 +154,33 @@ class Numerals(NamedTuple):
         """`place(k)` says where cell k stands."""
         values, written = np.full(len(cells), np.nan), []
         for k, cell in enumerate(cells):
-            if type(cell) is Exact:
-                values[k] = float(cell)
+            if type(cell) is Typed and isinstance(cell.value, int | float):
+                values[k] = cell.value
             elif cell.lower() not in self.missing:
                 written.append(k)
+        written = _without_footnotes(cells, written, int(np.sum(~np.isnan(values))), place)
         decimal = self._mark(cells, written, separator, place)
         values[written] = [_value(cells[k], decimal) for k in written]
-        codes = [
-            _value(code, "." if _PATTERNS["."].fullmatch(code) else ",")
-            for code in self.missing
-            if is_number(code)
-        ]
-        values[np.isin(values, codes)] = np.nan
-        if (infinite := np.isinf(values)).any():
-            raise InputError(f"The number in {place(int(infinite.argmax()))} is infinite. Correct it.")
-        coded = np.isin(values, _SENTINELS)
-        if coded.any() and np.nanmin(values[~coded], initial=0) > values[coded].max() / 3:
-            first = int(coded.argmax())
-            warn(
-                f"{values[first]:g} in {place(first)} is read as a number, far below all others. If it marks "
-                f"a missing value, pass missing={values[first]:g}.",
-                ReadWarning,
-            )
         return values
+
+
+def _without_footnotes(
+    cells: Sequence[str], written: list[int], typed: int, place: Callable[[int], str]
+) -> list[int]:
+    """Brackets mean a negative amount in accounts, and around a small whole number often a footnote."""
+    bracketed = [k for k in written if cells[k][0] == "(" and is_number(cells[k])]
+    if not bracketed or not all(_FOOTNOTE.fullmatch(cells[k]) for k in bracketed):
+        return written
+    others = [k for k in written if cells[k][0] != "(" or not is_number(cells[k])]
+    fractions = sum(bool(re.search(r"[.,](\d\d?|\d{4,})$", cells[k])) for k in others)
+    footnotes = typed or 2 * fractions > len(others) or any(cells[k][0] in _MINUS for k in others)
+    warn(
+        f"{quote(cells[bracketed[0]])} in {place(bracketed[0])} may be a footnote or a negative number. It "
+        f"is read as {'a missing value' if footnotes else 'negative'}. For footnotes pass "
+        f"missing={sorted({str(cells[k]) for k in bracketed})}, and otherwise write a minus sign.",
+        ReadWarning,
+    )
+    return others if footnotes else written
 
 
 def _settled(k: int | None, cells: Sequence[str], separator: str | None, place: Callable[[int], str]) -> str:

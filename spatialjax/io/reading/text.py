@@ -5,11 +5,10 @@ import re
 import tomllib
 import unicodedata
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from spatialjax.core.errors import InputError, ReadWarning, listing, quote, warn
-from spatialjax.io.reading.limits import existing
+from spatialjax.io.reading.files import File, opened
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -18,7 +17,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\x1a"
 _FOREIGN_WORD = re.compile(r"[^\s,;|\"\x80-\U0010ffff]{0,20}[^\x00-\x7f][^\s,;|\"]{0,20}")
 # What another script looks like in Windows-1252: long runs of accents, or signs inside a word.
 _ACCENT, _SIGN = "[\xc0-\xff]", "[\xa1-\xbf\u0192\u02c6\u02dc\u2020\u2021\u2030\u2039\u203a]"
@@ -28,7 +27,7 @@ _GARBLED = re.compile(
 _MOST_CONFIG_BYTES = 10**7
 
 
-def _marked(raw: bytes) -> str | None:
+def marked_encoding(raw: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return encoding
@@ -39,7 +38,7 @@ def _marked(raw: bytes) -> str | None:
     return None
 
 
-def _western(raw: bytes, path: Path, remedy: str) -> str:
+def _western(raw: bytes, path: str, remedy: str) -> str:
     text = raw.decode("cp1252", errors="replace")
     words = list(dict.fromkeys(_FOREIGN_WORD.findall(text[: 10**7])))
     if garbled := [word for word in words if "\ufffd" in word or _GARBLED.search(word)]:
@@ -56,13 +55,13 @@ def _western(raw: bytes, path: Path, remedy: str) -> str:
     return text
 
 
-def decoded(path: Path, encoding: str | None = None, *, option: bool = True) -> str:
+def decoded(file: File, encoding: str | None = None, *, option: bool = True) -> str:
     """The text with plain line ends, composed accents and no invisible marks."""
     remedy = (
         "Save it as UTF-8" + ', or pass its encoding=, such as "cp1250", "cp1251" or "cp932"' * option + "."
     )
-    raw = path.read_bytes()
-    chosen = _marked(raw) or encoding
+    raw, path = file.content, file.name
+    chosen = marked_encoding(raw) or encoding
     if b"\0" in raw[:4000] and chosen is None:
         raise InputError(
             f"{path} is not a text file. Give it the extension of its format, or save it as CSV."
@@ -80,18 +79,17 @@ def decoded(path: Path, encoding: str | None = None, *, option: bool = True) -> 
                 f"Line {line} of {path} is not valid {chosen}, so the file is damaged or mixed. {remedy}"
             ) from None
         text = _western(raw, path, remedy)
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return (
-        text.replace("\x1a", "")
-        if text.isascii()
-        else unicodedata.normalize("NFC", text.translate(_INVISIBLE))
-    )
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    for mark in (mark for mark in _INVISIBLE if mark in text):
+        text = text.replace(mark, "")
+    return text if text.isascii() else unicodedata.normalize("NFC", text)
 
 
 def read_toml(path: Any, parse_float: Callable[[str], Any] = float) -> dict[str, Any]:
-    path = existing(path, _MOST_CONFIG_BYTES)
+    file = opened(path, most_bytes=_MOST_CONFIG_BYTES)
     try:
-        return tomllib.loads(decoded(path, option=False), parse_float=parse_float)
+        return tomllib.loads(decoded(file, option=False), parse_float=parse_float)
     except tomllib.TOMLDecodeError as error:
         hint = " Write a Windows path in 'single quotes'." * ("\\" in str(error) or "hex" in str(error))
-        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+        raise InputError(f"{file.name} is not valid TOML: {error}.{hint}") from None

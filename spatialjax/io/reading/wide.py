@@ -1,39 +1,40 @@
 """Wide tables, with the dates down one column or along the header."""
 
-import itertools
 import re
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spatialjax.core.errors import InputError, ReadWarning, listing, quote, warn
-from spatialjax.data.calendars import Calendar, in_calendar, looks_dated, names_dates
-from spatialjax.data.labels import subset
-from spatialjax.io.reading import limits
-from spatialjax.io.reading.grid import Grid
+from spatialjax.data.calendars import in_calendar, names_dates
+from spatialjax.data.labels import folded, subset
+from spatialjax.data.screening import ROW_NUMBERS, counts_rows
+from spatialjax.io.reading import blocks, limits
+from spatialjax.io.reading.grid import Grid, Row
 from spatialjax.io.reading.headers import (
-    TOP,
+    extent,
     first_numbers,
     header_above,
     header_at,
     header_with,
-    width_of,
     without_row_numbers,
 )
-from spatialjax.io.reading.numerals import Numerals, is_number, is_value
-from spatialjax.io.reading.table import TOTAL, Table
+from spatialjax.io.reading.numerals import is_number, is_value
+from spatialjax.io.reading.rows import TOTAL, Layout, Options, data_rows, refuse_several_variables
+from spatialjax.io.reading.table import Table, column_of
+from spatialjax.io.reading.wide_layout import (
+    LONG,
+    below_metadata,
+    column_of_dates,
+    find_header,
+    first_data,
+    further_dates,
+    plain_date,
+)
 
-_LONG = "If the file has a row for each unit and date, name its columns with unit=, time= and y=."
-# R and Stata put letters before a year in a column's name, and the World Bank repeats it in brackets.
-_DRESSED = re.compile(r"(?:[xy]|yr|year)_?(\d{4}(?:[qm]\d\d?)?)|(\d{4}) \[yr\d{4}\]", re.IGNORECASE)
-
-
-class Options(NamedTuple):
-    numerals: Numerals
-    calendar: Calendar
-    header: int | None
-    units: Any
+_PLACES = re.compile(r"geo|country|region|state|province|county|area|location|fips|iso", re.IGNORECASE)
 
 
 def chosen_units(labels: pd.Index, units: Any, source: str) -> np.ndarray:
@@ -52,189 +53,217 @@ def chosen_units(labels: pd.Index, units: Any, source: str) -> np.ndarray:
     return subset(None, labels, source)[~odd | odd.all()]
 
 
-def _plain_date(heading: str) -> str:
-    found = _DRESSED.fullmatch(heading)
-    return found[1] or found[2] if found else heading
-
-
-def _heads_dates(names: list[str]) -> bool:
-    """Whether the row ends in dates.
-
-    Plain numbers count if they step evenly, as years do and values do not.
-    """
-    dated = [k for k, name in enumerate(map(_plain_date, names)) if k and in_calendar(name)]
-    if len(dated) < 2 or 2 * len(dated) <= len([*filter(None, names[dated[0] :])]):
-        return False
-    cells = [_plain_date(names[k]) for k in dated]
-    if not all(map(is_number, cells)):
-        return True
-    steps = np.diff([int(cell) if cell.isdecimal() else 0 for cell in cells])
-    return bool(
-        abs(np.sign(steps).sum()) == len(steps)
-        and 2 * np.sum(steps == np.sort(steps)[len(steps) // 2]) > len(steps) / 2
-    )
-
-
-def _header(grid: Grid) -> int:
-    """The row above the first that starts with a date, or a row of dates above the first numbers."""
-    width = width_of(grid.rows)
-    for k, (_, cells) in enumerate(grid.rows[:TOP]):
-        if len(cells) >= width or grid.separator is None:
-            values = [*filter(None, cells[1:])]
-            if looks_dated(cells[0]) and 2 * sum(map(is_value, values)) >= len(values) > 0:
-                # Dates without any value may come first.
-                empty = itertools.takewhile(
-                    lambda row: looks_dated(row.cells[0]) and not any(row.cells[1:]), grid.rows[:k][::-1]
-                )
-                return header_above(grid, k - sum(1 for _ in empty))
-            if _heads_dates(cells) and not any(
-                any(map(is_number, row.cells[2:])) for row in grid.rows[:k] if len(row.cells) >= width
-            ):
-                return k
-    return header_above(grid, first_numbers(grid))
-
-
-def _column(grid: Grid, header: int, k: int) -> list[str]:
-    """The cells of a column, in the rows that hold a number in another."""
-    rows = grid.rows[header + 1 :][: 5 * TOP]
-    return [
-        cells[k]
-        for _, cells in rows
-        if k < len(cells) and cells[k] and any(map(is_number, cells[:k] + cells[k + 1 :]))
-    ]
-
-
-def _mostly(test: Any, cells: list[str]) -> bool:
-    return 2 * sum(map(test, cells)) > len(cells)
-
-
-def _dated_rows(grid: Grid, header: int) -> int | None:
-    """The column of dates, or None if they run along the header."""
-    names, first = grid.rows[header].cells, _column(grid, header, 0)
-    down, named = _mostly(in_calendar, first), names_dates(names[0])
-    if _heads_dates(names) and not (named and _mostly(looks_dated, first)):
-        if down and all(map(in_calendar, first)):
-            raise InputError(
-                f"In {grid.source}, both the header and the first column could be the dates. Pass "
-                f"time={names[0]!r} for the column, or unit={names[0]!r} for the header."
-            )
-        return None
-    if down or (named and len(names[0]) > 2):
+def _column_of_units(table: Table, describing: Sequence[int]) -> int:
+    """The first column, unless it repeats its cells and another one is likelier to hold the units."""
+    counts = {k: len(table.factorized(k)[1]) for k in describing}
+    if counts[0] == len(table):
         return 0
-    for k, name in enumerate(names):
-        if names_dates(name) and len(name) > 1 and _mostly(looks_dated, _column(grid, header, k)):
-            return k
-    counted = (
-        all(re.fullmatch(r"-?\d+(\.0*)?", cell) for cell in first)
-        and np.ptp(np.diff([*map(float, first)] * (len(first) > 1) or [0, 1])) == 0
-    )
-    if (
-        named
-        or counted
-        or (
-            _mostly(lambda cell: bool(re.search(r"\d", cell)) and not is_number(cell), first)
-            and not any(map(is_number, names))
-        )
-    ):
-        return 0
-    raise InputError(
-        f"The first column of {grid.source} holds {listing(first, 3)}, which do not look like dates. Name "
-        "the column of dates with time=, pass time=False if there is none, or unit= if each row is a unit. "
-        f"{_LONG}"
-    )
+    varying = [k for k in describing if counts[k] > 1]
+    return ([k for k in varying if _PLACES.search(table.names[k])] or varying or [0])[0]
 
 
-def _sideways(grid: Grid, header: int, key: int, options: Options) -> pd.DataFrame:
-    """Columns before the first date describe the units. Other ones that are no dates are named."""
-    table = Table.below(grid, header, grid.rows[header].cells, key, labelled=True)
-    names = [*map(_plain_date, table.names)]
-    test = in_calendar if sum(map(in_calendar, names)) > 1 else options.calendar.fits
-    columns = [k for k, name in enumerate(names) if k != key and test(name)]
-    if not columns:
-        raise InputError(f"With unit= alone, the header of {grid.source} must hold the dates. {_LONG}")
-    used = {key, *columns}
+def _sideways(
+    grid: Grid, header: int, key: int | None, block: dict[int, str] | None, options: Options
+) -> pd.DataFrame:
+    """A row for each unit. Columns before the first date describe the units, and other ones are named."""
+    written = grid.rows[header].cells
+    names = {
+        k: plain_date(name) for k, name in (block or dict(enumerate(written[: extent(written)]))).items()
+    }
+    dated = {k for k, name in names.items() if in_calendar(name)}
+    dated = dated if len(dated) > 1 else {k for k, name in names.items() if options.calendar.fits(name)}
+    if not (columns := sorted(dated - {key or 0})):
+        raise InputError(f"With unit= alone, the header of {grid.source} must hold the dates. {LONG}")
+    blocks.refuse_blocks(grid, header + 1, [names[k] for k in columns])
+    describing = sorted({key or 0, *range(columns[0] if block is None else 1)})
+    layout = Layout(header, written, {key or 0: "units"}, columns, describing, stacked=True)
+    table = data_rows(grid, layout, options)
     if others := [
         name or k + 1
-        for k, name in enumerate(names)
-        if k not in used and (k > columns[0] or re.search(r"\d{4}", name))
+        for k, name in names.items()
+        if k not in dated and k != (key or 0) and (k > columns[0] or re.search(r"\d{4}", name))
     ]:
         warn(
             f"The columns {listing(others)} of {grid.source} are no dates, and are passed over.", ReadWarning
         )
-    labels = pd.Index(table.labels(key), name=str(table.names[key]) or None)
-    limits.require_size(grid.source, units=len(labels), dates=len(columns))
+    key = _column_of_units(table, describing) if key is None else key
+    labels = table.labels(key)
+    refuse_several_variables(table, labels.codes, [key, *columns], f"each {quote(table.names[key])}")
+    index = pd.Index(labels.tolist(), name=str(table.names[key]) or None)
+    limits.require_size(grid.source, units=len(index), dates=len(columns))
+    columns = np.array(columns)[options.calendar.chosen([names[k] for k in columns], grid.source)].tolist()
     dates = options.calendar.read([names[k] for k in columns], lambda k: f"the header of {grid.source}")
-    chosen = chosen_units(labels, options.units, grid.source)
-    values = Table(grid, table.names, [table.rows[k] for k in chosen]).numbers(columns, options.numerals)
-    return pd.DataFrame(values.T, dates, labels[chosen])
+    chosen = chosen_units(index, options.units, grid.source)
+    table = table if np.array_equal(chosen, np.arange(len(table))) else table[chosen]
+    return pd.DataFrame(table.numbers(columns, options.numerals).T, dates, index[chosen])
 
 
-def _is_text(table: Table, column: int, numerals: Numerals) -> bool:
-    """Words without a leading digit. Numbers with a unit or a currency sign are an error, and no remark."""
-    written = (cell for _, cells in table.rows if (cell := cells[column]).lower() not in numerals.missing)
-    first = next(written, None)
-    return first is not None and not any(
-        re.match(r"\W*\w{0,3}\W*\d|#", cell) for cell in itertools.chain([first], written)
-    )
+def _units_of(table: Table, columns: list[int], options: Options) -> list[int]:
+    """The columns that hold series. Those of remarks are named, and those that `where` chose by are not."""
+    chosen_by = {table.column(name) for name in options.where}
+    columns = [k for k in columns if k not in chosen_by]
+    if options.units is None and (remarks := [k for k in columns if table.is_text(k, options.numerals)]):
+        shown = listing(table.names[k] or k + 1 for k in remarks)
+        warn(f"The columns {shown} of {table.grid.source} hold only text, and are passed over.", ReadWarning)
+        columns = sorted(set(columns) - set(remarks)) or columns
+    return columns
 
 
-def _upright(grid: Grid, header: int, key: int | None, options: Options) -> pd.DataFrame:
-    """Without a `key`, the dates are the positions."""
-    names = grid.rows[header].cells
-    keys = (
-        []
-        if key is None
-        else [row.cells[key] for row in grid.rows[header + 1 :] if any(row.cells[key : key + 1])]
-    )
-    if 2 * len(set(keys)) <= len(keys) > 3:
-        raise InputError(
-            f"The column {quote(names[key or 0])} of {grid.source} does not hold each date once. Years and "
-            f"months must be one column, as in 2003M01. {_LONG}"
+def _without_counters(frame: pd.DataFrame, source: str) -> pd.DataFrame:
+    """Drop the columns that only count the rows."""
+    values = frame.to_numpy()
+    counters = [k for k in np.flatnonzero(values[0] % 1 == 0) if counts_rows(frame.columns[k], values[:, k])]
+    if not counters or len(counters) == frame.shape[1]:
+        return frame
+    if named := [name for name in frame.columns[counters] if not ROW_NUMBERS.fullmatch(name)]:
+        warn(
+            f"In {source}, {listing(named)} only counts the rows, and is taken for no unit. To keep it, "
+            "pass units=.",
+            ReadWarning,
         )
-    if any(is_number(name) and not re.fullmatch(r"\d+", name) for name in names):
+    return frame.iloc[:, np.delete(np.arange(frame.shape[1]), counters)]
+
+
+def _refuse_repeated_dates(table: Table, keys: list[int], dates: pd.Index, series: list[int]) -> None:
+    if not dates.has_duplicates:
+        return
+    source, name = table.grid.source, str(table.names[keys[0]])
+    parts = [k for k in series if names_dates(table.names[k]) and len(table.names[k]) > 1]
+    if parts or len(series) > 2:
+        refuse_several_variables(
+            table, pd.factorize(dates)[0], [*keys, *set(series) - set(parts)], f"each {quote(name)}", name
+        )
+    k = int(dates.duplicated().argmax())
+    raise InputError(
+        f"{quote(table.cells(keys[0])[k])} in {table.place(k, keys[0])} repeats an earlier date, so "
+        f"{source} is no wide table. {LONG}"
+    )
+
+
+def _upright(
+    grid: Grid, header: int, keys: list[int], block: dict[int, str] | None, options: Options
+) -> pd.DataFrame:
+    """A row for each date, which stands in the columns `keys`. Without those, the dates are the positions."""
+    names = list(grid.rows[header].cells)
+    if block is None and any(is_number(name) and not re.fullmatch(r"\d+", name) for name in names):
         raise InputError(
             f"{grid.source} has no header: {listing(names, 3)} are numbers. Put the units' names in a first "
             "row."
         )
-    table = Table.below(grid, header, names, key or 0, range(len(names)) if key is None else None)
-    columns = [k for k in range(len(table.names)) if k != key]
-    if options.units is None and (remarks := {k for k in columns if _is_text(table, k, options.numerals)}):
-        shown = listing(table.names[k] or k + 1 for k in sorted(remarks))
-        warn(f"The columns {shown} of {grid.source} hold only text, and are passed over.", ReadWarning)
-        columns = [k for k in columns if k not in remarks] or columns
-    if unnamed := [k + 1 for k in columns if not table.names[k]]:
-        raise InputError(f"Column {unnamed[0]} of {grid.source} has no name. Name it, or remove it.")
-    limits.require_size(grid.source, units=len(columns), dates=len(table.rows))
-    dates = pd.RangeIndex(len(table.rows)) if key is None else table.dates(key, options.calendar)
-    if key is not None and dates.has_duplicates:
-        k = int(dates.duplicated().argmax())
-        raise InputError(
-            f"{quote(table.rows[k].cells[key])} in {table.place(k, key)} repeats an earlier date. {_LONG}"
-        )
-    labels = pd.Index([str(table.names[k]) for k in columns])
-    chosen = chosen_units(labels, options.units, grid.source)
-    return pd.DataFrame(table.numbers([columns[k] for k in chosen], options.numerals), dates, labels[chosen])
-
-
-def read_wide(grid: Grid, unit: str | None, time: str | bool | None, options: Options) -> pd.DataFrame:
-    """Dates by units, in the file's order."""
-    named, header = (
-        [name for name in (unit, time) if isinstance(name, str) and name],
-        header_at(grid, options.header),
+    labels = block or {k: str(name) for k, name in enumerate(names[: extent(names)]) if k not in keys}
+    last = below_metadata(grid, header, keys[0]) if keys else header
+    blocks.refuse_blocks(grid, last + 1, [*labels.values()])
+    sample = [row.cells for row in grid.rows[last + 1 : last + 4] if len(row.cells) >= extent(names)]
+    worded = {k for k in labels if grid.body and any(not is_value(cells[k]) for cells in sample)}
+    values = [k for k in labels if k not in worded] or [*labels]
+    layout = Layout(
+        last, names, dict.fromkeys(keys[:1], "dates"), values, [*keys[1:], *worded], stacked=block is None
     )
-    if header is None:
-        header = (
-            header_with(grid, named)
-            if named
-            else header_above(grid, first_numbers(grid))
-            if time is False
-            else _header(grid)
+    table = data_rows(grid, layout, options)
+    try:
+        dates = table.dates(keys, options.calendar) if keys else pd.RangeIndex(len(table))
+    except InputError as error:
+        if 2 * len(table.factorized(keys[0])[1]) > len(table):
+            raise
+        raise InputError(f"{error} {LONG}") from None
+    _refuse_repeated_dates(table, keys, dates, [k for k in labels if not table.is_text(k, options.numerals)])
+    columns = _units_of(table, [*labels], options)
+    if unnamed := [k + 1 for k in columns if not labels[k]]:
+        raise InputError(f"Column {unnamed[0]} of {grid.source} has no name. Name it, or remove it.")
+    limits.require_size(grid.source, units=len(columns), dates=len(table))
+    index = pd.Index([labels[k] for k in columns])
+    chosen = chosen_units(index, options.units, grid.source)
+    frame = pd.DataFrame(table.numbers([columns[k] for k in chosen], options.numerals), dates, index[chosen])
+    if (
+        options.units is None
+        and "close" in (words := {*map(folded, frame.columns)})
+        and len(words & blocks.QUOTES) > 1
+    ):
+        warn(
+            f"The columns {listing(frame.columns)} of {grid.source} look like variables of one security, "
+            'and are taken as units. Choose one, as with y="Close", or pass units=.',
+            ReadWarning,
         )
-    grid = without_row_numbers(grid, header, corner=True)
-    heading = Table(grid, grid.rows[header].cells, [])
+    return frame if options.units is not None else _without_counters(frame, grid.source)
+
+
+def _by_own_dates(grid: Grid, header: int, keys: list[int], y: str | None, options: Options) -> pd.DataFrame:
+    """Series with a column of dates each, joined on all their dates."""
+    grid, names = grid.whole(), grid.rows[header].cells
+    labels = {k: str(name) for k, name in enumerate(names[: extent(names)]) if k > keys[0] and k not in keys}
+    first = below_metadata(grid, header, keys[0]) + 1
+    if y is not None or len(set(labels.values())) < len(labels):
+        variables = list(dict.fromkeys(labels.values()))
+        if y is None and len(variables) > 1:
+            raise InputError(
+                f"{grid.source} holds several variables side by side: {listing(variables)}. Choose one, as "
+                f"with y={variables[0]!r}."
+            )
+        labels = blocks.block(grid, first, y or variables[0], options.header, keys)
+    frames = []
+    for key, end in zip(keys, [*keys[1:], len(names)], strict=True):
+        if own := [k for k in labels if key < k < end]:
+            rows = [
+                Row(line, ["".join(cells[k : k + 1]) for k in (key, *own)])
+                for line, cells in grid.rows[first:]
+            ]
+            top = Row(grid.rows[header].line, [names[key], *(labels[k] for k in own)])
+            part = grid._replace(
+                rows=[top, *(row for row in rows if any(row.cells))], named=min(grid.named, 1)
+            )
+            frames.append(_upright(part, 0, [0], None, options._replace(units=None)))
+    if len({frame.index.dtype for frame in frames}) > 1:
+        raise InputError(
+            f"The series of {grid.source} have dates of different kinds or frequencies. Keep those of one."
+        )
+    frame = pd.concat(frames, axis=1, sort=True).rename_axis(frames[0].index.name)
+    return frame.iloc[:, subset(options.units, frame.columns, grid.source)]
+
+
+def _as_one_row(grid: Grid, first: int) -> Grid:
+    """The grid, with the row above the data holding each column's last name, or else its number."""
+    above = grid.rows[:first][::-1]
+    width = max(extent(row.cells) for row in grid.rows[max(first - 3, 0) : first + 3])
+    names = [
+        next((cells[k] for _, cells in above if any(cells[k : k + 1])), str(k + 1)) for k in range(width)
+    ]
+    return grid._replace(rows=[*grid.rows[: first - 1], Row(above[0].line, names), *grid.rows[first:]])
+
+
+def read_wide(grid: Grid, unit: str | None, time: Any, y: str | None, options: Options) -> pd.DataFrame:
+    """Dates by units, in the file's order. `y` chooses one of several variables that stand side by side."""
+    times = [] if time is None or time is False else list(time) if isinstance(time, list | tuple) else [time]
+    named, header = [name for name in (unit, *times, *options.where) if name], header_at(grid, options.header)
+    written = grid
+    if y is not None:
+        header = (grid.named or first_data(grid)) - 1
+        grid = _as_one_row(grid, header + 1)
+    elif header is None and named:
+        header = header_with(grid, named)
+        # Above a row that holds only the name of the dates, pandas writes the names of the columns.
+        header = header if any(grid.rows[header].cells[1:]) else find_header(grid)
+    elif header is None:
+        header = header_above(grid, first_numbers(grid)) if time is False else find_header(grid)
+    if y is None:
+        written = grid = without_row_numbers(grid, header, corner=True)
+    names = grid.rows[header].cells
+
+    def block(keys: list[int]) -> dict[int, str] | None:
+        return None if y is None else blocks.block(written, header + 1, y, options.header, keys)
+
     if unit is not None:
-        return _sideways(grid, header, heading.column(unit), options)
-    if time is not None:
-        return _upright(grid, header, None if time is False else heading.column(time), options)
-    key = _dated_rows(grid, header)
-    return _sideways(grid, header, 0, options) if key is None else _upright(grid, header, key, options)
+        key = column_of(grid, names, unit)
+        return _sideways(grid, header, key, block([key]), options)
+    below = [row.cells[0] for row in grid.rows[: header + 4]]
+    # The dates may be named in another row of the header, or in several columns.
+    keys = [
+        names.index(name) if name in names else 0 if name in below else column_of(grid, names, name)
+        for name in times
+    ]
+    if time is None:
+        if (found := column_of_dates(grid, header)) is None:
+            return _sideways(grid, header, None, block([0]), options)
+        keys = [found]
+    if len(keys) == 1 and (further := further_dates(grid, header, keys[0])):
+        return _by_own_dates(written, header, keys + further, y, options)
+    return _upright(grid, header, keys, block(keys), options)

@@ -16,7 +16,7 @@ from spatialjax.core.files import atomic, user_path
 from spatialjax.core.memory import require_memory
 from spatialjax.io.reading.limits import existing
 from spatialjax.io.saving.schema import VERSION
-from spatialjax.io.saving.tree import Decoder, Encoder
+from spatialjax.io.saving.tree import Decoder, Encoder, Unknown
 
 _FORMAT, _TREE = "spatialjax result", "result.json"
 _MOST_BYTES = 10**12
@@ -79,6 +79,11 @@ def read(path: Any, models: Sequence[Any]) -> tuple[Any, Decoder]:
                 return decode(tree["result"]), decode
         except InputError:
             raise
+        except Unknown as part:
+            raise InputError(
+                f"{path} holds {part}, which this release does not know. It was written by spatialjax "
+                f"{tree.get('written_by')}. Upgrade spatialjax to open it."
+            ) from None
         except (
             zipfile.BadZipFile,
             zlib.error,

@@ -79,8 +79,20 @@ def _from_version_1(kind: str, old: Fields, build: Callable[[str, Fields], Any])
     return kind, fields
 
 
+# The fields that version 3 added, with the values that give the earlier behaviour.
+_ADDED_IN_3: dict[str, Fields] = {
+    "weights": {"label_columns": None},
+    "distances": {"label_columns": None},
+    "labelled matrix": {"label_columns": None},
+}
+
+
 def upgraded(
     version: int, kind: str, fields: Fields, build: Callable[[str, Fields], Any]
 ) -> tuple[str, Fields]:
     """An object's kind and fields in the current version. `build` makes an object of that version."""
-    return _from_version_1(kind, fields, build) if version == 1 else (kind, fields)
+    if version < 2:
+        kind, fields = _from_version_1(kind, fields, build)
+    if version < 3:
+        fields = fields | _ADDED_IN_3.get(kind, {})
+    return kind, fields

@@ -4,7 +4,7 @@ These names belong to the format. They do not follow the names of classes or att
 `spatialjax.saved` maps them. A change here needs a new `VERSION` and a step in `migrations.py`.
 """
 
-VERSION = 2
+VERSION = 3
 
 _FIT = (
     "model panel title details remarks status loglik nparams inference covariance_kind paths log_scores notes"
@@ -17,10 +17,10 @@ _FIELDS = {
     # Data
     "panel": "y X axes",
     "axes": "times units names common",
-    "weights": "normalize effective units matrices sequence",
+    "weights": "normalize effective units matrices sequence label_columns",
     "sparse matrix": "rows columns values size",
-    "distances": "units matrix",
-    "labelled matrix": "values units what",
+    "distances": "units matrix label_columns",
+    "labelled matrix": "values units what label_columns",
     # Common to the families
     "status": "code loglik gradient curvature on_bound evaluations std_errors",
     "layout": "shapes",

@@ -176,6 +176,10 @@ class Encoder:
         return node
 
 
+class Unknown(Exception):
+    """A file that is intact holds something that this release has no class for."""
+
+
 class Decoder:
     """`read` gives an array by its file. `objects` collects all that is rebuilt."""
 
@@ -204,8 +208,12 @@ class Decoder:
         return fields if kind in migrations.OBSOLETE and self._version == 1 else self._build(kind, fields)
 
     def _build(self, kind: str, fields: dict[str, Any]) -> Any:
+        if kind not in FIELDS:
+            raise Unknown(f"an object of the kind {kind!r}")
+        if new := sorted(set(fields) - set(FIELDS[kind])):
+            raise Unknown(f"a {kind} with the field {new[0]!r}")
         if odd := set(fields) ^ set(FIELDS[kind]):
-            raise ValueError(f"a {kind} differs from the schema in {sorted(odd)}")
+            raise ValueError(f"a {kind} lacks {sorted(odd)}")
         self.objects.append(KINDS[kind].rebuilt(fields))
         return self.objects[-1]
 
@@ -217,7 +225,7 @@ class Decoder:
                 return self._array(node)
             case "object":
                 return self._object(node)
-            case "code":
+            case "code" if node["kind"] in CODE:
                 return self._own(CODE[node["kind"]], node["model"])
             case "tuple":
                 return tuple(map(self, node["items"]))
@@ -241,5 +249,7 @@ class Decoder:
                 return datetime.timezone(datetime.timedelta(seconds=node["seconds"]))
             case kind if kind in frames.KINDS:
                 return frames.decoded(node, self)
-            case kind:
+            case kind if kind in _TEXTS:
                 return _TEXTS[kind][1](node["text"])
+            case kind:
+                raise Unknown(f"a part of the kind {node.get('kind', kind)!r}")

@@ -13,7 +13,7 @@ from spatialjax.core.errors import InputError, listing
 from spatialjax.core.memory import require_memory
 from spatialjax.data import later
 from spatialjax.data.dates import following, instants
-from spatialjax.data.frames import holds_units, regressor
+from spatialjax.data.frames import Parts, holds_units, regressor
 from spatialjax.data.labels import as_index
 from spatialjax.data.panel import Panel
 from spatialjax.results.bands import Bands
@@ -168,9 +168,7 @@ def forecast(
         later.require_next(past, targets)
     regressors = _future_regressors(past, X, targets, fit.own_lags)
     blank = np.zeros((horizon, len(past.units)))
-    future = later.conform(
-        past, Panel.from_arrays(blank, regressors, units=past.units, times=targets, names=past.names)
-    )
+    future = later.conform(past, Panel._from_parts(Parts(blank, regressors, past.units, targets, past.names)))
     model = fit.model._ahead(past.times, targets, weights, dated_targets)
     found = simulate_ahead(fit, future, model, draws, seed, estimation_error)
 

@@ -32,7 +32,7 @@ from spatialjax.score.decay.system import DecaySystem
 from spatialjax.score.decay.tabulated import TabulatedSystem, inner_products, trusted_pieces
 from spatialjax.score.model import MISSING, Prepared
 from spatialjax.score.panels.model import SpatialModel
-from spatialjax.score.regression import Regression, point_mass_problems
+from spatialjax.score.regression import Regression, distribution_problems
 from spatialjax.score.system import SCALINGS, System
 
 # All in log gamma: the default table's reach below the natural range, how near an end a path may come
@@ -246,7 +246,9 @@ class DistanceDecay(SpatialModel[DecayFit]):
     def _problems(
         self, system: System, solution: Solution, paths: dict[str, Any], panel: Panel
     ) -> Iterator[Problem]:
-        yield from point_mass_problems(self.options, self.dynamic, panel)
+        yield from distribution_problems(
+            self.options, self.dynamic, panel, paths.get("nu", solution.params.get("nu"))
+        )
         name = "rho_level" if "rho" in self.dynamic else "rho"
         size = np.sqrt(np.mean(np.square(paths["rho"] if "rho" in paths else solution.params[name])))
         # Near rho = 0 its information is at least that of a W with equal weights, about 2 a date.

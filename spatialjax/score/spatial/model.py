@@ -26,7 +26,7 @@ from spatialjax.score.arguments import dynamic_names
 from spatialjax.score.model import MISSING, Prepared
 from spatialjax.score.panels.correction import Spectrum
 from spatialjax.score.panels.model import SpatialModel
-from spatialjax.score.regression import Regression, point_mass_problems
+from spatialjax.score.regression import Regression, distribution_problems
 from spatialjax.score.spatial.result import SpatialFit
 from spatialjax.score.spatial.system import (
     ERROR_FORMS,
@@ -325,7 +325,9 @@ class SpatialScore(SpatialModel[SpatialFit]):
         refuse_collinear(columns, self.options.intercept, panel.y, remedies=remedies)
 
     def _problems(self, system: System, solution: Solution, paths: Params, panel: Panel) -> Iterable[Problem]:
-        return point_mass_problems(self.options, self.dynamic, panel)
+        return distribution_problems(
+            self.options, self.dynamic, panel, paths.get("nu", solution.params.get("nu"))
+        )
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         details = {"Weights": self.weights.describe()} | self._describe_dynamics() | self.options.describe()
