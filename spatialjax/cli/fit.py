@@ -16,6 +16,7 @@ from spatialjax.cli.specification import (
     Specification,
     Table,
     check_keys,
+    data_alone,
     specify,
 )
 from spatialjax.core.checks import choose, flag, whole_number
@@ -228,6 +229,10 @@ def _output(config: Table, options: argparse.Namespace, found: Specification) ->
 
 def run(options: argparse.Namespace) -> int:
     config, folder = _config(options)
+    if options.check and set(config) == {"data"}:
+        terminal.say(f"Read {(panel := data_alone(config, folder))}.")
+        terminal.say(panel.to_frame().to_string(max_rows=8, max_cols=8), result=True)
+        return 0
     found = specify(config, folder)
     panel, output = found.panel, _output(config, options, found)
     terminal.say(f"Read {panel}.")

@@ -214,6 +214,11 @@ def _fit_options(table: Any, model: Any) -> Table:
     return options
 
 
+def data_alone(config: Table, folder: Path) -> sj.Panel:
+    with _about("data"):
+        return _panel(config.get("data", {}), _Files(folder))
+
+
 def specify(config: Table, folder: Path) -> Specification:
     files = _Files(folder)
     with _about("data"):

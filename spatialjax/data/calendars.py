@@ -60,7 +60,7 @@ _FORMS = {
     for form, spellings in _SPELLINGS.items()
 }
 _DATE_WORDS = re.compile(
-    r"(obs(ervation)?[ _]?)?(dates?|times?|periods?|years?|quarters?|months?|weeks?|days?|t|"
+    r"(obs(ervation)?[ _]?)?(dates?|times?|periods?|years?|quarters?|qtr|months?|weeks?|days?|t|"
     r"datum|jahr|yr|fecha|time[ _]?period|timestamp)"
 )
 
@@ -142,7 +142,9 @@ def joined(names: Sequence[Any], parts: Sequence[np.ndarray]) -> np.ndarray:
     def date(year: str, part: str, day: str = "") -> str:
         if len(parts) == 3:
             return f"{year}-{part}-{day}"
-        # The Bureau of Labor Statistics writes Q01.
+        # The Bureau of Labor Statistics writes Q01, and M13 or Q05 for the whole year.
+        if part in ("M13", "Q05", "A01"):
+            return year
         return (
             f"{year}{letter}{int(part)}" if part.isdecimal() else f"{year} {re.sub('^([Qq])0', r'Q', part)}"
         )

@@ -101,6 +101,7 @@ class Distances:
 
     def aligned(self, units: pd.Index) -> "Distances":
         """The same distances with rows and columns in the order of a panel's `units`."""
+        units = as_index(units, len(units), "units")
         order = match_units(units, self.units, "the distances", self._label_columns)
         labels = self.units[order] if is_positional(units) else units
         return (

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from spatialjax.core.arrays import as_float
 from spatialjax.core.checks import choose
-from spatialjax.core.errors import InputError, listing, quote
+from spatialjax.core.errors import InputError, ReadWarning, listing, quote, warn
 from spatialjax.data import formulas
 from spatialjax.data.calendars import Calendar, joined
 from spatialjax.data.dates import chronological, comparable, zone_remark
@@ -104,6 +104,19 @@ def _with_dummies(frame: pd.DataFrame, names: Sequence[Any]) -> pd.DataFrame:
     )
 
 
+def _warn_if_finer(what: str, ours: pd.Index, theirs: pd.Index, rows: Any) -> None:
+    """A quarter that is dated by its first day matches the first of its months."""
+    if not isinstance(ours, pd.DatetimeIndex) or not isinstance(theirs, pd.DatetimeIndex) or len(rows) < 3:
+        return
+    if (ours.day == 1).all() and (np.diff(np.sort(theirs.argsort().argsort()[rows])) > 1).all():
+        warn(
+            f"The {what} has a higher frequency than y, and only its values at y's own dates, such as "
+            f"{quote(ours[0])}, are used. Aggregate it first, as with frame.resample(...).mean(), or keep "
+            "only those dates.",
+            ReadWarning,
+        )
+
+
 def regressor(name: str, source: Any, times: pd.Index, units: pd.Index) -> Float[np.ndarray, "T N"]:
     """One regressor on the dates and units of y. It may cover further dates."""
     what, shape = f"regressor {quote(name)}", (len(times), len(units))
@@ -139,6 +152,7 @@ def regressor(name: str, source: Any, times: pd.Index, units: pd.Index) -> Float
             f"The {what} lacks the dates {listing(times[rows < 0])}. Supply them, or drop them from y."
             + zone_remark([times, index])
         )
+    _warn_if_finer(what, ours, theirs, rows)
     if isinstance(source, pd.Series):
         return np.broadcast_to(numbers(source.iloc[rows].to_frame(name), what), shape)
     held = as_index(source.columns, source.shape[1], f"units of {what}")

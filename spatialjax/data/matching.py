@@ -75,11 +75,21 @@ def column_with(units: Any, index: pd.Index, frame: pd.DataFrame) -> pd.Index:
     )
 
 
+def _find_codes(wanted: pd.Index, held: pd.Index) -> Int[np.ndarray, " N"]:
+    """`find_labels`, or by value for codes that lost their leading zeros, as 1001 and 1001.0 have."""
+    found = find_labels(wanted, held)
+    if (found >= 0).all():
+        return found
+    ours, theirs = (pd.to_numeric(side.astype(str), errors="coerce") for side in (wanted, held))
+    numeric = all(side.is_unique and not side.hasnans for side in (ours, theirs))
+    return theirs.get_indexer(ours) if numeric else found
+
+
 def _by_column(wanted: pd.Index, columns: pd.DataFrame | None, theirs: str) -> tuple[Match | None, str]:
     """The match by a column that holds all the panel's labels, or else a sentence on why there is none."""
     if columns is None:
         return None, ""
-    found = {name: find_labels(wanted, pd.Index(column)) for name, column in columns.items()}
+    found = {name: _find_codes(wanted, pd.Index(column)) for name, column in columns.items()}
     best = max(found, key=lambda name: np.sum(found[name] >= 0))
     order = found[best]
     if 2 * np.sum(order >= 0) <= len(wanted):

@@ -1,5 +1,6 @@
 """`Panel`: observations and regressors with their labels."""
 
+import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -12,6 +13,7 @@ from jaxtyping import Float
 from spatialjax.core.arrays import AnyArray, as_float, frozen, is_traced
 from spatialjax.core.checks import choose, flag, whole_number
 from spatialjax.core.errors import InputError, ReadWarning, listing, quote, warn
+from spatialjax.data.calendars import in_calendar
 from spatialjax.data.dates import chronological, describe_holes, doubt_order, mixed_frequencies
 from spatialjax.data.frames import Parts, formula_parts, long_parts, wide_parts
 from spatialjax.data.labels import Axes, as_index, is_positional
@@ -99,6 +101,15 @@ class Panel(Transforms, eqx.Module):
             Panel(3 dates from 2001 to 2003, 1 units, regressors [])
         """
         panel = _screened(cls._from_parts(wide_parts(frame, x)))
+        worded = panel.times.inferred_type == "string" and not any(
+            re.search(r"\d", date) for date in panel.times
+        )
+        if worded and all(in_calendar(quote(unit).strip("'")) for unit in panel.units):
+            warn(
+                f"The columns {listing(panel.units, 3)} look like dates, and are taken as units. If the "
+                "rows are the units, pass frame.T.",
+                ReadWarning,
+            )
         if len(panel.units) > 1 and (odd := not_units(panel.units, np.asarray(panel.y))):
             warn(
                 f"The column {quote(odd[0])} looks like dates or row numbers, and is taken as a unit. Use "

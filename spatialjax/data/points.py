@@ -20,7 +20,7 @@ EARTH_RADIUS_KM = 6371.0088
 # The names of two axes, alone or as a part of a column's name.
 _AXES = {
     ("lon", "lat"): ("lon|long|lng|longitude|intptlong?", "lat|latitude|intptlat"),
-    ("x", "y"): ("x|xcoord|easting", "y|ycoord|northing"),
+    ("x", "y"): ("x|cx|xcoord|easting", "y|cy|ycoord|northing"),
 }
 
 

@@ -87,7 +87,7 @@ def holidays(y: Float[np.ndarray, "T N"]) -> Bool[np.ndarray, " T"]:
         _, first, counts = np.unique(np.nansum(y, axis=1), return_index=True, return_counts=True)
         row = y[first[counts.argmax()]]
         chosen = (y == row).all(axis=1)
-        chosen &= chosen.sum() > 2
+        chosen &= chosen.sum() > 2 * np.sort(np.append(counts, 1))[-2]
     if y.shape[1] < 2 or not chosen.any() or chosen.all():
         return np.zeros(len(y), dtype=bool)
     # The number of such dates to be expected, if units took these values independently of each other.

@@ -297,6 +297,7 @@ class Weights:
 
     def aligned(self, units: pd.Index) -> "Weights":
         """The same weights with rows and columns in the order of a panel's `units`."""
+        units = as_index(units, len(units), "units")
         order = match_units(units, self.units, "the weights", self._label_columns)
         if is_positional(pd.Index(order)) and (is_positional(units) or units.equals(self.units)):
             return self

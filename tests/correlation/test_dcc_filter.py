@@ -209,7 +209,10 @@ def test_series_with_the_same_volatility_model_have_weight_one():
     )
 
 
-def filtering(y=U, params=PARAMS, distances=DISTANCES, **options):
+LETTERED = sj.Distances(DISTANCES.matrix, units=list("abcde"))
+
+
+def filtering(y=U, params=PARAMS, distances=LETTERED, **options):
     return lambda: sj.SpatialDCC(distances, **{"marginals": "none"} | options).filter(
         params, sj.Panel.from_arrays(y, units=list("abcde")[: y.shape[1]])
     )

@@ -449,3 +449,49 @@ def test_compressed_files_and_archives():
         archive.writestr("other.csv", "t,A\n2001,1\n")
     assert "'API.csv', 'other.csv'. Choose one with sheet=" in refusal("data.zip")
     assert_panel(sj.read_panel("data.zip", sheet="API.csv"), DAYS, **CLOSE)
+
+
+def test_years_in_the_names_of_variables_are_dates_even_beside_numbered_units():
+    path = written("id,gdp2001,gdp2002,pop2001,pop2002\n1,10.5,11.5,7,8\n2,,21.5,9,9\n")
+    panel = sj.read_panel(path, **advice(refusal(path), "y"), x=["pop"])
+    assert_panel(panel, "2001 2002", **{"1": [10.5, 11.5], "2": [NAN, 21.5]})
+    assert panel.X[..., 0].tolist() == [[7, 9], [8, 9]]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "r,2001r,2002 [note 1]\nA,1,2\nB,,4\n",
+        "region,state,2001,2002\nSouth,A,1,2\nSouth,B,,4\n",
+        [["TIME", "2001", None, "2002", None], ["A", 1, None, 2, "p"], ["B", ":", "c", 4, None]],
+    ],
+)
+def test_marks_flags_and_groups_in_a_table_of_units_by_years(content):
+    assert_panel(sj.read_panel(written(content)), "2001 2002", A=[1, 2], B=[NAN, 4])
+
+
+def test_what_is_kept_though_it_looks_like_something_else():
+    panel = sj.read_panel(written("name,code,2001,2002\nA,a,,\nB,b,3,4\n"))
+    assert_panel(panel, "2001 2002", A=[NAN, NAN], B=[3, 4])
+    assert_panel(
+        sj.read_panel(written("id,t,y\nDAY,2001,1\nB,2001,2\n"), "id", "t", "y"), "2001", DAY=[1], B=[2]
+    )
+    panel = sj.read_panel(written("sasdate,A\nTransform:,5\n1/31/1959,1\n2/28/1959,2\n"))
+    assert_panel(panel, "1959-01-31 1959-02-28", A=[1, 2])
+    path, options = (
+        written("id,year,period,y\nA,2001,M11,1\nA,2001,M12,2\nA,2001,M13,9\n"),
+        {"time": ["year", "period"], "y": "y"},
+    )
+    assert_panel(sj.read_panel(path, "id", **options, frequency="monthly"), "2001-11 2001-12", A=[1, 2])
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("Year,Qtr1,Qtr2,Qtr3,Qtr4\n2001,1,2,3,4\n2002,5,6,7,8\n", "parts of the year"),
+        ("date,yr,qtr,A\n2001Q1,2001,1,5\n2001Q2,2001,2,6\n", "'yr', 'qtr' is taken for no unit"),
+        ("geo,Series,2001,2002\nA,GDP,1,2\nB,GDP,3,4\nC,CPI,5,6\n", "where={'Series': 'GDP'}"),
+    ],
+)
+def test_other_doubts_about_a_layout(text, message):
+    assert message in warned(written(text))[1]

@@ -270,6 +270,7 @@ def test_the_files_of_matlab_geoda_and_stata(tmp_path):
     exports = ["3\n1 2\n2 1 3\n3 2\n", "3\n1 0 1 0\n2 .5 0 .5\n3 0 1 0\n"]
     for weights in (kernel, *(from_file(tmp_path, "w.txt", text) for text in exports)):
         assert weights.matrix.tolist() == CHAIN and weights.units.tolist() == ["1", "2", "3"]
+    assert from_file(tmp_path, "w.txt", "3\n0 1 0\n.5 0 .5\n0 1 0\n").matrix.tolist() == CHAIN
     pd.DataFrame(links, columns=["v1", "v2", "v3"]).to_stata(tmp_path / "w.dta", write_index=False)
     assert sj.read_weights(tmp_path / "w.dta", ids=list("abc")) == sj.Weights(links, units=list("abc"))
 
@@ -314,3 +315,9 @@ def test_some_labels_can_be_renamed():
             PANEL.renamed(names)
     with pytest.raises(sj.InputError, match="no name for the units 1, 2"):
         sj.Weights(CHAIN, units={0: "a"})
+
+
+def test_codes_that_lost_their_zeros_find_their_column():
+    weights = sj.Weights.contiguity(MAP.assign(name=[f"0100{k}" for k in range(9)]), "rook")
+    for codes in ([str(1008 - k) for k in range(9)], np.arange(1008.0, 999, -1)):
+        np.testing.assert_array_equal(weights.aligned(np.roll(codes, 1)).matrix[1:, 1:], W[:0:-1, :0:-1])

@@ -427,8 +427,8 @@ def test_nothing_is_dropped_or_transposed_in_silence(read, text, message):
         ("r,2000,2001,2002" + BY_UNIT + "Total,6,8,10", "'Total' is taken for no unit"),
         ("year,A,B,Total\n" + rows("{},{},{},9"), "'Total' is taken for no unit"),
         (
-            "r,2003p,2000,2001,2002" + BY_UNIT.replace(",1.5", ",9,1.5").replace(",4.5", ",9,4.5"),
-            "'2003p' .* are no dates",
+            "r,2003 rank,2000,2001,2002" + BY_UNIT.replace(",1.5", ",9,1.5").replace(",4.5", ",9,4.5"),
+            "'2003 rank' .* are no dates",
         ),
     ],
 )

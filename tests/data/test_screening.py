@@ -167,3 +167,15 @@ def test_masks_and_a_series():
         with pytest.raises(sj.InputError, match=message):
             panel[rows]
     np.testing.assert_array_equal(sj.Panel.from_wide(whole["b"]).to_frame()["b"], whole["b"])
+
+
+def test_a_frame_on_its_side_and_a_regressor_of_a_higher_frequency_are_named():
+    with pytest.warns(sj.ReadWarning, match="pass frame.T"):
+        sj.Panel.from_wide(frame(range(2001, 2005)).T)
+    months = frame(pd.date_range("2001", periods=12, freq="MS"))
+    with pytest.warns(sj.ReadWarning, match="higher frequency than y"):
+        sj.Panel.from_wide(months[::3], {"x": months})
+    assert (
+        sj.Panel.from_wide(months[::3], {"x": months.resample("QS").mean()}).X[0, 0, 0]
+        == months["a"][:3].mean()
+    )

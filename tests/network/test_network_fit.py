@@ -126,8 +126,9 @@ def test_sar_fits_come_near_the_exact_maximum(ring, method):
 
 def test_the_units_of_known_matrices_do_not_matter(panel):
     def table(scale):
+        ring = pd.DataFrame(RING, panel.units, panel.units)
         model = sj.DynamicNetwork(
-            order=1, own_lags=True, basis={"ring": RING, "across": scale * (1 - np.eye(4) - 2 * RING)}
+            order=1, own_lags=True, basis={"ring": ring, "across": scale * (1 - np.eye(4) - 2 * ring)}
         )
         with pytest.warns(sj.BoundWarning):
             found = model.fit(panel, fixed={"lag_mean": 0, "lag_sd": 0.1})

@@ -21,7 +21,9 @@ AWKWARD = "<b>R&D_$%</b>"
 def fit(income):
     panel, weights = income
     times = pd.period_range("1931", periods=79, freq="Y")
-    return sj.SpatialScore(weights).fit(sj.Panel.from_arrays(panel.y, panel.X, times=times, names=[AWKWARD]))
+    return sj.SpatialScore(weights).fit(
+        sj.Panel.from_arrays(panel.y, panel.X, units=panel.units, times=times, names=[AWKWARD])
+    )
 
 
 def test_the_table_follows_from_estimates_and_errors(fit):

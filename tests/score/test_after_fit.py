@@ -109,7 +109,7 @@ def test_appending_equals_filtering_at_once(fit, panel):
 
 def test_appending_with_new_weights(fit, panel):
     longer = fit.append(panel[KNOWN:], sj.Weights(MATRICES[0], units=UNITS))
-    stack = sj.Weights([MATRICES[150 <= t < KNOWN] for t in range(T)])
+    stack = sj.Weights([MATRICES[150 <= t < KNOWN] for t in range(T)], units=UNITS)
     expected = sj.SpatialScore(stack, "durbin", errors="t").filter(fit.params, panel).paths["rho"]
     assert_allclose(longer.paths["rho"], expected, rtol=1e-11)
     ahead = longer.forecast(2, np.zeros((2, N, 2)), draws=20)
@@ -134,7 +134,9 @@ def test_one_step_is_the_exact_law_and_two_steps_feed_y_back(fit, panel):
     assert_allclose(tails, 0.1, atol=4 * np.sqrt(0.09 / 40_000))
 
     def next_rho(y):
-        date = sj.Panel.from_arrays(y[None], panel.X[KNOWN][None], times=TIMES[KNOWN : KNOWN + 1])
+        date = sj.Panel.from_arrays(
+            y[None], panel.X[KNOWN][None], units=UNITS, times=TIMES[KNOWN : KNOWN + 1]
+        )
         return jnp.tanh(MODEL.filter(p, date, state=fit.state).state["rho"])
 
     rhos, means = np.asarray(jax.vmap(next_rho)(ahead.samples[:, 0])), []
@@ -287,7 +289,7 @@ def test_compare_sets_fits_side_by_side_and_refuses_other_data(fit, panel):
     assert f"$({fit.std_errors['beta'][1]:.4f})$" in table.summary().as_latex()
     with pytest.raises(sj.InputError, match="from 2000-01 to 2016-08 against 200 dates from 2000-02"):
         sj.compare(fit, MODEL.fit(panel[1 : KNOWN + 1]))
-    doubled = sj.Panel.from_arrays(2 * fit.panel.y, fit.panel.X, times=fit.panel.times)
+    doubled = sj.Panel.from_arrays(2 * fit.panel.y, fit.panel.X, units=UNITS, times=fit.panel.times)
     with pytest.raises(sj.InputError, match="y differs for unit 'a' at date 2000-01"):
         sj.compare([fit, MODEL.fit(doubled)])
 

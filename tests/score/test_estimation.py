@@ -135,7 +135,10 @@ def test_dependence_that_alternates_puts_the_gain_on_its_bound():
     )
     rho = 0.4 + 0.3 * (-1) ** np.arange(T)
     y = np.linalg.solve(np.eye(N) - rho[:, None, None] * directed(N), errors[..., None])[..., 0]
-    with pytest.warns(sj.BoundWarning, match="makes rho constant"):
+    with (
+        pytest.warns(sj.BoundWarning, match="makes rho constant"),
+        pytest.warns(sj.InferenceWarning, match="nu is"),
+    ):
         fit = MODEL.fit(sj.Panel.from_arrays(y, X), fixed={"rho_persistence": 0.3})
     assert fit.converged
     assert fit.params["rho_gain"] == 0

@@ -117,7 +117,7 @@ def test_shuffled_units_give_the_same_fit_without_compiling(fit, income, compila
 @pytest.mark.parametrize("scale", [1e-4, 1e4])
 def test_units_of_y_carry_through(fit, income, scale):
     panel = income[0]
-    again = fit.model.fit(sj.Panel.from_arrays(scale * panel.y, panel.X))
+    again = fit.model.fit(sj.Panel.from_arrays(scale * panel.y, panel.X, units=panel.units))
     assert again.converged
     assert again.loglik == pytest.approx(fit.loglik - panel.y.size * np.log(scale), abs=1e-6)
     for name, value in fit.params.items():

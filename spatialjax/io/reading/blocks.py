@@ -37,12 +37,13 @@ def _spread(cells: list[str]) -> list[str]:
 def _variables(grid: Grid, first: int, labels: Sequence[str] = ()) -> list[list[str]]:
     """What y= could name in each row of the header. Rows that seem to name the units come last."""
 
-    def rank(row: Row) -> tuple[bool, ...]:
+    def rank(row: Row) -> tuple[int, ...]:
         names = set(row.cells[1:])
         return (
             names_units(row.cells[0]),
             not QUOTES & {*map(folded, names)},
             len(names) == 1,
+            len(names),
             names <= set(labels),
         )
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from spatialjax.core.errors import InputError, ReadWarning, listing, quote, warn
 from spatialjax.data.calendars import in_calendar, names_dates
-from spatialjax.data.labels import folded
+from spatialjax.data.labels import folded, subset
 from spatialjax.data.matrices import SparseFrame
 from spatialjax.io.reading import limits
 from spatialjax.io.reading.grid import Grid
@@ -110,8 +110,9 @@ def listed_pairs(
     keys = (when * len(labels) + rows) * len(labels) + columns
     refuse_several_variables(table, keys, [a, b, *values, *dates], "each pair")
     weights = table.numbers(values, options.numerals)[:, 0] if values else np.ones(len(table))
-    # A unit's own pair is dropped later, so it needs no value.
-    weights[np.isnan(weights) & (rows == columns)] = 0.0
+    # A unit's own pair, and those of units that are not chosen, are dropped later and need no value.
+    used = np.isin(np.arange(len(labels)), subset(options.units, labels, grid.source))
+    weights[np.isnan(weights) & ((rows == columns) | ~used[rows] | ~used[columns])] = 0.0
     for bad, problem in (
         (pd.Index(keys).duplicated(), "is listed twice"),
         (np.isnan(weights), "has no value"),
@@ -120,7 +121,7 @@ def listed_pairs(
             k = int(bad.argmax())
             raise InputError(
                 f"The pair from {quote(labels[rows[k]])} to {quote(labels[columns[k]])} {problem}, in "
-                f"{grid.place(table.lines[k])}. Correct the row."
+                f"{grid.place(table.lines[k])}. Correct the row, or leave that unit out with units=."
             )
     chosen = {moment: when == k for k, moment in enumerate(moments)}
     return {

@@ -10,7 +10,7 @@ from spatialjax.core.errors import ReadWarning, warn
 from spatialjax.data.matrices import SparseFrame, refuse_entries
 from spatialjax.io.reading.pair_tables import Pairs
 
-_DISTANCE = re.compile(r"(.*[ _])?(dist\w*|km|miles?|metres|meters|length)([ _].*)?", re.IGNORECASE)
+_DISTANCE = re.compile(r"(.*[ _])?(dist\w*|km|miles?|metres|meters)([ _].*)?", re.IGNORECASE)
 
 
 def named_distances(found: Pairs) -> bool:

@@ -39,7 +39,7 @@ def read_long(
     first = next((row.cells for row in grid.rows[header + 1 :] if len(row.cells) >= len(names)), None)
     worded = [k for k in columns if formula and first and not is_value(first[k])]
     values = [k for k in columns if k not in (*worded, *by_date)]
-    layout = Layout(header, names, {by_date[0]: "dates", by_unit: "units"}, values, [*by_date[1:], *worded])
+    layout = Layout(header, names, {by_date[0]: "dates", by_unit: "units"}, values, worded, by_date[1:])
     table = data_rows(grid, layout, options)
     labels = table.labels(by_unit)
     limits.require_size(grid.source, units=len(labels.categories))

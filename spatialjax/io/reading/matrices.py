@@ -82,7 +82,12 @@ def _read_as(found: Pairs, path: Any, kind: str | None) -> Iterator[None]:
 
 
 def _contents(
-    path: Any, kind: str | None, column: str | None, choice: dict[str, Any], options: dict[str, Any]
+    path: Any,
+    units: Any,
+    kind: str | None,
+    column: str | None,
+    choice: dict[str, Any],
+    options: dict[str, Any],
 ) -> Pairs:
     """What the file holds. `choice` has the options `where`, `pair` and `value`."""
     for name in options:
@@ -113,7 +118,7 @@ def _contents(
                 Numerals.of(decimal, () if missing is None else missing),
                 Calendar(*dates),
                 header,
-                None,
+                units,
                 where,
             )
             found = read_pairs(grid, kind and choose("kind", kind, KINDS), own, column, choice["pair"], value)
@@ -129,8 +134,8 @@ def _read(
 ) -> Pairs:
     """The file's matrices or places, renamed by `ids` and cut down to `units`."""
     column = ids if isinstance(ids, str) and not os.path.isfile(user_path(ids)) else None
-    found, encoding = _contents(path, kind, column, choice, options), options.get("encoding")
-    units = list(units) if isinstance(units, Iterator) else units
+    units, encoding = list(units) if isinstance(units, Iterator) else units, options.get("encoding")
+    found = _contents(path, units if ids is None else None, kind, column, choice, options)
     places = found.kind in ("shapes", "coordinates")
     if isinstance(ids, str | os.PathLike):
         ids = None if places and column else _names(ids, encoding)

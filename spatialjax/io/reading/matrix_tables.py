@@ -24,7 +24,7 @@ def _counts(labels: list[str]) -> bool:
     """Whether these are positions: from 0 or 1, or R's V1, V2 and so on."""
     return any(
         labels == [f"{prefix}{first + k}" for k in range(len(labels))]
-        for prefix, first in (("", 0), ("", 1), ("V", 1))
+        for prefix, first in (("", 0), ("", 1), ("V", 1), ("v", 1), ("m", 1))
     )
 
 

@@ -17,12 +17,14 @@ import pandas as pd
 from spatialjax.core.checks import choose
 from spatialjax.core.errors import InputError, listing, quote
 from spatialjax.data.calendars import Calendar
+from spatialjax.data.labels import is_numbered
 from spatialjax.data.matrices import SparseFrame
 from spatialjax.io.reading import limits
 from spatialjax.io.reading.delimited import text_grid
 from spatialjax.io.reading.edge_lists import listed_pairs
 from spatialjax.io.reading.files import File
 from spatialjax.io.reading.grid import Grid
+from spatialjax.io.reading.matrix_tables import read_bare
 from spatialjax.io.reading.numerals import Numerals
 from spatialjax.io.reading.rows import Layout, Options, data_rows
 from spatialjax.io.reading.text import decoded
@@ -146,6 +148,7 @@ def read_stata_export(grid: Grid) -> SparseFrame | pd.DataFrame | None:
     """What `spmat export` and `spmatrix export` write, or None if the text is something else.
 
     The number of units comes first, and then each unit's id with its neighbours or with its row of W.
+    Under `noid` the rows stand alone.
     """
     head, *rows = grid.rows
     if (
@@ -156,6 +159,13 @@ def read_stata_export(grid: Grid) -> SparseFrame | pd.DataFrame | None:
     ):
         return None
     count = _count(head, grid.source)
+    if (
+        len(rows) > 1
+        and all(len(row.cells) == count for row in rows)
+        and not is_numbered(row.cells[0] for row in rows)
+        and rows[0].cells[0] == "0"
+    ):
+        return read_bare(grid.whole()._replace(rows=grid.whole().rows[1:]), Numerals.of("."), True)
     if not rows or not all(row.cells[0].isdecimal() for row in rows):
         return None
     if len(rows[0].cells) == count + 1:

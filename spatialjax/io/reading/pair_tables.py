@@ -77,6 +77,7 @@ def _coordinates(grid: Grid, top: int, options: Options, forced: bool, label: st
     others = [column_of(grid, names, label)] if label else [k for k in others if names[k]] or others
     layout = Layout(top - (not headed), names, {(others or [0])[0]: "units"}, columns, others)
     table = data_rows(grid, layout, options)
+    others.sort(key=lambda k: len(table.factorized(k)[1]) < len(table))
     labels = table.labels(others[0]).tolist() if others else None
     frame = pd.DataFrame(table.numbers(columns, options.numerals), labels, list(axes))
     # Another column may turn out to hold the panel's labels.
@@ -132,7 +133,7 @@ def read_pairs(
         raise InputError(
             f"{grid.source} has {len(grid.whole().rows) - top} rows of {len(names)} cells, starting with "
             f'{listing(names, 4)}, which is no square matrix. Look for a missing row, or pass kind="edges" '
-            'or kind="coordinates".'
+            'or kind="coordinates", or name the two columns of units of an edge list with pair=.'
         )
     if options.where and found.kind == "matrix":
         raise InputError(

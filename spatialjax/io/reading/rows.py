@@ -48,6 +48,7 @@ class Layout(NamedTuple):
         keys: What some columns identify, "dates" or "units". The first tells data from notes.
         values: The columns of numbers.
         texts: Further columns that must stay text.
+        date_parts: Further columns of the date, such as the quarter.
         stacked: Whether a further header may start another table, which is then left out.
     """
 
@@ -56,6 +57,7 @@ class Layout(NamedTuple):
     keys: dict[int, str]
     values: Sequence[int]
     texts: Sequence[int] = ()
+    date_parts: Sequence[int] = ()
     stacked: bool = False
 
     @property
@@ -93,7 +95,11 @@ def wanted(grid: Grid, layout: Layout, options: Options) -> Wanted:
         ):
             return True
         total = not layout.labelled and any(TOTAL.fullmatch(cell) for cell in cells[: key + 1])
-        return not (total or is_remark(cells)) and _has_values(cells, layout.values, key)
+        # A unit that is described but has no values is missing throughout. A note has only one cell.
+        described = layout.labelled and len(cells) >= width and sum(bool(cells[k]) for k in layout.texts) > 1
+        return not (total or is_remark(cells)) and (
+            _has_values(cells, layout.values, key) or (described and not any(cells[k] for k in layout.values))
+        )
 
     def limit(rows: int, distinct: dict[int, int]) -> None:
         one_each = len(layout.keys) == 1 and not options.where and options.calendar.frequency is None
@@ -102,7 +108,9 @@ def wanted(grid: Grid, layout: Layout, options: Options) -> Wanted:
             limits.require_size(grid.source, **{kind: counts.get(column, 0)})
 
     chosen = [column_of(grid, layout.names, name) for name in options.where]
-    texts = {*layout.keys, *layout.texts, *chosen, *[0] * (0 not in layout.values)} - set(layout.values)
+    texts = {*layout.keys, *layout.texts, *layout.date_parts, *chosen, *[0] * (0 not in layout.values)} - set(
+        layout.values
+    )
     marked = f"{REMARK.pattern}.*|{TOTAL.pattern}|.*:|{re.escape(layout.names[key])}"
     return Wanted([], width, texts, layout.values, is_data, marked, options.numerals, limit)
 
@@ -207,7 +215,7 @@ def data_rows(grid: Grid, layout: Layout, options: Options) -> Table:
         )
     dates = [column for column, kind in layout.keys.items() if kind == "dates"]
     if len(dates) == 1 and options.calendar.frequency is not None:
-        table = table[options.calendar.chosen(table.cells(dates[0]), grid.source)]
+        table = table[options.calendar.chosen(table.date_cells([*dates, *layout.date_parts]), grid.source)]
     return table
 
 

@@ -19,7 +19,7 @@ from spatialjax.data.screening import missing_code
 from spatialjax.io.reading import limits
 from spatialjax.io.reading.grid import Coded, Column, Grid, Row, Wanted, as_cell
 from spatialjax.io.reading.headers import extent
-from spatialjax.io.reading.numerals import Numerals, Typed, is_number
+from spatialjax.io.reading.numerals import Numerals, Typed, is_number, is_value
 
 _DAY_NAMES = re.compile(r"(.*[ _])?(dates?|datum|fecha)", re.IGNORECASE)
 # Counts of days between these may be dates. From the third on, Stata's and R's would lie in the future.
@@ -145,6 +145,17 @@ class Table:
         )
         return dates
 
+    def date_cells(self, columns: Sequence[int]) -> np.ndarray:
+        """Each row's date as text, from one column or from several such as year and quarter."""
+        parts = [*map(self.cells, columns)]
+        if len(parts) > 1:
+            # A spreadsheet shows the year only in its first row.
+            parts[0] = pd.Series(parts[0]).replace("", None).ffill().fillna("").to_numpy(dtype=object)
+        return joined([self.names[k] for k in columns], parts)
+
+    def is_numeric(self, column: int) -> bool:
+        return all(map(is_value, self.factorized(column)[1][:20]))
+
     def dates(self, columns: Sequence[int], calendar: Calendar) -> pd.Index:
         """From one column, or from several such as year and quarter."""
         first, name = columns[0], "-".join(str(self.names[k]) for k in columns) or None
@@ -154,11 +165,7 @@ class Table:
         if len(columns) == 1:
             codes, cells = self.factorized(first)
         else:
-            # A spreadsheet shows the year only in its first row.
-            years = pd.Series(self.cells(first)).replace("", None).ffill().fillna("").to_numpy(dtype=object)
-            codes, cells = pd.factorize(
-                joined([self.names[k] for k in columns], [years, *map(self.cells, columns[1:])])
-            )
+            codes, cells = pd.factorize(self.date_cells(columns))
         limits.require_size(self.grid.source, dates=len(cells))
         if all(type(cell) is Typed and isinstance(cell.value, datetime.date) for cell in cells):
             return timestamps([cell.value for cell in cells])[codes].rename(name)

@@ -34,15 +34,21 @@ from spatialjax.io.reading.wide_layout import (
     plain_date,
 )
 
+_VARIABLES = re.compile(r"series|indicator|variable|measure", re.IGNORECASE)
+_SEASONS = re.compile(r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*|q(tr)? ?[1-4]", re.IGNORECASE)
 _PLACES = re.compile(r"geo|country|region|state|province|county|area|location|fips|iso", re.IGNORECASE)
 
 
-def chosen_units(labels: pd.Index, units: Any, source: str) -> np.ndarray:
-    """The positions of the user's `units`, or else of all but totals and parts of the date."""
+def chosen_units(labels: pd.Index, units: Any, source: str, headings: bool = False) -> np.ndarray:
+    """The positions of the user's `units`, or else of all but totals and, among `headings`, date parts."""
     if units is not None:
         return subset(units, labels, source)
     odd = np.array(
-        [bool(TOTAL.fullmatch(label)) or (names_dates(label) and len(label) > 2) for label in labels],
+        [
+            bool(TOTAL.fullmatch(label))
+            or (headings and names_dates(label) and (len(label) > 2 or label == "yr"))
+            for label in labels
+        ],
         dtype=bool,
     )
     if odd.any() and not odd.all():
@@ -58,7 +64,10 @@ def _column_of_units(table: Table, describing: Sequence[int]) -> int:
     counts = {k: len(table.factorized(k)[1]) for k in describing}
     if counts[0] == len(table):
         return 0
-    varying = [k for k in describing if counts[k] > 1]
+    varying = sorted(
+        (k for k in describing if counts[k] > 1),
+        key=lambda k: counts[k] < len(table) or not _PLACES.search(table.names[k]),
+    )
     return ([k for k in varying if _PLACES.search(table.names[k])] or varying or [0])[0]
 
 
@@ -66,7 +75,14 @@ def _sideways(
     grid: Grid, header: int, key: int | None, block: dict[int, str] | None, options: Options
 ) -> pd.DataFrame:
     """A row for each unit. Columns before the first date describe the units, and other ones are named."""
-    written = grid.rows[header].cells
+    written = list(grid.rows[header].cells)
+    # Eurostat's workbooks have a column of flags, without a name, after each date.
+    flags = {
+        k
+        for k in range(2, len(written))
+        if grid.separator is None and not written[k] and in_calendar(written[k - 1])
+    }
+    written = [name or "flags" * (k in flags) for k, name in enumerate(written)]
     names = {
         k: plain_date(name) for k, name in (block or dict(enumerate(written[: extent(written)]))).items()
     }
@@ -81,7 +97,10 @@ def _sideways(
     if others := [
         name or k + 1
         for k, name in names.items()
-        if k not in dated and k != (key or 0) and (k > columns[0] or re.search(r"\d{4}", name))
+        if not (k in flags and (table.is_text(k, options.numerals) or not any(table.cells(k))))
+        and k not in dated
+        and k != (key or 0)
+        and (k > columns[0] or re.search(r"\d{4}", name))
     ]:
         warn(
             f"The columns {listing(others)} of {grid.source} are no dates, and are passed over.", ReadWarning
@@ -89,6 +108,18 @@ def _sideways(
     key = _column_of_units(table, describing) if key is None else key
     labels = table.labels(key)
     refuse_several_variables(table, labels.codes, [key, *columns], f"each {quote(table.names[key])}")
+    for k in describing:
+        if (
+            k != key
+            and _VARIABLES.search(table.names[k])
+            and len(cells := table.factorized(k)[1]) not in (1, len(table))
+        ):
+            warn(
+                f"The rows of {grid.source} differ in {quote(table.names[k])} ({listing(cells, 4)}), and "
+                f"are read as one variable. Choose one with where={ {str(table.names[k]): str(cells[0])} }.",
+                ReadWarning,
+            )
+            break
     index = pd.Index(labels.tolist(), name=str(table.names[key]) or None)
     limits.require_size(grid.source, units=len(index), dates=len(columns))
     columns = np.array(columns)[options.calendar.chosen([names[k] for k in columns], grid.source)].tolist()
@@ -129,7 +160,8 @@ def _refuse_repeated_dates(table: Table, keys: list[int], dates: pd.Index, serie
         return
     source, name = table.grid.source, str(table.names[keys[0]])
     parts = [k for k in series if names_dates(table.names[k]) and len(table.names[k]) > 1]
-    if parts or len(series) > 2:
+    # In a long table, few columns hold numbers.
+    if parts or sum(table.is_numeric(k) for k in series) > max(2, len(table.names) / 2):
         refuse_several_variables(
             table, pd.factorize(dates)[0], [*keys, *set(series) - set(parts)], f"each {quote(name)}", name
         )
@@ -157,7 +189,7 @@ def _upright(
     worded = {k for k in labels if grid.body and any(not is_value(cells[k]) for cells in sample)}
     values = [k for k in labels if k not in worded] or [*labels]
     layout = Layout(
-        last, names, dict.fromkeys(keys[:1], "dates"), values, [*keys[1:], *worded], stacked=block is None
+        last, names, dict.fromkeys(keys[:1], "dates"), values, [*worded], keys[1:], stacked=block is None
     )
     table = data_rows(grid, layout, options)
     try:
@@ -172,7 +204,7 @@ def _upright(
         raise InputError(f"Column {unnamed[0]} of {grid.source} has no name. Name it, or remove it.")
     limits.require_size(grid.source, units=len(columns), dates=len(table))
     index = pd.Index([labels[k] for k in columns])
-    chosen = chosen_units(index, options.units, grid.source)
+    chosen = chosen_units(index, options.units, grid.source, headings=True)
     frame = pd.DataFrame(table.numbers([columns[k] for k in chosen], options.numerals), dates, index[chosen])
     if (
         options.units is None
@@ -182,6 +214,15 @@ def _upright(
         warn(
             f"The columns {listing(frame.columns)} of {grid.source} look like variables of one security, "
             'and are taken as units. Choose one, as with y="Close", or pass units=.',
+            ReadWarning,
+        )
+    if options.units is None and sum(bool(_SEASONS.fullmatch(label)) for label in frame.columns) > max(
+        3, frame.shape[1] - 3
+    ):
+        warn(
+            f"The columns {listing(frame.columns, 4)} of {grid.source} look like parts of the year, and are "
+            "taken as units. If this is one series, give the file a row for each part, and pass "
+            'time=["year", "month"] or the like. Otherwise pass units=.',
             ReadWarning,
         )
     return frame if options.units is not None else _without_counters(frame, grid.source)
@@ -236,6 +277,8 @@ def read_wide(grid: Grid, unit: str | None, time: Any, y: str | None, options: O
     named, header = [name for name in (unit, *times, *options.where) if name], header_at(grid, options.header)
     written = grid
     if y is not None:
+        if not isinstance(y, str):
+            raise InputError(f"y= names one variable, and is not {y!r}.")
         header = (grid.named or first_data(grid)) - 1
         grid = _as_one_row(grid, header + 1)
     elif header is None and named:
@@ -261,6 +304,9 @@ def read_wide(grid: Grid, unit: str | None, time: Any, y: str | None, options: O
         for name in times
     ]
     if time is None:
+        dated = [*map(in_calendar, (block([0]) or {}).values())]
+        if 1 < sum(dated) >= len(dated) / 3 and not in_calendar(grid.rows[header + 1].cells[0]):
+            return _sideways(grid, header, None, block([0]), options)
         if (found := column_of_dates(grid, header)) is None:
             return _sideways(grid, header, None, block([0]), options)
         keys = [found]

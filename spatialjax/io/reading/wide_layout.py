@@ -13,14 +13,17 @@ from spatialjax.io.reading.headers import TOP, first_numbers, header_above, widt
 from spatialjax.io.reading.numerals import is_number, is_value
 
 LONG = "If the file has a row for each unit and date, name its columns with unit=, time= and y=."
-# R and Stata put letters before a year in a column's name, and the World Bank repeats it in brackets.
+# R and Stata put letters before a year in a column's name, and statistical offices put marks after it.
 _DRESSED = re.compile(
-    r"(?:[xy]|yr|year)_?(\d{4}(?:[qm]\d\d?)?)|(\d{4}(?:[qm]\d\d?)?) \[yr\w+\]", re.IGNORECASE
+    r"(?:[xy]|yr|year)_?(\d{4}(?:[qm]\d\d?)?)|(\d{4}(?:[qm]\d\d?)?)(?: ?(?:[epr]|\*+|\[.*\]|\(\D.*\))| \d/)",
+    re.IGNORECASE,
 )
+_VARIABLE_AND_YEAR = re.compile(r"([a-zA-Z][a-zA-Z_.]*?)[_.]?(1[6-9]\d\d|2[01]\d\d)")
 # How data vendors start the rows that describe each series, where those may hold numbers or dates.
 _ABOUT_DATES = re.compile(r".*\b(release|updated?|start|end|base|first|last)\b.*", re.IGNORECASE)
 _ABOUT_SERIES = re.compile(
-    r".*\b(code|dscd|id|cdid|isin|sedol|cusip|units?|scale|magnitude|decimals)\b.*", re.IGNORECASE
+    r".*\b(code|dscd|id|cdid|isin|sedol|cusip|units?|scale|magnitude|decimals|transform|factors)\b.*",
+    re.IGNORECASE,
 )
 
 
@@ -152,6 +155,13 @@ def column_of_dates(grid: Grid, header: int) -> int | None:
     for k, name in enumerate(names):
         if names_dates(name) and len(name) > 1 and _mostly(looks_dated, _column(grid, header, k)):
             return k
+    stems = [found[1] for name in names[1:] if (found := _VARIABLE_AND_YEAR.fullmatch(name))]
+    if not named and len(set(stems)) < len(stems) >= len(names) / 3:
+        raise InputError(
+            f"The header of {grid.source} names variables with their years: "
+            f"{listing(dict.fromkeys(stems))}. Choose one, as with y={stems[0]!r}. If the first column "
+            f"holds the dates, pass time={names[0]!r}."
+        )
     counted = (
         all(re.fullmatch(r"-?\d+(\.0*)?", cell) for cell in first)
         and np.ptp(np.diff([*map(float, first)] * (len(first) > 1) or [0, 1])) == 0
