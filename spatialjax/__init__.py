@@ -37,6 +37,7 @@ from spatialjax.correlation.result import CovarianceForecast, DCCFit
 from spatialjax.correlation.spatial_test import SpatialTest
 from spatialjax.data import examples
 from spatialjax.data.distances import Distances
+from spatialjax.data.mixture import Mixture
 from spatialjax.data.panel import Panel
 from spatialjax.data.transforms import common_dates
 from spatialjax.data.weights import Weights
@@ -64,8 +65,9 @@ from spatialjax.results.summary import Summary
 from spatialjax.results.wald import WaldTest
 from spatialjax.saved import load
 from spatialjax.score.analysis.constancy import ConstancyTest
-from spatialjax.score.custom.distributions import Normal, StudentT
+from spatialjax.score.custom.distributions import Distribution, Normal, StudentT
 from spatialjax.score.custom.model import ScoreModel
+from spatialjax.score.dated_weights import WeightMatrix
 from spatialjax.score.decay.kernel import LogDecay
 from spatialjax.score.decay.model import DistanceDecay
 from spatialjax.score.decay.result import DecayFit
@@ -97,6 +99,7 @@ __all__ = [
     "DecayFit",
     "DistanceDecay",
     "Distances",
+    "Distribution",
     "DynamicNetwork",
     "EnsembleKalman",
     "Estimates",
@@ -123,6 +126,7 @@ __all__ = [
     "LinkStep",
     "LogDecay",
     "MatchingWarning",
+    "Mixture",
     "NeighbourCount",
     "NetworkFit",
     "Normal",
@@ -155,6 +159,7 @@ __all__ = [
     "Summary",
     "VarianceForecast",
     "WaldTest",
+    "WeightMatrix",
     "Weights",
     "common_dates",
     "compare",

@@ -26,6 +26,7 @@ from spatialjax.data.distances import Distances
 from spatialjax.data.labelled import Labelled
 from spatialjax.data.labels import Axes
 from spatialjax.data.matching import collected_matches
+from spatialjax.data.mixture import Mixture
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
 from spatialjax.estimation.covariance import Clusters
@@ -46,10 +47,11 @@ from spatialjax.results.forecast import Evaluation, Forecast
 from spatialjax.results.wald import WaldTest
 from spatialjax.score.analysis.constancy import ConstancyTest
 from spatialjax.score.custom.model import ScoreModel
-from spatialjax.score.custom.system import Specification
+from spatialjax.score.custom.specification import Specification
 from spatialjax.score.decay.kernel import Decay
 from spatialjax.score.decay.model import DistanceDecay
 from spatialjax.score.decay.result import DecayFit
+from spatialjax.score.recursions import Recursion
 from spatialjax.score.regression import Regression
 from spatialjax.score.result import ScoreFit
 from spatialjax.score.spatial.latent import LatentSpatial
@@ -77,6 +79,7 @@ _PLAIN: dict[str, type[Any]] = {
     "latent model": LatentSpatial,
     "distance-decay model": DistanceDecay,
     "decay": Decay,
+    "recursion": Recursion,
     "regression options": Regression,
     "search request": Request,
     "score fit": ScoreFit,
@@ -134,7 +137,7 @@ def _inference(fields: dict[str, Any]) -> Inference:
 
 
 KINDS |= {name: Kind(one) for name, one in _PLAIN.items()}
-for _name, _class in {"weights": Weights, "distances": Distances}.items():
+for _name, _class in {"weights": Weights, "distances": Distances, "mixture": Mixture}.items():
     KINDS[_name] = Kind(_class, {field: f"_{field}" for field in FIELDS[_name]})
 KINDS["forecast comparison"] = Kind(ForecastComparison, {"table": "_table"})
 KINDS["layout"] = Kind(Layout, join=lambda fields: Layout(fields["shapes"]))

@@ -22,7 +22,7 @@ def regressors(periods, n, seed=0):
 def with_dynamics(values, dynamic, gain=0.04):
     """Static natural values turned into params. Each dynamic parameter gets its own gain and persistence."""
     params = dict(values)
-    inverse_links = {"rho": np.arctanh, "sigma2": np.log, "gamma": np.log}
+    inverse_links = {"rho": np.arctanh, "lam": np.arctanh, "sigma2": np.log, "gamma": np.log}
     for k, name in enumerate(dynamic):
         params[f"{name}_level"] = inverse_links.get(name, np.asarray)(params.pop(name))
         params[f"{name}_gain"], params[f"{name}_persistence"] = gain * (1 + k / 4), 0.9 - k / 10

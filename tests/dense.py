@@ -134,3 +134,66 @@ def differences(function, point, step=1e-4):
         a, b, c, d = (np.asarray(function(point + k * direction)) for k in (-2, -1, 1, 2))
         columns.append((a - 8 * b + 8 * c - d) / (12 * step))
     return np.stack(columns, axis=-1)
+
+
+def general_filter(params, y, moments, links, shapes, scaling="unit", shifts=None, contrasts=False):
+    """`dense_filter` with any orders, drivers and full scaling. It keeps the past states and scores."""
+    names, nu = list(shapes), params.get("nu")
+    edges = np.cumsum([0, *(int(np.prod(shapes[name])) for name in names)])
+    levels = {name: np.broadcast_to(params[f"{name}_level"], shapes[name]) for name in names}
+    us, ss = ({name: [np.zeros(shapes[name])] * 4 for name in names} for _ in range(2))
+    values, paths = [], {name: [] for name in names}
+    for t in range(len(y)):
+        F = np.eye(y.shape[1])[~np.isnan(y[t])]
+        F = linalg.helmert(len(F)) @ F if contrasts else F
+        f = {
+            name: levels[name] + us[name][-1] + (shifts or {}).get(name, np.zeros(len(y)))[t]
+            for name in names
+        }
+
+        def natural(move, f=f):
+            parts = (
+                f[name] + move[a:b].reshape(shapes[name])
+                for name, a, b in zip(names, edges, edges[1:], strict=False)
+            )
+            return {name: links.get(name, lambda v: v)(part) for name, part in zip(names, parts, strict=True)}
+
+        def at(move, t=t, F=F, natural=natural):
+            m, S = moments(params | natural(move), t)
+            return F @ m, F @ S @ F.T
+
+        data, (m, S) = F @ np.nan_to_num(y[t]), at(np.zeros(edges[-1]))
+        values.append(log_density(data, m, S, nu))
+        changes = [[part.imag / STEP for part in at(STEP * 1j * one)] for one in np.eye(edges[-1])]
+
+        def of(dm, dS, data=data, m=m, S=S):
+            return score_and_information(data, m, S, dm, dS, nu)
+
+        score = np.array([of(*one)[0] for one in changes])
+        # The information is a quadratic form, so sums and differences give its other entries.
+        information = (
+            np.array(
+                [
+                    [of(a[0] + b[0], a[1] + b[1])[1] - of(a[0] - b[0], a[1] - b[1])[1] for a in changes]
+                    for b in changes
+                ]
+            ).reshape(len(score), len(score))
+            / 4
+        )
+        information = information if "full" in scaling else np.diag(np.diag(information))
+        # A singular matrix is inverted as a correlation matrix.
+        sizes = np.sqrt(np.outer(*[np.diag(information)] * 2))
+        inverse = np.linalg.pinv(information / sizes, 1e-10) / sizes if len(score) else information
+        roots, vectors = np.linalg.eigh(inverse)
+        roots = np.where(roots > 1e-12 * roots.max(initial=0), roots, 0.0)
+        scaled = vectors @ (vectors.T @ score * roots ** POWERS[scaling.removeprefix("full_")])
+        for name, a, b in zip(names, edges, edges[1:], strict=False):
+            paths[name].append(natural(np.zeros(edges[-1]))[name])
+            ss[name].append(scaled[a:b].reshape(shapes[name]))
+            terms = [
+                params.get(f"{name}_{part}{lag if lag > 1 else ''}", 0.0) * past[name][-lag]
+                for part, past in (("gain", ss), ("persistence", us))
+                for lag in range(1, 5)
+            ]
+            us[name].append(sum(terms))
+    return np.sum(values), {name: np.array(path) for name, path in paths.items()}

@@ -11,6 +11,7 @@ from spatialjax.cli import exports, terminal
 from spatialjax.cli.exports import Output
 from spatialjax.cli.specification import (
     MODELS,
+    PLACES,
     PLAIN_STEPS,
     TABLES,
     Specification,
@@ -23,10 +24,12 @@ from spatialjax.core.checks import choose, flag, whole_number
 from spatialjax.core.errors import listing
 from spatialjax.core.files import user_path
 from spatialjax.data.calendars import FREQUENCIES
+from spatialjax.data.weights import Weights
 from spatialjax.estimation.covariance import COVARIANCES
 from spatialjax.io.reading.panels import Source
 from spatialjax.io.reading.text import read_toml
 from spatialjax.results.plots import FORMATS
+from spatialjax.score.system import SCALINGS
 
 ABOUT = "estimate a model from your files, and write its tables, plots and saved result to a folder"
 EXAMPLES = """examples:
@@ -77,6 +80,9 @@ _FLAGS = {
     "dayfirst": _flag("data", "whether 01/02/2003 is in February", action=argparse.BooleanOptionalAction),
     "transform": _flag("data", f"in order, any of {', '.join(PLAIN_STEPS)}", "STEP", nargs="+"),
     "weights": _flag("weights", "a file of neighbours, a matrix, an edge list or shapes", "FILE", "path"),
+    "error-weights": _flag(
+        "error_weights", "those of dependent errors, beside a spatial lag", "FILE", "path"
+    ),
     "normalize": _flag("weights", "row (the default), spectral or none", "HOW"),
     "distances": _flag("distances", "a matrix, a list of pairs, coordinates or shapes", "FILE", "path"),
     "model": _flag("model", f"{', '.join(MODELS)} (default: by the files given)", "KIND", "kind"),
@@ -86,6 +92,11 @@ _FLAGS = {
     "correction": _flag("model", "remove the bias that fixed effects cause", **_SWITCH),
     "errors": _flag("model", "normal (the default) or t", "DISTRIBUTION"),
     "dynamic": _flag("model", "the parameters that move; without names, none", "NAME", nargs="*"),
+    "dependence": _flag("model", "common (the default), or unit for a rho for each unit"),
+    "scaling": _flag("model", "of the score", choices=SCALINGS),
+    "orders": _flag("model", "the lags of the score and of the state", "LAGS", nargs=2, type=int),
+    "drivers": _flag("model", "regressors that shift a moving parameter", "PARAMETER=REGRESSOR", nargs="+"),
+    "random-walk": _flag("model", "let the moving parameters be random walks", **_SWITCH),
     "covariance": _flag("fit", "the kind of standard errors", choices=COVARIANCES),
     "output": _flag("output", "(default: NAME-results, for the file NAME)", "FOLDER", "folder"),
     "format": _flag("output", "of the plots (default: png)", choices=FORMATS),
@@ -106,8 +117,8 @@ def _flag_value(name: str, value: Any) -> Any:
         return [word for one in value for word in one.split(",") if word]
     if name == "time":
         return value if len(value) > 1 else value[0]
-    if name == "where":
-        pairs = list(terminal.pairs("--where", value, "LineCode=1"))
+    if name in ("where", "drivers"):
+        pairs = list(terminal.pairs(f"--{name}", value, "LineCode=1" if name == "where" else "rho=vix"))
         return {column: [word for other, word in pairs if other == column] for column, _ in pairs}
     if name == "x" and all("=" in one for one in value):
         return {
@@ -130,13 +141,16 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
         help="any key of a config; may be repeated",
     )
     command.add_argument("--check", action="store_true", help="read the files, say what they hold, and stop")
-    titles = {"distances": "weights", "fit": "model"}
+    titles = {"distances": "weights", "error_weights": "weights", "fit": "model"}
     groups = {name: command.add_argument_group(name) for name in ("data", "weights", "model", "output")}
     for name, (table, _, options) in _FLAGS.items():
         groups[titles.get(table, table)].add_argument(f"--{name}", **options)
     about = 'names for numbered units: "data" for its order, a file of names, or a column of the shapes'
     groups["weights"].add_argument("--ids", help=about)
     about = "the column of weights or distances in a list of pairs, or the matrix in a MAT file"
+    groups["weights"].add_argument(
+        "--mixture", nargs="+", metavar="NAME=FILE", help="known matrices, whose shares are estimated"
+    )
     groups["weights"].add_argument("--value", metavar="COLUMN", help=about)
 
 
@@ -173,6 +187,8 @@ def _config(options: argparse.Namespace) -> tuple[Table, Path]:
             key, value = key or name.replace("-", "_"), _flag_value(name, value)
             # Distances are normalised by the model, at each gamma.
             put("model" if name == "normalize" and "weights" not in config else table, key, value)
+    for name, path in terminal.pairs("--mixture", options.mixture or [], "trade=trade.csv"):
+        put("mixture", f"{name}.path", str(user_path(path).absolute()))
     for name, word in terminal.pairs("--set", options.set, "model.errors=t"):
         if "." not in name:
             raise InputError(
@@ -180,12 +196,14 @@ def _config(options: argparse.Namespace) -> tuple[Table, Path]:
             )
         put(*name.split(".", 1), terminal.value(word))  # type: ignore[call-arg]
     for key, value in {"ids": options.ids, "value": options.value}.items():
-        tables = [name for name in ("weights", "distances") if name in config and value is not None]
+        tables = [(name, key) for name in PLACES if name in config] + [
+            ("mixture", f"{name}.{key}") for name in config.get("mixture", ())
+        ]
         if value is not None and not tables:
             raise InputError(f"--{key} goes with --weights or --distances. Give one of those.")
-        for table in tables:
+        for table, entry in tables if value is not None else ():
             is_file = key == "ids" and value != "data" and Path(value).is_file()
-            put(table, key, str(Path(value).absolute()) if is_file else value)
+            put(table, entry, str(Path(value).absolute()) if is_file else value)
     return config, options.file.parent if written else Path()
 
 
@@ -198,8 +216,10 @@ def _output(config: Table, options: argparse.Namespace, found: Specification) ->
     choose("format", output.format, FORMATS)
     whole_number("forecast", output.forecast, 0, _FURTHEST)
     flag("overwrite", output.overwrite)
-    if flag("tests", output.tests) and "weights" not in found.places:
-        raise InputError("The specification tests need weights. Give them, or leave out `tests`.")
+    if flag("tests", output.tests) and not isinstance(found.places.get("weights"), Weights):
+        raise InputError(
+            "The specification tests need one matrix of weights. Give them, or leave out `tests`."
+        )
     if output.impacts is not None:
         choose("impacts", output.impacts, exports.IMPACTS)
         if type(found.model).__name__ not in ("SpatialScore", "DistanceDecay"):

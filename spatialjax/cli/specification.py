@@ -20,7 +20,8 @@ from spatialjax.io.reading.matrices import TABLE_OPTIONS
 
 Table = dict[str, Any]
 
-TABLES = ("data", "weights", "distances", "model", "fit", "output")
+PLACES = ("weights", "error_weights", "distances")
+TABLES = ("data", *PLACES, "mixture", "model", "fit", "output")
 MODELS = (
     "SpatialScore",
     "LatentSpatial",
@@ -152,7 +153,7 @@ def _panel(table: Any, files: _Files) -> sj.Panel:
 
 def _places(name: str, table: Any, files: _Files, panel: sj.Panel, chosen: bool) -> Any:
     """With `chosen` units in the data, the file is cut down to them."""
-    read = sj.read_weights if name == "weights" else sj.read_distances
+    read = sj.read_distances if name == "distances" else sj.read_weights
     options = check_keys(f"[{name}]", table, [*_arguments(read), *TABLE_OPTIONS, "package"], ["path"])
     options["path"], ids = files.path(options["path"], options.pop("package", None)), options.get("ids")
     if ids == "data":
@@ -180,11 +181,11 @@ def _model(table: Any, places: Table) -> Any:
     arguments, unused = _arguments(getattr(sj, kind)), set(places)
     if kind == "BayesianWeights" and "weights" in places:
         options.setdefault("prior", "weights")
-    for name in ("weights", "distances"):
+    for name in PLACES:
         if name in arguments and name not in options and (name in places or arguments[name]):
             options[name] = name
     for key, value in options.items():
-        if value in ("weights", "distances") and key in ("weights", "distances", "prior", "mask", "basis"):
+        if value in PLACES and key in (*PLACES, "prior", "mask", "basis"):
             if value not in places:
                 raise InputError(f"{kind} needs {value}: give --{value} FILE, or a [{value}] table.")
             options[key] = {"W": places[value]} if key == "basis" else places[value]
@@ -224,7 +225,21 @@ def specify(config: Table, folder: Path) -> Specification:
     with _about("data"):
         panel = _panel(config.get("data", {}), files)
     places: Table = {}
-    for name in ("weights", "distances"):
+    if "mixture" in config:
+        if "weights" in config:
+            raise InputError("A mixture stands in place of the weights. Give only one of the two.")
+        parts = check_keys(
+            "[mixture]", config["mixture"], config["mixture"] if isinstance(config["mixture"], dict) else ()
+        )
+        with _about("mixture"):
+            tables = {name: one if isinstance(one, dict) else {"path": one} for name, one in parts.items()}
+            read = {
+                name: _places(f"mixture.{name}", one, files, panel, "units" in config["data"])
+                for name, one in tables.items()
+            }
+            places["weights"] = sj.Mixture(read)
+            _require_match(places["weights"], panel)
+    for name in PLACES:
         if name in config:
             with _about(name):
                 places[name] = _places(name, config[name], files, panel, "units" in config["data"])

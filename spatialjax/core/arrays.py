@@ -24,9 +24,9 @@ Flag: TypeAlias = Bool[AnyArray, ""]
 Params: TypeAlias = dict[str, Any]
 
 
-def static() -> Any:
+def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
     """Declares a field of a `Pytree` that is a constant of compiled code."""
-    return dataclasses.field(metadata={"static": True})
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field))

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from spatialjax.core import linalg
 from spatialjax.core.arrays import Scalar
@@ -121,3 +121,39 @@ def location_scale_information(
     if value.ndim == 0:
         return towards(jnp.ones(()))
     return jax.vmap(towards)(jnp.eye(value.size))
+
+
+def location_scale_matrix(
+    moments: Callable[[Array], tuple[Array, Array]],
+    value: Float[Array, " D"],
+    nu: Scalar | None,
+    n: Any = None,
+    along: Float[Array, " N"] | None = None,
+) -> Float[Array, "D D"]:
+    """The whole information matrix, of which `location_scale_information` gives the diagonal."""
+    (_, scale), derivative = jax.linearize(moments, value)
+    d_location, d_scale = jax.vmap(derivative)(jnp.eye(len(value)))
+    n = len(scale) if n is None else n
+    if scale.ndim == 1 and along is None:
+        m = d_scale / scale[None, :]
+        shift, square, trace = (d_location / scale[None, :]) @ d_location.T, m @ m.T, m.sum(axis=1)
+    else:
+        d_scale = jax.vmap(jnp.diag)(d_scale) if scale.ndim == 1 else d_scale
+        precision = jnp.diag(1 / scale) if scale.ndim == 1 else linalg.inverse(scale)
+        if along is not None:
+            n, pulled = jnp.maximum(n - 1, 0), precision @ along
+            precision -= jnp.outer(pulled, pulled) / jnp.where(along.any(), pulled @ along, 1.0)
+        m = jnp.einsum("ij,djk->dik", precision, d_scale)
+        shift, square = d_location @ precision @ d_location.T, jnp.einsum("aij,bji->ab", m, m)
+        trace = jnp.trace(m, axis1=1, axis2=2)
+    if nu is None:
+        return shift + square / 2
+    return ((nu + n) * (shift + square / 2) - jnp.outer(trace, trace) / 2) / (nu + n + 2)
+
+
+def observed_moments(
+    location: Float[Array, " N"], scale: Float[Array, "N N"], observed: Bool[Array, " N"]
+) -> tuple[Array, Array]:
+    """Moments in which each missing unit is a constant of its own, which adds nothing to any sum."""
+    both = observed[:, None] & observed[None, :]
+    return jnp.where(observed, location, 0.0), jnp.where(both, scale, jnp.eye(len(observed)))

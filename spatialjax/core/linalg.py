@@ -20,6 +20,8 @@ Square = Float[Array, "N N"]
 _WIDTH, _MOST_SWEPT = 8, 28
 # The variables swept out in one pass over the matrices, and the most numbers in a batch of them.
 _TOGETHER, _CACHED = 3, 40_000
+# Smaller eigenvalues of a matrix with a unit diagonal are rounding.
+_NULL = 1e-11
 
 
 @jax.custom_jvp
@@ -184,3 +186,40 @@ def solve_definite(matrix: Float[Array, "*B N N"], right: Float[Array, "*B N"]) 
         return (scale * np.linalg.solve(scale * matrix * scale.mT, scale * right[..., None]))[..., 0]
     except np.linalg.LinAlgError:
         return right * np.nan
+
+
+@jax.custom_jvp
+def pseudo_inverse(matrix: Square) -> Square:
+    """The Moore-Penrose inverse of a symmetric matrix of size about one, or NaN if it is not semidefinite."""
+    values, vectors = held_eigh(matrix)
+    inverses = jnp.where(values > _NULL, 1 / values, jnp.where(values < -_NULL, jnp.nan, 0.0))
+    return (vectors * inverses[None, :]) @ vectors.T
+
+
+@pseudo_inverse.defjvp
+def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """For a constant rank (Golub and Pereyra, 1973)."""
+    result, change = pseudo_inverse(primals[0]), (tangents[0] + tangents[0].T) / 2
+    outward = result @ result @ change @ (jnp.eye(len(result)) - primals[0] @ result)
+    return result, outward + outward.T - result @ change @ result
+
+
+@jax.custom_jvp
+def symmetric_root(matrix: Square) -> Square:
+    """The symmetric square root of a semidefinite matrix."""
+    values, vectors = held_eigh(matrix)
+    return (vectors * jnp.sqrt(jnp.where(values <= 1e-14 * values[-1], 0.0, values))[None, :]) @ vectors.T
+
+
+@symmetric_root.defjvp
+def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The change X solves `root X + X root = change`, which unlike eigenvectors allows equal eigenvalues."""
+    root = symmetric_root(primals[0])
+    values, vectors = held_eigh(root)
+    sums = values[:, None] + values[None, :]
+    factors = jnp.where(sums > 1e-8 * values[-1], 1 / sums, 0.0)
+
+    def solved(_: Any, right: Array) -> Array:
+        return vectors @ (vectors.T @ right @ vectors * factors) @ vectors.T
+
+    return root, lax.custom_linear_solve(lambda x: root @ x + x @ root, tangents[0], solved, symmetric=True)

@@ -24,6 +24,7 @@ class Code(IntEnum):
         COLLAPSED: Too few particles are effective.
         REPORTED: A replication said that it failed.
         RAISED: A replication raised an error.
+        NEGATIVE_INFORMATION: The information that scales a score is negative.
     """
 
     OK = 0
@@ -36,6 +37,7 @@ class Code(IntEnum):
     COLLAPSED = 7
     REPORTED = 8
     RAISED = 9
+    NEGATIVE_INFORMATION = 10
 
 
 _MESSAGES = {
@@ -46,6 +48,7 @@ _MESSAGES = {
     Code.NOT_CONCAVE: "the likelihood is flat or rising in some direction",
     Code.COARSE_GRID: "the grid does not resolve the state: use more nodes or a wider span",
     Code.COLLAPSED: "the particles collapsed: use more of them, fewer states, or Laplace",
+    Code.NEGATIVE_INFORMATION: "the information is negative: it must be the variance of the score",
     Code.REPORTED: "the replication reported a failure",
     Code.RAISED: "the replication raised an error",
     Code.OUT_OF_RANGE: 'gamma left the range of its table: widen gamma_range, or use method="direct"',

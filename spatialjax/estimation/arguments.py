@@ -1,14 +1,14 @@
 """Checks of the dictionaries of parameters that users pass: `params`, `start`, `fixed` and `bounds`."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from spatialjax.core.arrays import Params, as_float, is_traced, namespace
 from spatialjax.core.checks import choose, entries, require_all, whole_number
-from spatialjax.core.errors import BoundWarning, InputError, listing, warn
+from spatialjax.core.errors import BoundWarning, InputError, listing, suggestion, warn
 from spatialjax.data.labels import is_positional
 from spatialjax.data.matching import find_match
 from spatialjax.estimation.parameters import Parameter
@@ -24,6 +24,15 @@ class Options(NamedTuple):
     starts: int | None = None
     max_iterations: int | None = None
     check: bool = True
+
+
+class Named(dict[str, Any]):
+    """The dict that users' functions get, which explains a misspelt name."""
+
+    def __missing__(self, name: str) -> NoReturn:
+        raise InputError(
+            f"There is no {name!r} here.{suggestion(name, self)} The names are {listing(self, 20)}."
+        )
 
 
 class Parameters(NamedTuple):
@@ -67,7 +76,7 @@ class Parameters(NamedTuple):
         """Check names, shapes and ranges. If `partial`, names and entries may be left out."""
         if isinstance(values, Mapping):
             for name in values.keys() - self.declared.keys():
-                if f"{name}_persistence" in self.declared:
+                if {f"{name}_{part}" for part in ("level", "gain", "persistence")} & self.declared.keys():
                     parts = listing(key for key in self.declared if key.rpartition("_")[0] == name)
                     raise InputError(
                         f"{name!r} is dynamic in this model, so {role} takes {parts} in its place."

@@ -312,7 +312,10 @@ class Inference:
                 )
             if kind == "unit":
                 return self._single_unit_caveat(self.clusters)
-        if lone := self._moved_by(np.sum(self.scores**2, axis=1) < 1e-6 * np.diag(self.hessian)):
+        silent = (np.sum(self.scores**2, axis=1) < 1e-6 * np.diag(self.hessian)) & self.jacobian[
+            self.interior
+        ].any(axis=0)
+        if lone := self._moved_by(silent):
             return (
                 f"The standard errors of {listing(lone)} are wrong: one date alone determines them, so its "
                 'score is zero. Use covariance="hessian".'

@@ -93,7 +93,8 @@ class LikelihoodModel(eqx.Module, Generic[Result]):
         if choose("covariance", kind, COVARIANCES) in CLUSTERED and not self._can_cluster():
             raise InputError(
                 f'covariance="{kind}" needs each unit\'s share of the score, which only SpatialScore and '
-                'DistanceDecay have. For serial correlation, use covariance="hac".'
+                "DistanceDecay have, with one known matrix and a common rho. For serial correlation, use "
+                'covariance="hac".'
             )
         return kind
 

@@ -22,6 +22,11 @@ class Link(NamedTuple):
     inverse: Callable[[Any, AnyArray], AnyArray]
 
 
+def _softmax(xp: Any, z: AnyArray) -> AnyArray:
+    sizes = xp.exp(z - z.mean(axis=-1, keepdims=True))
+    return sizes / sizes.sum(axis=-1, keepdims=True)
+
+
 LINKS = {
     "identity": Link(lambda xp, z: z, lambda xp, x: x),
     "exp": Link(lambda xp, z: xp.exp(z), lambda xp, x: xp.log(x)),
@@ -29,6 +34,9 @@ LINKS = {
     "reciprocal": Link(lambda xp, z: 1 / z, lambda xp, x: 1 / x),
     # For a standard deviation: z is linear in the variance near zero, and logarithmic far from it.
     "variance": Link(lambda xp, z: xp.sqrt(xp.expm1(z)), lambda xp, x: xp.log1p(x**2)),
+    # For shares that sum to one. The first serves estimates, which may be zero, and the second states.
+    "shares": Link(lambda xp, z: z / z.sum(axis=-1, keepdims=True), lambda xp, x: x),
+    "softmax": Link(lambda xp, z: _softmax(xp, z), lambda xp, x: xp.log(x)),
 }
 
 
@@ -187,10 +195,18 @@ def degrees_of_freedom(shape: tuple[int, ...] = ()) -> Parameter:
     return Parameter(np.full(shape, 8.0), 2.0, link="reciprocal", search=(1 / 0.49, 1000.0), stride=0.1)
 
 
-def symmetric_interval(end: Any) -> Parameter:
+def shares(count: int, moving: bool) -> Parameter:
+    """A vector that is not negative and sums to one."""
+    link = "softmax" if moving else "shares"
+    return Parameter(
+        np.full(count, 1 / count), 0.0, link=link, closed=not moving, stride=_LINK_STRIDE if moving else 0.5
+    )
+
+
+def symmetric_interval(end: Any, shape: tuple[int, ...] = ()) -> Parameter:
     """`Interval(0, -end, end)`, in fewer operations if `end` is traced."""
     limit = end * (1 - _MARGIN)
-    return Parameter(0.0, -end, end, link="tanh", scale=end, search=(-limit, limit))
+    return Parameter(np.zeros(shape), -end, end, link="tanh", scale=end, search=(-limit, limit))
 
 
 def around_zero(low: Any, high: Any) -> Parameter:

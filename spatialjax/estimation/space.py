@@ -111,7 +111,7 @@ class ParameterSpace(Pytree):
         switches: Mapping[str, str],
         simplex: Simplex | None = None,
     ) -> "ParameterSpace":
-        """`switches` maps a parameter to the scalar whose being zero leaves it without effect."""
+        """`switches` maps a parameter to the one whose being zero switches it off, entry by entry."""
         layout = layout_of(declared)
         low, high = (layout.unflatten(row) for row in request.bounds)
         limits = {name: one.limits(low[name], high[name]) for name, one in declared.items()}
@@ -121,7 +121,10 @@ class ParameterSpace(Pytree):
         )
         xp, position = namespace(request, limits), {name: at.start for name, at in layout.slices.items()}
         lower, upper = ({name: pair[end] for name, pair in limits.items()} for end in (0, 1))
-        switch = dict.fromkeys(declared, -1) | {name: position[other] for name, other in switches.items()}
+        switch = dict.fromkeys(declared, -1) | {
+            name: position[other] + np.arange(declared[other].start.size).reshape(declared[other].shape)
+            for name, other in switches.items()
+        }
         pooled = xp.isnan(request.fixed) & xp.isnan(request.bounds).all(axis=0)
         if simplex is not None:
             shared = layout.unflatten(pooled)
@@ -153,6 +156,12 @@ class ParameterSpace(Pytree):
         if not layout.size:
             return {}
         at = layout.unflatten(point if self.shear is None else point + point @ self.shear.T)
+        for name in (name for name, _, link in self.links if link == "shares"):
+            # The free shares divide what the fixed ones leave.
+            given = xp.broadcast_to(self.fixed[layout.slices[name]], at[name].shape)
+            free, taken = xp.where(xp.isnan(given), at[name], 0.0), xp.nan_to_num(given)
+            total = xp.where(xp.isnan(given).any(), free.sum(axis=-1, keepdims=True), 1.0)
+            at[name] = taken + free / total * (1 - taken.sum(axis=-1, keepdims=True))
         squared = [name for name, _, link in self.links if variances and link == "variance"]
         linked = [
             (xp.expm1(at[name]) if name in squared else LINKS[link].forward(xp, at[name])).reshape(

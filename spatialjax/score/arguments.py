@@ -10,11 +10,14 @@ import pandas as pd
 from spatialjax.core.arrays import Params, is_traced
 from spatialjax.core.checks import choose, whole_number
 from spatialjax.core.errors import InputError, listing
+from spatialjax.data.checks import refuse_collinear
 from spatialjax.data.labels import Axes
+from spatialjax.data.panel import Panel
 from spatialjax.estimation.arguments import Parameters
 from spatialjax.estimation.parameters import Parameter, Real
 from spatialjax.estimation.space import Request
 from spatialjax.score.labels import Labels, entry_labels
+from spatialjax.score.recursions import Recursion
 from spatialjax.score.system import System
 
 _THETA_HINT = (
@@ -45,7 +48,13 @@ def checked_lags(lags: Any, names: tuple[str, ...]) -> tuple[tuple[int, int], ..
 
 def parameters(system: System, labels: Labels) -> Parameters:
     hints = dict.fromkeys(("theta", "theta_level"), _THETA_HINT)
-    return Parameters(system.estimated(), partial(entry_labels, labels), broadcast=False, hints=hints)
+    estimated = system.estimated()
+    shares = [name for name, one in estimated.items() if one.link == "shares"]
+
+    def conditions(params: Params) -> dict[str, Any]:
+        return {f"sum({name}) = 1": abs(params[name].sum() - 1) < 1e-6 for name in shares if name in params}
+
+    return Parameters(estimated, partial(entry_labels, labels), conditions, broadcast=False, hints=hints)
 
 
 def given_effects(system: System, params: Params, axes: Axes) -> Params:
@@ -84,3 +93,37 @@ def require_enough_dates(system: System, request: Request, least: int) -> None:
             f"Too few dates: the panel has {dates}, and this model with {free.sum()} free parameters needs "
             f"at least {least}. Check that dates are in rows, or use more dates or {simpler}."
         )
+
+
+def check_drivers(panel: Panel, columns: list[int]) -> None:
+    """Refuse drivers that have gaps or differ between units."""
+    for k in [] if is_traced(panel.X) else columns:
+        values = np.asarray(panel.X)[..., k]
+        if np.isnan(values).any():
+            cell = panel.axes.cell(*np.argwhere(np.isnan(values))[0])
+            raise InputError(
+                f"The driver {panel.names[k]!r} is missing for {cell}. A driver needs all its values."
+            )
+        if np.ptp(values, axis=1).any():
+            raise InputError(
+                f"The driver {panel.names[k]!r} differs between units, and must have one value for each "
+                "date. Use its mean, as in panel.with_regressors({'mean': "
+                f"panel.to_frame({panel.names[k]!r}).mean(axis=1)}})."
+            )
+
+
+def refuse_idle_drivers(panel: Panel, recursion: Recursion, fixed: list[str]) -> None:
+    """Refuse a driver that the level and the other drivers of its parameter explain."""
+    regressors = panel.regressors()
+    for name, own in recursion.drivers:
+        free = {one: regressors[one] for one in own if f"{name}_drivers[{one}]" not in fixed}
+        remedies = dict.fromkeys(own, f"The level of {name} is its intercept, so drop it.")
+        refuse_collinear(
+            free, "none" if f"{name}_level" in fixed else "common", what="The driver", remedies=remedies
+        )
+
+
+def regressor_names(option: str, names: Iterable[str] | str | None) -> tuple[str, ...] | None:
+    if not (names is None or np.iterable(names)):
+        raise InputError(f"{option} takes the names of regressors, not {names!r}.")
+    return None if names is None else (names,) if isinstance(names, str) else tuple(names)

@@ -13,17 +13,24 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spatialjax.core import densities, linalg
-from spatialjax.core.arrays import Params, Scalar, namespace, static
+from spatialjax.core.arrays import AnyArray, Params, Scalar, namespace, static
 from spatialjax.estimation.parameters import Parameter, Real
 from spatialjax.score import regression
 from spatialjax.score.panels import correction
 from spatialjax.score.panels.correction import FixedEffects, Spectrum
 from spatialjax.score.system import Row, System
+
+ERROR_FORMS = ("error", "durbin_error")
+# The parameters of the spatial filters.
+SPATIAL = ("rho", "gamma", "lam", "shares")
+# If one of these moves, unit effects are taken out before the spatial filter.
+CENTRING = frozenset({"rho", "gamma", "shares"})
 
 
 class Means(NamedTuple):
@@ -40,12 +47,15 @@ class Autoregression(System):
     The methods for means, errors and effects take one date's row or all rows, on the host or traced.
 
     Attributes:
+        lagged_columns: The regressors that have a theta.
         effects: How unit effects are treated, unless they are parameters like any other.
         x_errors: Where x holds predictions of missing values, roots of the covariances of their errors.
     """
 
     x: Float[Array, "T N K"]
     options: regression.Regression = static()
+    form: str = static(kw_only=True)
+    lagged_columns: tuple[int, ...] = static(kw_only=True)
     effects: FixedEffects | None = dataclasses.field(default=None, kw_only=True)
     x_errors: Float[Array, "T N K K"] | None = dataclasses.field(default=None, kw_only=True)
 
@@ -59,7 +69,7 @@ class Autoregression(System):
 
     @abc.abstractmethod
     def spatial_information(self, name: str, p: Params, shared: Any, row: Row) -> Scalar:
-        """The information of rho or gamma."""
+        """The information of a parameter in `SPATIAL`."""
 
     @property
     def units(self) -> int:
@@ -68,7 +78,7 @@ class Autoregression(System):
     @property
     def means_inside(self) -> bool:
         """Whether the regression is inside the spatial filter, as in all but the error forms."""
-        return True
+        return self.form not in ERROR_FORMS
 
     def has_changing_weights(self) -> bool:
         """Whether W changes by date, whatever the parameters."""
@@ -77,9 +87,50 @@ class Autoregression(System):
     def row_sums(self, p: Params, row: Row) -> Any:
         return self.matrix(p, row).sum(axis=1)
 
+    def has_common_rho(self) -> bool:
+        return True
+
+    def spillover(self, p: Params, row: Row) -> Float[AnyArray, "N N"]:
+        """`rho W`."""
+        return p["rho"] * self.matrix(p, row)
+
+    def spatial_inverse(self, p: Params, row: Row) -> Float[Array, "N N"]:
+        return linalg.inverse(jnp.eye(self.units) - self.spillover(p, row))
+
     def solve(self, p: Params, row: Row, right: Float[Array, " N"]) -> Float[Array, " N"]:
         """`inv(I - rho W) @ right`."""
-        return linalg.solve(jnp.eye(self.units) - p["rho"] * self.matrix(p, row), right)
+        return linalg.solve(jnp.eye(self.units) - self.spillover(p, row), right)
+
+    def disturbances(self, p: Params, means: Means, row: Row) -> Any:
+        """`(I - rho W) (y - m) - c`. These are the gross errors, unless `lam` makes them dependent."""
+        return self.gross_errors(p, means, row)
+
+    def spread(self, p: Params, errors: Float[Array, " N"]) -> Float[Array, " N"]:
+        """The disturbances that these errors cause."""
+        return errors
+
+    def error_filter(self, p: Params, row: Row) -> Float[AnyArray, "N N"]:
+        """The derivative of the errors in y."""
+        return np.eye(self.units) - self.spillover(p, row)
+
+    def intercept_filter(self, p: Params) -> Float[np.ndarray, "N N"] | None:
+        """How the intercepts enter the errors under a constant W, or None for the identity."""
+        return None if self.means_inside else self.error_filter(p, {"schedule": 0})
+
+    def dense_information(self, name: str, p: Params, row: Row) -> Array:
+        """The information of each entry of any parameter of the spatial filters, at O(N^3) for each."""
+        inverse, along = linalg.inverse(self.error_filter(p, row)), self.time_direction(p, row)
+        central = self.refresh(p, row | {"y": self.location(p, row)})
+
+        def moved(value: Array) -> tuple[Array, Array]:
+            q = p | {name: value}
+            return self.error_filter(q, row), self.gross_errors(q, self.fresh_means(q, q, central), central)
+
+        def towards(direction: Array) -> Scalar:
+            change, shift = jax.jvp(moved, (p[name],), (direction.reshape(p[name].shape),))[1]
+            return regression.dense_spillover_information(p, -change @ inverse, -shift, along)
+
+        return jax.vmap(towards)(jnp.eye(p[name].size)).reshape(p[name].shape)
 
     def mean_spillovers(self, p: Params, row: Row, rho: Scalar) -> tuple[Scalar, Scalar]:
         """The mean diagonal entry and the mean row sum of `W inv(I - rho W)`."""
@@ -95,7 +146,7 @@ class Autoregression(System):
     def slopes(self, p: Params) -> tuple[Any, Any]:
         """The coefficient of each regressor, and that of its spatial lag."""
         beta = p.get("beta", np.zeros(0))
-        return beta, 0 * beta
+        return beta, p["theta"] @ np.eye(len(beta))[list(self.lagged_columns)] if "theta" in p else 0 * beta
 
     def declare_regression(self, thetas: int) -> dict[str, Parameter]:
         centre = {"centre": Real(np.zeros(self.units))} if self.effects and self.effects.centred else {}
@@ -166,9 +217,10 @@ class Autoregression(System):
 
     def at_levels(self, params: Params) -> Params:
         """Those of a date's parameters that `params` has, with the dynamic ones at their levels."""
-        params = self.constants() | params
+        params, shifts = self.constants() | params, self.shifts(params)
+        levels = {name: level + shifts.get(name, 0.0) for name, level in self.levels(params).items()}
         return {
-            name: one.constrain(params[f"{name}_level"]) if name in self.dynamic else params[name]
+            name: one.constrain(levels[name]) if name in self.dynamic else params[name]
             for name, one in self.declare().items()
             if name in self.dynamic or name in params
         }
@@ -177,7 +229,7 @@ class Autoregression(System):
         """What each date alone would make of the intercepts. Their estimates are the means of this."""
         rows = self.raw()
         means = self.fresh_means(p, [name for name in p if name != "intercept"], rows)
-        return self.gross_errors(p, means, rows) if self.means_inside else self.y - means.outside
+        return self.disturbances(p, means, rows) if self.means_inside else self.y - means.outside
 
     def completed(self, params: Params) -> Params:
         """The within estimates, which maximise a static normal likelihood given the other parameters."""
@@ -193,10 +245,14 @@ class Autoregression(System):
             by_date = by_date - means * (self.time_direction(p, self.raw()) if self.means_inside else 1.0)
         return params | {"intercept": weights @ by_date}
 
-    def lag_coefficients(self, p: Params, lags: Float[Array, "L K"], nodes: Any) -> Any:
+    def lag_coefficients(self, p: Params, lags: Float[AnyArray, "L K"], nodes: Any) -> Any:
         """See `correction.lag_coefficients`."""
         beta, theta = self.slopes(p)
         return correction.lag_coefficients(p["rho"] * self.means_inside, lags @ beta, lags @ theta, nodes)
+
+    def largest_root(self, p: Params, lags: Float[np.ndarray, "L K"], nodes: Any) -> float:
+        """That of the autoregression of y, on the host. `nodes` are the eigenvalues of W that matter."""
+        return correction.largest_root(self.lag_coefficients(p, lags, nodes))
 
     def is_bounded(self) -> bool:
         return not (self.effects and self.effects.correction and len(self.effects.correction.lags))
@@ -248,13 +304,13 @@ class Autoregression(System):
 
     def means(self, p: Params, row: Row) -> Means:
         """A date's means, of which `dated` has summed the static terms."""
-        return self.add_means(row["means"], p, self.dynamic, row)
+        return self.add_means(row["means"], p, [name for name in self.moving_terms() if name in p], row)
 
     def has_moments(self) -> bool:
         return True
 
     def errors(self, p: Params, row: Row) -> tuple[Array, Array]:
-        multiplier = linalg.inverse(jnp.eye(self.units) - p["rho"] * self.matrix(p, row))
+        multiplier = linalg.inverse(self.error_filter(p, row))
         return multiplier, jnp.diag(jnp.broadcast_to(p["sigma2"], (self.units,)))
 
     def location(self, p: Params, row: Row) -> Array:
@@ -265,16 +321,17 @@ class Autoregression(System):
         """The scale includes the errors of predicted regressors. The location excludes any time effect."""
         means, (multiplier, errors) = self.fresh_means(p, p, row), self.errors(p, row)
         scale = (multiplier * jnp.diag(errors)[None, :]) @ multiplier.T
+        inverse = self.spatial_inverse(p, row) if "lam" in p else multiplier
         if "x_errors" in row:
             own, spatial = (jnp.einsum("nkm,k->nm", row["x_errors"], slopes) for slopes in self.slopes(p))
-            first = multiplier if self.means_inside else jnp.eye(self.units)
+            first = inverse if self.means_inside else jnp.eye(self.units)
             pairs = [(first, own)] + ([(first @ self.matrix(p, row), spatial)] if "theta" in p else [])
             scale += sum((a * jnp.sum(u * v, axis=1)[None, :]) @ b.T for a, u in pairs for b, v in pairs)
-        return means.outside + multiplier @ means.inside, scale
+        return means.outside + inverse @ means.inside, scale
 
     def information(self, p: Params, shared: Any, row: Row) -> Params:
         def of(name: str) -> Array:
-            if name in ("rho", "gamma"):
+            if name in SPATIAL:
                 return self.spatial_information(name, p, shared, row)
             nu, along = p.get("nu"), self.time_direction(p, row)
             if name == "sigma2":
@@ -293,10 +350,16 @@ class Autoregression(System):
 
         return {name: of(name) for name in self.dynamic}
 
+    def moving_terms(self) -> tuple[str, ...]:
+        """The parameters whose terms in the mean change with the state."""
+        return self.dynamic
+
     def refresh(self, p: Params, row: Row) -> Row:
-        return row | {"means": self.fresh_means(p, [name for name in p if name not in self.dynamic], row)}
+        return row | {
+            "means": self.fresh_means(p, [name for name in p if name not in self.moving_terms()], row)
+        }
 
     def draw(self, p: Params, key: PRNGKeyArray, row: Row) -> Row:
         means = self.fresh_means(p, p, row)
         errors = jnp.sqrt(p["sigma2"]) * densities.standard_draw(key, self.units, p.get("nu"))
-        return {"y": means.outside + self.solve(p, row, means.inside + errors)}
+        return {"y": means.outside + self.solve(p, row, means.inside + self.spread(p, errors))}

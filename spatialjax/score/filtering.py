@@ -1,4 +1,4 @@
-"""The score-driven filter for any `System`: `equations.next_state`, from `f[1] = level`."""
+"""The score-driven filter for any `System`, whose recursion is by default `equations.next_state`."""
 
 from typing import Any, NamedTuple
 
@@ -8,13 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from spatialjax.core import xla
+from spatialjax.core import linalg, xla
 from spatialjax.core.arrays import Flag, Params, Scalar, on_host
 from spatialjax.core.compilation import compiled
 from spatialjax.core.filtered import Filtered, status_of, total
 from spatialjax.core.recursion import State, iterate, with_growth
 from spatialjax.core.status import Code, FilterStatus
-from spatialjax.score.equations import next_state
 from spatialjax.score.system import Row, System
 
 # Smaller information would overflow the derivatives of its own powers.
@@ -22,40 +21,47 @@ _NO_INFORMATION = 1e-90
 
 
 class Context(NamedTuple):
-    """Everything that a step needs besides the state and the date's row."""
+    """Everything that a step needs besides the state and the date's row. `level` is the first state."""
 
     system: System
     params: Params
     shared: Any
     level: State
-    gain: State
-    persistence: State
+    coefficients: Any
 
     def _safe(self, state: State, row: Row) -> State:
         """In a row of padding the density is evaluated at the levels, where its derivatives are finite."""
         return jnp.where(row["real"], state, self.level) if "real" in row else state
 
     def _density(self, state: State, row: Row) -> Scalar:
-        return self.system.log_density(self.system.natural(self.params, state), self.shared, row)
+        return self.system.log_density(self.system.natural(self.params, state, row), self.shared, row)
 
     def log_density(self, state: State, row: Row) -> Scalar:
         value = self._density(self._safe(state, row), row)
         return jnp.where(row["real"], value, 0.0) if "real" in row else value
 
+    def of_density(self, gradient: State) -> State:
+        """A derivative in all the states, without those that the density does not use."""
+        return gradient[: self.system.score_layout().size] if self.system.extra_states() else gradient
+
     def scale(self, score: State, state: State, row: Row) -> State:
         """The score times its information on the link scale, to the power 0, -1/2 or -1."""
-        system, layout = self.system, self.system.state_layout()
+        system, layout = self.system, self.system.score_layout()
         if system.scaling == "unit":
             return score
-        p, slopes = jax.jvp(lambda f: system.natural(self.params, f), (state,), (jnp.ones_like(state),))
-        slope = layout.flatten(slopes)
-        information = layout.flatten(system.information(p, self.shared, row)) * slope * slope
-        # A date that says nothing about a state, such as a regressor at zero, has no score either.
-        # Negative information is an error, and its NaN reaches the filter's status.
-        silent = jnp.abs(information) < _NO_INFORMATION
-        information = jnp.where(silent, 1.0, jnp.where(information < 0, jnp.nan, information))
-        divisor = information if system.scaling == "inverse" else jnp.sqrt(information)
+        p, slopes = jax.jvp(lambda f: system.natural(self.params, f, row), (state,), (jnp.ones_like(state),))
+        # A model divides its shares by their sum, so it cannot tell their link from the exponential.
+        slope = layout.flatten(slopes | {name: p[name] for name in system._relative()})
+        if system.has_full_scaling():
+            slope *= system.moving()
+            matrix = system.information_matrix(p, self.shared, row) * jnp.outer(slope, slope)
+            return _scaled_by_matrix(score, matrix, root=system.scaling == "full_sqrt")
+        information, silent = _usable(layout.flatten(system.information(p, self.shared, row)) * slope * slope)
+        divisor = information if system.scaling.endswith("inverse") else jnp.sqrt(information)
         return jnp.where(silent, 0.0, score / divisor)
+
+    def following(self, state: State, scaled: State, row: Row) -> State:
+        return self.system.following(self.params, self.coefficients, state, scaled, row)
 
     def advance(self, state: State, row: Row) -> tuple[State, Scalar]:
         """The next state, and this date's log density."""
@@ -63,20 +69,42 @@ class Context(NamedTuple):
             return state, self.log_density(state, row)
         at = self._safe(state, row)
         value, score = jax.value_and_grad(self._density)(at, row)
-        following = next_state(at, self.scale(score, at, row), self.level, self.gain, self.persistence)
+        following = self.following(at, self.scale(self.of_density(score), at, row), row)
         if "real" not in row:
             return following, value
         return jnp.where(row["real"], following, state), jnp.where(row["real"], value, 0.0)
 
 
+def _usable(information: State) -> tuple[State, Array]:
+    """The information, with one for the states about which the date is silent, and which those are.
+
+    Such a state, as of a regressor at zero, has no score either. Negative information is an error, and its
+    NaN reaches the filter's status.
+    """
+    silent = jnp.abs(information) < _NO_INFORMATION
+    return jnp.where(silent, 1.0, jnp.where(information < 0, jnp.nan, information)), silent
+
+
+def _scaled_by_matrix(score: State, information: Float[Array, "D D"], root: bool) -> State:
+    """A singular matrix gets the pseudo-inverse of its correlation form, which no choice of units affects."""
+    diagonal, silent = _usable(jnp.diag(information))
+    roots = jnp.where(silent, 0.0, lax.rsqrt(diagonal))
+    factors = jnp.outer(roots, roots)
+    inverse = factors * linalg.pseudo_inverse(factors * information)
+    return (linalg.symmetric_root(inverse) if root else inverse) @ score
+
+
 def begin(system: System, params: Params) -> tuple[Context, Row]:
     """Do the work that does not depend on the path."""
     params = system.completed(params)
-    level, gain, persistence = system.coefficients(params)
-    p = system.natural(params, level)
+    coefficients = system.coefficients(params)
+    first = system.first_state(params, coefficients)
+    p = system.natural(params, first)
     shared = system.shared(p)
     padding = {} if system.count is None else {"real": system.is_real()}
-    return Context(system, params, shared, level, gain, persistence), system.dated(p, shared) | padding
+    return Context(system, params, shared, first, coefficients), system.with_drivers(
+        system.dated(p, shared)
+    ) | padding
 
 
 def step(state: State, context: Context, row: Row) -> State:
@@ -115,16 +143,31 @@ def _in_range(system: System, params: Params) -> Flag:
 
 
 def _paths(system: System, params: Params, states: Float[Array, "T D"]) -> dict[str, Array]:
-    values = jax.vmap(lambda state: system.natural(params, state))(states)
+    values = jax.vmap(lambda state, row: system.natural(params, state, row))(states, system.with_drivers({}))
     return {name: values[name] for name in system.reported()}
 
 
-def _report(context: Context, states: Float[Array, "T+1 D"], values: Float[Array, " T"]) -> Filtered:
+def _cause(context: Context, state: State, row: Row) -> Array:
+    """The code of a failure at this state and row."""
+    system, p = context.system, context.system.natural(context.params, state, row)
+    cause = jnp.where(system.covers(p, context.shared), Code.NOT_FINITE, Code.OUT_OF_RANGE)
+    if not system.has_unchecked_information():
+        return cause
+    if system.has_full_scaling():
+        values = linalg.held_eigh(system.information_matrix(p, context.shared, row))[0]
+        return jnp.where(values[0] < -1e-12 * abs(values[-1]), Code.NEGATIVE_INFORMATION, cause)
+    values = system.score_layout().flatten(system.information(p, context.shared, row))
+    return jnp.where((values < 0).any(), Code.NEGATIVE_INFORMATION, cause)
+
+
+def _report(
+    context: Context, dated: Row, states: Float[Array, "T+1 D"], values: Float[Array, " T"]
+) -> Filtered:
     system, params = context.system, context.params
     bad = ~jnp.isfinite(values) | ~jnp.isfinite(states[1:]).all(axis=1)
     first = jnp.argmax(bad)
-    covered = system.covers(system.natural(params, states[first]), context.shared)
-    status = status_of(bad, _in_range(system, params), jnp.where(covered, Code.NOT_FINITE, Code.OUT_OF_RANGE))
+    row = jax.tree.map(lambda rows: jnp.asarray(rows)[first], dated)
+    status = status_of(bad, _in_range(system, params), _cause(context, states[first], row))
     # What follows a failure would look like a path, but is none.
     lost = bad.any() & (jnp.arange(len(states)) > first)
     states = jnp.where(lost[:, None], jnp.nan, states)
@@ -138,7 +181,7 @@ def filtered(system: System, params: Params, state: Params | None = None) -> Fil
     """Filter from `state`, or from the levels."""
     context, dated = begin(system, params)
     first = context.level if state is None else system.state_layout().flatten(state)
-    return _report(context, *run(context, dated, first))
+    return _report(context, dated, *run(context, dated, first))
 
 
 def checked_total(system: System, params: Params, values: Float[Array, " T"]) -> Scalar:
@@ -169,7 +212,7 @@ def resumed(system: System, params: Params, first: State) -> Diagnosed:
     """Filter on from the flat state `first`."""
     context, dated = begin(system, params)
     states, values = run(context, dated, first)
-    return Diagnosed(_report(context, states, values), states)
+    return Diagnosed(_report(context, dated, states, values), states)
 
 
 @compiled()
@@ -180,7 +223,9 @@ def diagnosed(system: System, params: Params) -> Diagnosed:
     """
     context, dated = begin(system, params)
     states, values, logs = with_growth(context.advance, context.level, dated)
-    return Diagnosed(_report(context, states, values), states, jnp.exp(logs.mean(where=system.is_real())))
+    return Diagnosed(
+        _report(context, dated, states, values), states, jnp.exp(logs.mean(where=system.is_real()))
+    )
 
 
 def trimmed(output: Diagnosed, dates: int) -> Diagnosed:
@@ -200,7 +245,9 @@ def constant(system: System, params: Params, log_densities: Any) -> Diagnosed:
     status = FilterStatus(
         np.where(bad.any(), Code.NOT_FINITE, Code.OK), np.where(bad.any(), bad.argmax(), -1)
     )
-    paths: Params = {name: np.full(dates, params[name]) for name in system.reported()}
+    paths: Params = {
+        name: np.repeat(np.asarray(params[name])[None], dates, axis=0) for name in system.reported()
+    }
     params = on_host(on_host(system).completed(params))
     effects = {name: params[name] for name in system.effect_shapes()}
     return Diagnosed(

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from spatialjax.core.arrays import Params, Scalar, namespace
+from spatialjax.core.arrays import Params, Scalar, namespace, static
 from spatialjax.core.compilation import is_staged
 from spatialjax.core.filtered import Filtered
 from spatialjax.estimation.convergence import Derivatives
 from spatialjax.estimation.likelihood import Likelihood, Objective, Plan, Series, differentiate
 from spatialjax.estimation.parameters import Parameter
+from spatialjax.estimation.penalty import Penalty
 from spatialjax.estimation.space import Mask, ParameterSpace, Request, Vector
 from spatialjax.score import filtering, hessian, simulation, starts
 from spatialjax.score.system import System
@@ -24,6 +25,7 @@ class ScoreLikelihood(Likelihood):
     """The methods use the score-driven filter. The latent-state model overrides them with its own."""
 
     system: System
+    penalty: Penalty | None = static(default=None, kw_only=True)
 
     precision: ClassVar[float] = 1e-6
 
@@ -63,10 +65,7 @@ class ScoreLikelihood(Likelihood):
 
     def space(self, request: Request) -> ParameterSpace:
         """A gain of zero switches off its persistence and its loadings."""
-        system = self.system
-        owners = {f"{name}_persistence": name for name in system.dynamic} | system.directions()
-        switches = {name: f"{owner}_{system.impulse}" for name, owner in owners.items()}
-        return ParameterSpace.of(self.declare(), request, switches)
+        return ParameterSpace.of(self.declare(), request, self.system.switches())
 
     def tolerance(self) -> float:
         # No search can see through the small jumps of a likelihood that is not smooth.
@@ -87,10 +86,16 @@ class ScoreLikelihood(Likelihood):
     def _penalty(self, space: ParameterSpace, point: Vector) -> Array | float:
         """The likelihood ignores the length of a normalised vector, so this picks one and costs nothing."""
         normalised = starts.normalised(self.system, space)
-        return sum(applies * ((point[mask] ** 2).mean() - 1) ** 2 for mask, applies in normalised)
+        lengths = [applies * ((point[mask] ** 2).mean() - 1) ** 2 for mask, applies in normalised]
+        shares = [space.layout.mask(name) for name, _, link in space.links if link == "shares"]
+        return sum(lengths) + sum(space.free[mask].any() * (point[mask].sum() - 1) ** 2 for mask in shares)
 
     def _penalised(self, values: Series, space: ParameterSpace, point: Vector) -> Series:
-        if not self.system.directions():
+        if self.penalty is not None:
+            # An equal part for each date leaves the variance of their scores as it is.
+            real = self.system.is_real()
+            values = values - self.penalty(space.params(point)) * real / real.sum()
+        if not self.system.directions() and all(link != "shares" for _, _, link in space.links):
             return values
         return values - self._penalty(space, point) * (np.arange(len(values)) == 0)
 

@@ -15,19 +15,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from spatialjax.core import densities, linalg
 from spatialjax.core.arrays import Params, Scalar
 from spatialjax.core.compilation import compiled
+from spatialjax.core.densities import observed_moments
 from spatialjax.estimation.parameters import Parameter
 from spatialjax.score.regression import corrected_log_density
 from spatialjax.score.system import Row, System
 
 _RIDGE = 1e-9
-
-
-def observed_moments(
-    location: Float[Array, " N"], scale: Float[Array, "N N"], observed: Bool[Array, " N"]
-) -> tuple[Array, Array]:
-    """Moments in which each missing unit is a constant of its own, which adds nothing to any sum."""
-    both = observed[:, None] & observed[None, :]
-    return jnp.where(observed, location, 0.0), jnp.where(both, scale, jnp.eye(len(observed)))
 
 
 class Conditional(NamedTuple):
@@ -83,7 +76,7 @@ def _sums(system: "MarginalSystem", p: Params) -> tuple[Array, Array, Scalar]:
         date = conditional(law, p, row)
         precision, pull = date.precision, date.pull
         if law.means_inside:
-            multiplier = law.errors(p, row)[0]
+            multiplier = law.spatial_inverse(p, row)
             precision, pull = multiplier.T @ precision @ multiplier, pull @ multiplier
         return jax.tree.map(lambda old, new: old + used * new, sums, (precision, pull, date.log_volume)), None
 
@@ -153,6 +146,45 @@ class MarginalSystem(System):
 
     def without_sample(self) -> Self:
         return dataclasses.replace(self, law=self.law.without_sample())
+
+    def extra_states(self) -> dict[str, tuple[int, ...]]:
+        return self.law.extra_states()
+
+    def unused(self) -> tuple[str, ...]:
+        return self.law.unused()
+
+    def own_coefficients(self) -> tuple[str, ...]:
+        return self.law.own_coefficients()
+
+    def has_own_update(self) -> bool:
+        return self.law.has_own_update()
+
+    def needs_gain(self, name: str) -> bool:
+        return self.law.needs_gain(name)
+
+    def coefficients(self, params: Params) -> Any:
+        return self.law.coefficients(params)
+
+    def first_state(self, params: Params, coefficients: Any) -> Array:
+        return self.law.first_state(params, coefficients)
+
+    def following(self, params: Params, coefficients: Any, state: Array, score: Array, row: Row) -> Array:
+        return self.law.following(params, coefficients, state, score, row)
+
+    def other_guesses(self, guess: Params) -> list[Params]:
+        return self.law.other_guesses(guess)
+
+    def has_unchecked_information(self) -> bool:
+        return self.law.has_unchecked_information()
+
+    def nu(self, p: Params) -> Any:
+        return self.law.nu(p)
+
+    def information_matrix(self, p: Params, shared: Any, row: Row) -> Array:
+        if not self.has_unchecked_information():
+            return super().information_matrix(p, shared, row)
+        own = self.law.information_matrix(p, shared, row)
+        return jnp.where(_is_complete(row), own, super().information_matrix(p, shared, row))
 
     def directions(self) -> dict[str, str]:
         return self.law.directions()

@@ -3,7 +3,7 @@
 import abc
 import copy
 import dataclasses
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import equinox as eqx
@@ -13,15 +13,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from spatialjax.core.arrays import Params, Scalar, as_float, as_key, is_traced, require_float64
-from spatialjax.core.errors import InputError
+from spatialjax.core.arrays import Params, Scalar, as_float, as_key, is_traced, on_host, require_float64
+from spatialjax.core.checks import choose
+from spatialjax.core.errors import InputError, listing
 from spatialjax.core.filtered import Filtered
-from spatialjax.core.status import Status
+from spatialjax.core.status import FilterStatus, Status
 from spatialjax.data.checks import has_large_offsets, refuse_constant_series
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel, blank_panel, require_complete, single_panel
 from spatialjax.estimation.arguments import Options, checked_state
 from spatialjax.estimation.model import LikelihoodModel, Solved
+from spatialjax.estimation.penalty import Penalty
 from spatialjax.estimation.problems import Problem
 from spatialjax.estimation.solution import Solution, solve
 from spatialjax.estimation.space import Request
@@ -31,10 +33,11 @@ from spatialjax.score import arguments, report
 from spatialjax.score.analysis import evaluation
 from spatialjax.score.likelihood import ScoreLikelihood
 from spatialjax.score.marginal import MarginalSystem
+from spatialjax.score.recursions import Drivers, Recursion
 from spatialjax.score.result import ScoreFit
 from spatialjax.score.simulation import Lags
 from spatialjax.score.starts import MOST_STARTS
-from spatialjax.score.system import System
+from spatialjax.score.system import SCALINGS, System
 
 Result = TypeVar("Result", bound=Fit)
 MISSING = ("refuse", "marginalize")
@@ -67,6 +70,10 @@ class ScoreDriven(LikelihoodModel[Result]):
     scaling: str = eqx.field(static=True)
     missing: str = eqx.field(static=True)
 
+    recursion: Recursion = eqx.field(static=True)
+    # Only while `fit` or `estimate` runs with one.
+    penalty: Penalty | None = eqx.field(static=True)
+
     # In `fit.model`, the units and regressors to which the entries of `fit.params` belong.
     fitted_to: Axes | None = eqx.field(static=True)
 
@@ -86,8 +93,8 @@ class ScoreDriven(LikelihoodModel[Result]):
         """The distribution bound to a complete panel and its one-off work."""
 
     @abc.abstractmethod
-    def _labels(self, axes: Axes) -> dict[str, pd.Index]:
-        """The labels of vector parameters."""
+    def _own_labels(self, axes: Axes) -> dict[str, pd.Index]:
+        """The labels of vector parameters, for a panel without drivers."""
 
     @abc.abstractmethod
     def _check_design(self, panel: Panel, fixed: list[str]) -> None:
@@ -96,6 +103,51 @@ class ScoreDriven(LikelihoodModel[Result]):
     @abc.abstractmethod
     def _describe(self) -> tuple[str, dict[str, str]]:
         """The title and the options that head a summary."""
+
+    def _set_dynamics(
+        self, dynamic: Iterable[str] | str, known: Iterable[str], scaling: str, *recursion: Any
+    ) -> None:
+        """For the constructors. `recursion` holds `orders`, `drivers`, `per_entry` and `random_walk`."""
+        self.fitted_to = self.penalty = None
+        self.dynamic, self.scaling = (
+            arguments.dynamic_names(dynamic, known),
+            choose("scaling", scaling, SCALINGS),
+        )
+        self.recursion = Recursion.of(self.dynamic, *recursion)
+
+    def _columns(self, names: tuple[str, ...]) -> tuple[list[int], list[int]]:
+        """The positions of the regressors that enter the density, and of the drivers."""
+        if self.recursion.drivers and not names:
+            raise InputError(
+                f"The drivers {listing(self.recursion.driver_names)} must be regressors of the panel. Add "
+                "them by `with_regressors`."
+            )
+        drivers = [names.index(choose("driver", name, names)) for name in self.recursion.driver_names]
+        return [k for k in range(len(names)) if k not in drivers], drivers
+
+    def _design_axes(self, axes: Axes) -> Axes:
+        kept = self._columns(axes.names)[0]
+        return dataclasses.replace(
+            axes, names=tuple(axes.names[k] for k in kept), common=tuple(axes.common[k] for k in kept)
+        )
+
+    def _design(self, panel: Panel) -> Panel:
+        """The panel without the drivers."""
+        if not self.recursion.drivers:
+            return panel
+        X = on_host(panel.X)[..., np.array(self._columns(panel.names)[0], dtype=int)]
+        return Panel(panel.y, X, self._design_axes(panel.axes))
+
+    def _lag_columns(self, names: tuple[str, ...], lags: Any) -> Lags:
+        """Own lags as a simulation counts its regressors."""
+        return arguments.checked_lags(lags, tuple(names[k] for part in self._columns(names) for k in part))
+
+    def _labels(self, axes: Axes) -> dict[str, pd.Index]:
+        drivers = {f"{name}_drivers": pd.Index(names) for name, names in self.recursion.drivers}
+        return drivers | self._own_labels(self._design_axes(axes) if drivers else axes)
+
+    def _failure_advice(self, system: System, status: FilterStatus) -> str:
+        return "Check that y is in the support there, and that the starting and fixed values suit the data."
 
     def _own_units(self) -> pd.Index | None:
         """The units that the model knows without a panel."""
@@ -116,7 +168,7 @@ class ScoreDriven(LikelihoodModel[Result]):
     def _extended(self, times: pd.Index, later: pd.Index, weights: Any) -> Self:
         """The model for `times` followed by `later`, for which `weights` may be given."""
         if weights is not None:
-            raise InputError("Only SpatialScore takes new weights.")
+            raise InputError("Only a model with known weights takes new ones.")
         return self
 
     def _ahead(self, times: pd.Index, targets: pd.Index, weights: Any, dated: bool) -> Self:
@@ -159,13 +211,24 @@ class ScoreDriven(LikelihoodModel[Result]):
         return params
 
     def _system(self, data: Prepared, sample: int | None = None) -> System:
-        law = self._complete_system(data.filled or data.panel, data.arrays)
-        law = self._with_effects(law, data, len(data.panel.times) if sample is None else sample)
+        sample, drivers = len(data.panel.times) if sample is None else sample, None
+        law = self._complete_system(self._design(data.filled or data.panel), data.arrays)
+        if self.recursion.drivers:
+            values = on_host(data.panel.X)[:, 0, np.array(self._columns(data.panel.names)[1])]
+            drivers = Drivers(values, values[:sample].mean(axis=0))
+        law = self._with_effects(
+            dataclasses.replace(law, recursion=self.recursion, drivers=drivers), data, sample
+        )
         if data.filled is None:
             return law
-        law, y = law.plain(), data.panel.y
-        observed = ~(jnp if is_traced(y) else np).isnan(y)
-        return MarginalSystem(law.y, law.dynamic, law.scaling, law, observed)
+        return self._with_gaps(law, ~(jnp if is_traced(data.panel.y) else np).isnan(data.panel.y))
+
+    def _with_gaps(self, law: System, observed: Any) -> System:
+        """The distribution of the `observed` values alone."""
+        law = law.plain()
+        return MarginalSystem(
+            law.y, law.dynamic, law.scaling, law, observed, recursion=law.recursion, drivers=law.drivers
+        )
 
     def _system_for(self, params: Params, data: Prepared) -> System:
         """The system to which a user's `params` apply."""
@@ -178,10 +241,11 @@ class ScoreDriven(LikelihoodModel[Result]):
         return model
 
     def _describe_dynamics(self) -> dict[str, str]:
-        return {"Dynamic": f"{', '.join(self.dynamic)}; {self.scaling} scaling" if self.dynamic else "none"}
+        moving = ", ".join(map(self.recursion.describe, self.dynamic))
+        return {"Dynamic": f"{moving}; {self.scaling} scaling" if self.dynamic else "none"}
 
     def _likelihood(self, data: Prepared) -> ScoreLikelihood:
-        return self._likelihood_type(self._system(data))
+        return self._likelihood_type(self._system(data), penalty=self.penalty)
 
     def _solve(self, data: Prepared, request: Request, traced: bool) -> Solved:
         likelihood, offsets = self._likelihood(data), has_large_offsets(data.filled or data.panel)
@@ -198,24 +262,32 @@ class ScoreDriven(LikelihoodModel[Result]):
     def prepare(self, panel: Panel | Prepared) -> Prepared:
         """Match labels and do the work that no parameter affects. The panel's arrays may be traced."""
         require_float64()
-        if isinstance(panel, Prepared) and panel.origin == (self._origin(), self.missing, self._is_dense()):
+        if isinstance(panel, Prepared) and panel.origin == self._preparation():
             return panel
         return self._prepare(_as_panel(panel), 0)
+
+    def _preparation(self) -> Hashable:
+        return self._origin(), self.missing, self._is_dense(), self.recursion.driver_names
 
     def _prepare(self, whole: Panel, first: int) -> Prepared:
         """The dates from row `first` on. The earlier ones help to predict missing regressors."""
         panel, filled, x_errors = whole[first:] if first else whole, None, None
+        arguments.check_drivers(panel, self._columns(panel.names)[1])
         if self.missing == "refuse":
             require_complete(panel, self._missing_remedy())
         gaps = self.missing != "refuse" and (is_traced(panel.y) or _has_gaps(panel))
         if gaps or self._is_dense():
             filled, x_errors = self._filled(whole)
             filled, x_errors = filled[first:], None if x_errors is None else x_errors[first:]
-        arrays = self._precompute(panel) if filled is None else self._without_tables()._precompute(filled)
+        if x_errors is not None and self.recursion.drivers:
+            x_errors = x_errors[:, :, self._columns(panel.names)[0]]
+        arrays = (self if filled is None else self._without_tables())._precompute(
+            self._design(filled or panel)
+        )
         # Concrete arrays stay concrete under `jit`, so they can still be checked.
         return jax.tree.map(
             _to_device,
-            Prepared(panel, filled, x_errors, arrays, (self._origin(), self.missing, self._is_dense())),
+            Prepared(panel, filled, x_errors, arrays, self._preparation()),
         )
 
     def _bind(self, params: Params, data: Panel | Prepared) -> tuple[ScoreLikelihood, Params]:
@@ -223,7 +295,11 @@ class ScoreDriven(LikelihoodModel[Result]):
         system, labels = self._system_for(params, data), self._labels(data.panel.axes)
         if isinstance(params, Mapping):
             # The likelihood does not depend on the effects with which data were simulated.
-            removed = [*system.effect_shapes(), *["time_effects"] * system.has_time_effects()]
+            removed = [
+                *system.effect_shapes(),
+                *system.unused(),
+                *["time_effects"] * system.has_time_effects(),
+            ]
             params = {name: value for name, value in params.items() if name not in removed}
         if self.fitted_to is not None:
             arguments.refuse_reordering(system, params, labels, self._labels(self.fitted_to))
@@ -286,9 +362,15 @@ class ScoreDriven(LikelihoodModel[Result]):
             raise InputError("This model does not know the number of units. Pass units=N, or X=.")
         units = X.shape[1] if units is None else units
         blank = blank_panel(periods, units, times, X, names)
-        pairs = arguments.checked_lags(lags, blank.names)
+        pairs, order = (
+            self._lag_columns(blank.names, lags),
+            np.concatenate(self._columns(blank.names)).astype(int),
+        )
         # An own lag differs between units, whatever its first values are.
-        common = tuple(same and k not in dict(pairs) for k, same in enumerate(blank.axes.common))
+        common = tuple(
+            same and name not in (lags or ())
+            for name, same in zip(blank.names, blank.axes.common, strict=True)
+        )
         blank = Panel(blank.y, blank.X, dataclasses.replace(blank.axes, common=common))
         given, (likelihood, params) = params, self._without_tables()._bind(params, blank)
         system = likelihood.system
@@ -303,21 +385,29 @@ class ScoreDriven(LikelihoodModel[Result]):
                 f"The simulation is not finite for {blank.axes.cell(*np.argwhere(bad)[0])}. "
                 "The dynamics are explosive: lower the gain or the persistence."
             )
-        return Panel(y, X if pairs else blank.X, blank.axes), paths
+        return Panel(y, X[..., np.argsort(order)] if pairs else blank.X, blank.axes), paths
 
     def _request(self, data: Panel | Prepared, options: Options) -> tuple[Prepared, Request]:
         model = self._without_tables()
         plain = model.prepare(data)
         system, panel = model._system(plain), plain.panel
         parameters = arguments.parameters(system, self._labels(panel.axes))
-        request = parameters.request(options, MOST_STARTS)
+        # A user's update may leave out a level, a gain or a persistence, which needs no value then.
+        given: dict[str, Any] = {
+            role: {name: value for name, value in values.items() if name not in system.unused()}
+            for role, values in options._asdict().items()
+            if isinstance(values, Mapping)
+        }
+        request = parameters.request(options._replace(**given), MOST_STARTS)
         arguments.require_enough_dates(system, request, self._least_dates())
         if options.check and not is_traced(panel):
             fixed = (
                 [] if is_traced(request) else np.array(parameters.rows())[~np.isnan(request.fixed)].tolist()
             )
             self._check_series(panel)
-            self._check_design(Panel(panel.y, (plain.filled or panel).X, panel.axes), fixed)
+            whole = Panel(panel.y, (plain.filled or panel).X, panel.axes)
+            self._check_design(self._design(whole), fixed)
+            arguments.refuse_idle_drivers(whole, self.recursion, fixed)
         return plain if model is self else self.prepare(data), request
 
     def estimate(
@@ -331,12 +421,15 @@ class ScoreDriven(LikelihoodModel[Result]):
         max_iterations: int | None = None,
         check: bool = True,
         std_errors: bool = False,
+        penalty: Callable[[Params], Any] | None = None,
+        log_prior: Callable[[Params], Any] | None = None,
     ) -> tuple[Params, Status]:
         """The traceable core of `fit`, with the same options. Failure shows in the status alone.
 
         With `std_errors`, the status also holds the sandwich standard errors.
         """
-        return self._estimate(data, Options(start, fixed, bounds, starts, max_iterations, check), std_errors)
+        model = self._with(penalty=Penalty.of(penalty, log_prior))
+        return model._estimate(data, Options(start, fixed, bounds, starts, max_iterations, check), std_errors)
 
     def fit(
         self,
@@ -350,6 +443,8 @@ class ScoreDriven(LikelihoodModel[Result]):
         max_iterations: int | None = None,
         check: bool = True,
         progress: bool | None = None,
+        penalty: Callable[[Params], Any] | None = None,
+        log_prior: Callable[[Params], Any] | None = None,
     ) -> Result:
         """Estimate by maximum likelihood.
 
@@ -367,6 +462,8 @@ class ScoreDriven(LikelihoodModel[Result]):
             max_iterations: The most evaluations in one run of the optimiser.
             check: Whether to refuse constant series and collinear regressors.
             progress: Whether to show progress. By default a long fit does, in a terminal or a notebook.
+            penalty: A smooth JAX function of `params`, which is taken off the log-likelihood.
+            log_prior: Or one that is added, which makes the estimates the mode of a posterior.
 
         Returns:
             The labelled result, with estimates, standard errors and paths.
@@ -377,7 +474,7 @@ class ScoreDriven(LikelihoodModel[Result]):
             True
         """
         covariance = self._default_covariance(_as_panel(panel)) if covariance is None else covariance
-        return self._fit(
+        return self._with(penalty=Penalty.of(penalty, log_prior))._fit(
             panel, Options(start, fixed, bounds, starts, max_iterations, check), covariance, progress
         )
 

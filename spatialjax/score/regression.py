@@ -133,14 +133,14 @@ def projected_information(p: Params, shift: Any, squares: Any, trace: Any, along
 
 
 def dense_spillover_information(
-    p: Params, G: Float[Array, "N N"], mean: Float[Array, " N"], along: Any = None
+    p: Params, G: Float[Array, "N N"], shift: Float[Array, " N"], along: Any = None
 ) -> Scalar:
-    """`spillover_information` from the matrix G itself. `along` is how a time effect moves the errors."""
-    scale = jnp.sqrt(jnp.broadcast_to(p["sigma2"], mean.shape))
-    shift, G = G @ mean / scale, G * scale[None, :] / scale[:, None]
+    """`spillover_information` from G and the vector `G c`. `along` is how a time effect moves the errors."""
+    scale = jnp.sqrt(jnp.broadcast_to(p["sigma2"], shift.shape))
+    shift, G = shift / scale, G * scale[None, :] / scale[:, None]
     squares = jnp.sum(G * G.T) + jnp.sum(G**2)
     if along is None:
-        return spillover_information(p, shift @ shift, squares, jnp.trace(G), len(mean))
+        return spillover_information(p, shift @ shift, squares, jnp.trace(G), len(shift))
     along = along / scale / jnp.linalg.norm(along / scale)
     return projected_information(p, shift, squares, jnp.trace(G), along, (G @ along, along @ G))
 

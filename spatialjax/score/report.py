@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from spatialjax.core.arrays import on_host
-from spatialjax.core.errors import InputError, InvertibilityWarning, quote
+from spatialjax.core.arrays import Params, on_host
+from spatialjax.core.errors import InputError, InvertibilityWarning, StabilityWarning, quote
 from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
 from spatialjax.estimation.inference import Derived, Inference, LinkScale
@@ -26,68 +26,116 @@ from spatialjax.results.labelling import dated_fields
 from spatialjax.score import arguments
 from spatialjax.score.labels import entry_labels
 from spatialjax.score.likelihood import ScoreLikelihood
+from spatialjax.score.panels.correction import largest_root
 from spatialjax.score.system import System
 
+_PENALISED = (
+    "The estimates maximise the log-likelihood less the penalty. The log-likelihood and the criteria shown "
+    'are without it, and the standard errors leave out its bias. Under a prior, covariance="hessian" '
+    "approximates the posterior."
+)
 _REMEDY = "Try more `starts`, a `start` of your own, a fixed persistence or a simpler model."
 
 
 def _omegas(system: System, values: Any, rows: list[str]) -> Iterator[Derived]:
     """`omega = (1 - persistence) * level`, the recursion's intercept as the papers write it."""
-    slices = system.layout().slices
+    slices, recursion = system.layout().slices, system.recursion
     for name in system.dynamic:
-        j = slices[f"{name}_persistence"].start
+        memories = [slices[one].start for one in recursion.lags(name, "persistence") if one in slices]
+        if (
+            not memories
+            or name in recursion.per_entry
+            or recursion.drivers_of(name)
+            or system.has_own_update()
+        ):
+            continue
+        rest = 1 - values[memories].sum()
         for i in range(len(rows))[slices.get(f"{name}_level", slice(0))]:
             row = rows[i].replace(f"{name}_level", f"{name}_omega", 1)
-            yield Derived(row, (1 - values[j]) * values[i], {i: 1 - values[j], j: -values[i]}, after=j)
+            yield Derived(
+                row, rest * values[i], {i: rest} | dict.fromkeys(memories, -values[i]), after=memories[-1]
+            )
 
 
 def _bound_remarks(system: System, solution: Solution) -> Iterator[str]:
     params, on_bound = solution.params, solution.status.on_bound
     for name in system.dynamic:
-        if on_bound[gain := f"{name}_{system.impulse}"] and params[gain] == 0:
-            negative = f", or allow a negative gain by bounds={{{gain!r}: (-np.inf, None)}}"
-            remedy = "make it static" + (negative if system.impulse == "gain" else "")
-            yield f"The {system.impulse} of zero makes {name} constant: {remedy}."
-        if on_bound[f"{name}_persistence"] and params[f"{name}_persistence"] > 0.999:
-            yield f"{name} is close to a random walk, so its level is only its first value."
+        gain, memory = f"{name}_{system.impulse}", f"{name}_persistence"
+        if gain in params and np.all(on_bound[gain] & (params[gain] == 0)):
+            negative = f"allow a negative gain by bounds={{{gain!r}: (-np.inf, None)}}"
+            if not system.needs_gain(name) or system.recursion.drivers_of(name):
+                yield f"{name} ignores its last score. You could {negative}."
+            else:
+                remedy = "make it static" + f", or {negative}" * (system.impulse == "gain")
+                yield f"The {system.impulse} of zero makes {name} constant: {remedy}."
+        if memory in params and np.any(on_bound[memory] & (params[memory] > 0.999)):
+            option = " Try random_walk=True." * (system.impulse == "gain")
+            yield f"{name} is close to a random walk, so its level is only its first value.{option}"
     if np.all(on_bound.get("nu", False)) and np.all(params["nu"] > 100):
         yield "The errors look normal: use the normal law."
+
+
+def _explosive(system: System, params: Params) -> Iterator[Problem]:
+    """Several persistences are estimated without a restriction."""
+    for name in system.dynamic:
+        lags = [params[one] for one in system.recursion.lags(name, "persistence") if one in params]
+        if len(lags) > 1 and (root := largest_root(np.reshape(lags, (len(lags), -1)))) >= 1:
+            message = (
+                f"The persistences of {name} have a root of modulus {root:.3f}, so its state is not "
+                "stationary and has no mean. Use lower orders, or a random walk."
+            )
+            yield StabilityWarning, message
 
 
 def _inference(system: System, solution: Solution, rows: list[str]) -> tuple[Inference, int]:
     """The estimates with their derivatives, and the number of free parameters."""
     space, keep = solution.space, solution.interior
-    layout, uncounted = space.layout, ~space.free
+    layout, switch = space.layout, np.asarray(space.box.switch)
     values = layout.flatten(solution.params, np)
-    for name in system.dynamic:
-        # A gain fixed at zero removes all that it switches from the model.
-        if space.fixed[layout.slices[f"{name}_{system.impulse}"].start] == 0:
-            vectors = [vector for vector, owner in system.directions().items() if owner == name]
-            uncounted |= layout.mask(f"{name}_persistence", *vectors)
+    # A gain fixed at zero removes all that it switches from the model.
+    uncounted = ~space.free | ((switch >= 0) & (space.fixed[switch] == 0))
     masks = map(layout.mask, system.directions())
-    normalised = [mask for mask in masks if not values[mask & uncounted].any()]
-    constraints = [(values * mask)[keep] for mask in normalised if (mask & keep).any()]
+    shares = layout.mask(*(name for name, _, link in space.links if link == "shares"))
+    normalised = [values * mask for mask in masks if not values[mask & uncounted].any()]
+    normalised += [shares * 1.0] * bool((shares & space.free).any())
+    constraints = [normal[keep] for normal in normalised if normal[keep].any()]
     point: Any = solution.point if space.shear is None else solution.point + space.shear @ solution.point
-    persistences = layout.mask(*(f"{name}_persistence" for name in system.dynamic))
+    linked = {name for name, _, link in space.links if link == "tanh"}
+    persistences = layout.mask(*{f"{name}_persistence" for name in system.dynamic} & linked)
+    point, slopes = np.where(shares, values, point), np.where(shares, 1.0, np.diag(solution.jacobian))
     inference = Inference.at(
         solution,
         rows,
         constraints=np.reshape(constraints, (len(constraints), keep.sum())),
         derived=tuple(_omegas(system, values, rows)),
-        link=LinkScale(point, np.diag(solution.jacobian), np.stack(space.box[:2]), persistences),
+        link=LinkScale(point, slopes, np.stack(space.box[:2]), persistences),
     )
+    if (last := shares & keep).sum() == 1:
+        # The one share that is left takes all the rest.
+        inference = dataclasses.replace(inference, flags=np.where(last, "on a bound", inference.flags))
     return inference, int(np.sum(~uncounted)) - len(normalised)
 
 
 def _remarks(system: System) -> Iterator[str]:
     """How to read the table."""
-    if system.dynamic:
+    recursion = system.recursion
+    if system.has_own_update():
+        yield "The states follow the model's own update, on the link scale."
+    elif set(system.dynamic) - set(recursion.random_walk):
         shock = "gain * s[t]" if system.impulse == "gain" else "sd * N(0, 1)"
         yield (
             f"On the link scale, f[t+1] = omega + persistence * f[t] + {shock}, with omega = "
             f"(1 - persistence) * level. The z tests of {system.impulse} and persistence do not test "
             "constancy."
         )
+    if recursion.orders:
+        yield "A coefficient that ends in a number goes with that lag, and omega has all the persistences."
+    if recursion.random_walk:
+        yield "A random walk is f[t+1] = f[t] + gain * s[t] on the link scale, and starts at its level."
+    if recursion.drivers:
+        yield "The drivers of a date, times their coefficients, are added to that date's f."
+    if system._relative():
+        yield "Shares are the softmax of their states, whose levels are log odds against the first matrix."
     if system.directions():
         yield "The factor has level zero. Its loadings have mean square one and a positive sum."
 
@@ -100,17 +148,24 @@ def assemble(
     model = solved.model._aligned(panel.units)
     units = model._own_units()
     axes = Axes(panel.times, panel.units if units is None else units, panel.names, panel.axes.common)
-    model, labels = model._with(fitted_to=axes), model._labels(axes)
-    result, states, rate = likelihood.at_estimates(solution.params, solution.log_densities)
+    model, labels = model._with(fitted_to=axes, penalty=None), model._labels(axes)
+    cost = 0.0 if likelihood.penalty is None else float(likelihood.penalty(solution.params))
+    if not np.isfinite(cost):
+        raise InputError(
+            "The penalty or log prior is not finite at the starting values. Pass a `start` where it is."
+        )
+    densities = solution.log_densities + cost / len(panel.times)
+    result, states, rate = likelihood.at_estimates(solution.params, densities)
     if not np.isfinite(result.loglik):
         raise InputError(
             f"No start gave a finite likelihood: {result.status.message}, first at date "
-            f"{quote(panel.times[int(result.status.first_bad)])}. Check that y is in the law's support "
-            "there, and that the starting and fixed values suit the data."
+            f"{quote(panel.times[int(result.status.first_bad)])}. "
+            f"{model._failure_advice(system, result.status)}"
         )
     panel, rows = Panel(panel.y, panel.X, axes), arguments.parameters(system, labels).rows()
     inference, count = _inference(system, solution, rows)
     problems = [*solved.problems, *model._problems(system, solution, result.paths, panel)]
+    problems += _explosive(system, solution.params)
     problems += search_problems(solution, rows, _REMEDY)
     problems += fragility_problems({"": solution}, rows, panel.times)
     problems += bound_problems(inference.on_bound, *_bound_remarks(system, solution))
@@ -123,13 +178,19 @@ def assemble(
     problems += caveats(inference, covariance) if covariance else ()
 
     title, details = model._describe()
+    remarks = tuple(_remarks(system))
+    if likelihood.penalty is not None:
+        details["Penalty"] = f"{cost:.3f} at the estimates" + ", from a prior" * (
+            likelihood.penalty.role != "penalty"
+        )
+        remarks += (_PENALISED,)
     parts = {
         "model": model,
         "title": title,
         "details": details,
-        "remarks": tuple(_remarks(system)),
+        "remarks": remarks,
         "status": solution.status,
-        "loglik": float(result.loglik if solved.status is None else solved.status.loglik),
+        "loglik": float(result.loglik if solved.status is None else solved.status.loglik + cost),
         "nparams": count,
         "inference": inference,
         "covariance_kind": covariance,

@@ -13,7 +13,7 @@ from spatialjax.core.recursion import State
 from spatialjax.score.filtering import begin
 from spatialjax.score.system import Row, System
 
-# Pairs (k, l): regressor k is y itself, l dates earlier.
+# Pairs (k, l): regressor k is y itself, l dates earlier. Drivers count after the other regressors.
 Lags: TypeAlias = tuple[tuple[int, int], ...]
 
 
@@ -31,6 +31,13 @@ class Trajectory(NamedTuple):
     density: Float[Array, " T"]
 
 
+def _with_lag(row: Row, k: int, earlier: Float[Array, " N"], known: Array) -> Row:
+    """The entry of `row` in which regressor k is an earlier y. That of a single series may be a driver."""
+    if (driver := k - row["x"].shape[1]) >= 0:
+        return {"z": row["z"].at[driver].set(jnp.where(known, earlier[0], row["z"][driver]))}
+    return {"x": row["x"].at[:, k].set(jnp.where(known, earlier, row["x"][:, k]))}
+
+
 def trajectory(
     system: System, params: Params, key: PRNGKeyArray, first: State | None, lags: Lags
 ) -> Trajectory:
@@ -46,9 +53,9 @@ def trajectory(
         carry: tuple[State, Array], entry: tuple[Array, PRNGKeyArray, Row]
     ) -> tuple[tuple[State, Array], Trajectory]:
         (state, history), (t, date_key, row) = carry, entry
-        p = system.natural(params, state)
         for k, lag in lags:
-            row = row | {"x": row["x"].at[:, k].set(jnp.where(t >= lag, history[lag - 1], row["x"][:, k]))}
+            row = row | _with_lag(row, k, history[lag - 1], t >= lag)
+        p = system.natural(params, state, row)
         row = system.refresh(p, row) if lags else row
         drawn = system.refresh(p, row | system.draw(p, date_key, row))
         y, centre = drawn["y"], system.location(p, row) if system.has_moments() else drawn["y"]
@@ -56,7 +63,8 @@ def trajectory(
             y, centre = y + params["time_effects"][t], centre + params["time_effects"][t]
         paths = {name: p[name] for name in system.reported()}
         history = jnp.concatenate([y[None], history])[:-1]
-        found = Trajectory(y, row["x"], paths, centre, context.log_density(state, row))
+        x = jnp.hstack([row["x"], jnp.tile(row["z"][None], (units, 1))]) if "z" in row else row["x"]
+        found = Trajectory(y, x, paths, centre, context.log_density(state, row))
         return (context.advance(state, drawn)[0], history), found
 
     start = (

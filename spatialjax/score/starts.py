@@ -47,6 +47,62 @@ _SCANNED_PERSISTENCES = np.array([0.9, 0.5, 0.8, 0.0, 0.96])
 _SCANNED_RANGE, _FINE_SCAN, _COARSE_SCAN, _MOST_FOR_FINE_SCAN = (0.25, 100.0), 176, 12, 50_000
 
 
+class Stages(NamedTuple):
+    """The dynamic parameters that have a gain, with a mask of coordinates for each.
+
+    Attributes:
+        gains: The first gain.
+        persistences: The first persistence, which a random walk lacks.
+        further: The coefficients of further lags, and those of a user's own recursion.
+        linear: Whether that persistence has no link, as where there are several.
+    """
+
+    names: tuple[str, ...]
+    gains: Bool[np.ndarray, "S P"]
+    persistences: Bool[np.ndarray, "S P"]
+    further: Bool[np.ndarray, "S P"]
+    linear: Bool[np.ndarray, " S"]
+
+    @classmethod
+    def of(cls, system: System, space: ParameterSpace) -> "Stages":
+        layout, lags = space.layout, system.recursion.lags
+        names = tuple(name for name in system.dynamic if f"{name}_{system.impulse}" in layout.shapes)
+        own = [system.own_coefficients() * (name == names[0]) for name in names]
+        masks = (
+            [layout.mask(f"{name}_{system.impulse}") for name in names],
+            [layout.mask(f"{name}_persistence") for name in names],
+            [
+                layout.mask(*lags(name, "gain")[1:], *lags(name, "persistence")[1:], *more)
+                for name, more in zip(names, own, strict=True)
+            ],
+        )
+        gains, persistences, further = (
+            np.array(rows, dtype=bool).reshape(len(names), layout.size) for rows in masks
+        )
+        return cls(
+            names,
+            gains,
+            persistences,
+            further,
+            np.array([len(lags(name, "persistence")) > 1 for name in names]),
+        )
+
+    def as_link(self, which: Any, coordinates: Any) -> Any:
+        """Values of a stage's persistence on the scale of tanh, or a unit root if it has none."""
+        xp = namespace(which, coordinates)
+        if self.linear.any():
+            coordinates = xp.where(
+                xp.asarray(self.linear)[which], xp.arctanh(xp.clip(coordinates, -0.9999, 0.9999)), coordinates
+            )
+        return xp.where(xp.asarray(self.persistences.any(axis=1))[which], coordinates, _GRID[-1])
+
+    def from_link(self, which: Any, values: Any) -> Any:
+        xp = namespace(which, values)
+        return (
+            xp.where(xp.asarray(self.linear)[which], xp.tanh(values), values) if self.linear.any() else values
+        )
+
+
 class Statistics(NamedTuple):
     """The scores of each state where all are at their levels.
 
@@ -68,7 +124,7 @@ def score_statistics(system: System, params: Params) -> Statistics:
     context, dated = begin(system, params)
 
     def scores(row: Row) -> tuple[State, State]:
-        score = jax.grad(context.log_density)(context.level, row)
+        score = context.of_density(jax.grad(context.log_density)(context.level, row))
         return score, context.scale(score, context.level, row)
 
     def accumulate(carry: Array, row: tuple[State, State, Flag]) -> tuple[Array, None]:
@@ -85,7 +141,7 @@ def score_statistics(system: System, params: Params) -> Statistics:
 
 
 class Rule(abc.ABC):
-    """Starting values for the gain and the persistence of the dynamic parameter number `which`."""
+    """Starting values for the gain and the persistence of the stage number `which`."""
 
     is_cheap = False
 
@@ -103,8 +159,8 @@ class ScoreRule(Rule):
 
     def __init__(self, system: System, space: ParameterSpace) -> None:
         self.system, self.space = system, space
-        layout, moving = system.state_layout(), system.moving()
-        self._states = np.array([layout.mask(name) * moving for name in system.dynamic])
+        layout, moving, self._stages = system.score_layout(), system.moving(), Stages.of(system, space)
+        self._states = np.array([layout.mask(name) * moving for name in self._stages.names])
         self.is_cheap = not system.is_sequential()
         self._last: tuple[bytes, Any] = b"", None
 
@@ -125,14 +181,10 @@ class ScoreRule(Rule):
             xp.median(responses) / _MEDIAN_SQUARE,
         )
         dominated = (typical > 0) & (response > _DOMINATED * typical)
-        gain, persistence = (
-            xp.asarray(positions(self.system, space, part))[which] for part in ("gain", "persistence")
-        )
+        gain, persistence = (xp.asarray(masks.argmax(axis=1))[which] for masks in self._stages[1:3])
         lower, upper = (xp.where(space.free, limit, anchor) for limit in space.box[:2])
-        allowed = (
-            abs(_GRID - xp.clip(xp.clip(_GRID, lower[persistence], upper[persistence]), *_GRID[[0, -1]]))
-            < 0.12
-        )
+        ends = self._stages.as_link(which, xp.stack([lower[persistence], upper[persistence]]))
+        allowed = abs(_GRID - xp.clip(xp.clip(_GRID, ends[0], ends[1]), *_GRID[[0, -1]])) < 0.12
         information = statistics.information @ states / (len(self.system.y) * states.sum())
         slope, curvature = statistics.slopes @ states, information * (statistics.squares @ states)
         signs = xp.where((upper[gain] <= 0) | ((lower[gain] < 0) & (slope < 0)), -1.0, 1.0)
@@ -144,23 +196,26 @@ class ScoreRule(Rule):
         return signs[best] * share / response, xp.arctanh(memory)
 
 
-def positions(system: System, space: ParameterSpace, part: str) -> Int[np.ndarray, " dynamic"]:
-    """Where each dynamic parameter's "gain" or "persistence" stands in a point."""
-    slices, part = space.layout.slices, system.impulse if part == "gain" else part
-    return np.array([slices[f"{name}_{part}"].start for name in system.dynamic], dtype=int)
-
-
 def normalised(system: System, space: ParameterSpace) -> list[tuple[Bool[np.ndarray, " P"], Flag]]:
     """Each vector whose length and sign do not matter, and whether no fixed entry pins those down."""
     masks = map(space.layout.mask, system.directions())
     return [(mask, (space.free | (space.fixed == 0) | ~mask).all()) for mask in masks]
 
 
-def _first(system: System, space: ParameterSpace, request: Request) -> tuple[Vector, Vector, Flag]:
+def _as_params(system: System, guess: Params) -> Params:
+    """Starts for `params`, from those of a date's parameters."""
+    declared, levels = system.declare(), {}
+    for name in system.dynamic:
+        level = declared[name].unconstrain(guess[name])
+        levels[f"{name}_level"] = level[1:] - level[0] if declared[name].link == "softmax" else level
+    return {name: (guess | levels).get(name, one.start) for name, one in system.estimated().items()}
+
+
+def _first(
+    system: System, space: ParameterSpace, request: Request, guess: Params
+) -> tuple[Vector, Vector, Flag]:
     """The static start, the same with the user's gains and persistences, and whether the user gave all."""
-    guess, declared, layout = system.guess(), system.declare(), space.layout
-    guess |= {f"{name}_level": declared[name].unconstrain(guess[name]) for name in system.dynamic}
-    guess = {name: guess.get(name, one.start) for name, one in system.estimated().items()}
+    guess, layout, stages = _as_params(system, guess), space.layout, Stages.of(system, space)
     xp = namespace(guess, request, space)
     own, guessed = layout.flatten(guess, xp), xp.isnan(request.start) & space.free
     for mask, _ in normalised(system, space):
@@ -169,9 +224,7 @@ def _first(system: System, space: ParameterSpace, request: Request) -> tuple[Vec
         factor = (pins @ xp.nan_to_num(space.fixed)) / (pins @ pins)
         own = xp.where(mask & (abs(factor) > 0), factor * own, own)
     chosen, complete = xp.where(guessed, own, request.start), ~guessed.any()
-    dynamics = np.isin(
-        np.arange(layout.size), [positions(system, space, part) for part in ("gain", "persistence")]
-    )
+    dynamics = (stages.gains | stages.persistences | stages.further).any(axis=0)
     first = xp.where(dynamics & ~complete, own, chosen)
     return space.point(layout.unflatten(first)), space.point(layout.unflatten(chosen)), complete
 
@@ -200,8 +253,9 @@ def _scan(
     An unbounded score, as of counts, makes the filter overshoot at a large gain. The highest maximum may then
     be a narrow ridge just short of where the filter explodes, beyond a valley that no optimiser crosses.
     """
-    xp, at = namespace(anchor), positions(system, space, "gain")[which]
-    gain, persistence = (f"{system.dynamic[which]}_{part}" for part in (system.impulse, "persistence"))
+    stages = Stages.of(system, space)
+    xp, at = namespace(anchor), stages.gains[which].argmax()
+    gain, persistence = (f"{stages.names[which]}_{part}" for part in (system.impulse, "persistence"))
     lower, upper, allowed = space.box.lower[at], space.box.upper[at], allowed & space.free[at]
     origin, moves = xp.where(best.converged, best.point, anchor), best.converged & (best.point[at] != 0)
     # A gain that did not converge is usually too large. For one of zero, the scale is its standard error.
@@ -231,7 +285,9 @@ def _scan(
         signs = xp.where(either_sign & (np.arange(lines) % 2 == 1), -1, 1)
         columns = {
             gain: xp.outer(signs * own, multiples).ravel(),
-            persistence: np.repeat(np.arctanh(_SCANNED_PERSISTENCES), len(multiples)),
+            persistence: np.repeat(
+                stages.from_link(which, np.arctanh(_SCANNED_PERSISTENCES)), len(multiples)
+            ),
         }
         points = space.varied(origin, columns)
         values = objective.logliks(points, wanted).reshape(lines, -1)
@@ -244,32 +300,58 @@ def _scan(
     return cond(wanted, peaks, lambda: (xp.zeros((2 * lines, len(anchor))), xp.zeros(2 * lines, dtype=bool)))
 
 
+def _without_stages(system: System, space: ParameterSpace, firsts: Points, each: Any, complete: Flag) -> Plan:
+    """Starts for a static model, or for a user's recursion without gains, whose coefficients are varied."""
+    xp, own = namespace(firsts), space.layout.mask(*system.own_coefficients())
+    if not own.any():
+        return Plan.from_points(firsts, xp.where(complete, 1, len(firsts)), space.free)
+    # The points of a Kronecker sequence, which spread evenly over a cube.
+    moves = (
+        2 * ((0.5 + np.outer(np.arange(MOST_STARTS), np.sqrt(2.0 + 3 * np.arange(len(own))) + 0.1)) % 1) - 1
+    )
+    first = firsts[0]
+    sizes = (own & space.free) * xp.where(xp.isinf(space.box.stride), abs(first) / 2, 0.75)
+
+    def start(k: Array, _: Vector) -> Start:
+        point = space.within_limits(first + sizes * xp.asarray(moves)[k])
+        return Start(point, first, space.free, space.free, np.True_)
+
+    return Plan(first, start, xp.where(complete, 1, each))
+
+
 def plan(system: System, space: ParameterSpace, request: Request, objective: Objective, rule: Rule) -> Plan:
     """With several dynamic parameters, the earlier ones get a second turn once all are in.
 
     A complete `start` replaces all this by one run.
     """
-    first, chosen, complete = _first(system, space, request)
-    xp, free, count = namespace(first), space.free, len(system.dynamic)
-    if not count:
-        return Plan.from_points(first[None], 1, free)
-    gains, memories = (
-        np.eye(len(first), dtype=bool)[positions(system, space, part)] for part in ("gain", "persistence")
+    guess, stages = system.guess(), Stages.of(system, space)
+    first, chosen, complete = _first(system, space, request, guess)
+    xp, free, count = namespace(first), space.free, len(stages.names)
+    firsts = xp.stack(
+        [first, *(_first(system, space, request, other)[0] for other in system.other_guesses(guess))]
     )
-    dynamics, turns = gains | memories, np.array([*range(count), *range(count - 1)])
     each, given = xp.where(request.starts > 0, request.starts, _DEFAULT_STARTS), ~xp.isnan(request.start)
+    if not count:
+        return _without_stages(system, space, firsts, each, complete)
+    gains, memories = stages.gains, stages.persistences
+    dynamics, turns = gains | memories | stages.further, np.array([*range(count), *range(count - 1)])
     stale = dynamics.any(axis=0) | space.layout.mask(*system.directions())
+    # The coefficients of further lags suit only the gain and the persistence with which they were found.
+    lags = stages.further & ~space.layout.mask(*system.own_coefficients())[None, :]
 
     def placed(anchor: Vector, which: Any, gain: Any, persistence: Any) -> Vector:
         point = xp.where(xp.asarray(gains)[which] & free, gain, anchor)
-        return space.within_limits(xp.where(xp.asarray(memories)[which] & free, persistence, point))
+        point = xp.where(xp.asarray(lags)[which] & free, 0.0, point) if lags.any() else point
+        return space.within_limits(
+            xp.where(xp.asarray(memories)[which] & free, stages.from_link(which, persistence), point)
+        )
 
-    def static() -> Start:
-        moving = free & (complete | ~dynamics.any(axis=0))
-        return Start(first, xp.where(gains.any(axis=0), 0.0, first), moving, free, xp.asarray(True))
+    def static(k: Array) -> Start:
+        point, moving = firsts[k], free & (complete | ~dynamics.any(axis=0))
+        return Start(point, xp.where(gains.any(axis=0), 0.0, point), moving, free, xp.asarray(True))
 
     def dynamic(k: Array, anchor: Vector) -> Start:
-        turn, attempt = xp.divmod(k - 1, each)
+        turn, attempt = xp.divmod(k - len(firsts), each)
         which = xp.asarray(turns)[turn]
         point = placed(anchor, which, *rule.start(anchor, which, attempt))
         point = xp.where(given & xp.asarray(dynamics)[which] & (attempt == 0), chosen, point)
@@ -280,7 +362,7 @@ def plan(system: System, space: ParameterSpace, request: Request, objective: Obj
         )
 
     def start(k: Array, anchor: Vector) -> Start:
-        return cond(k == 0, static, lambda: dynamic(k, anchor))
+        return cond(k < len(firsts), lambda: static(k), lambda: dynamic(k, anchor))
 
     def reserve(best: Candidate, anchor: Vector, static: Scalar) -> tuple[Points, Any]:
         allowed = ~complete & (each >= _DEFAULT_STARTS)
@@ -291,4 +373,4 @@ def plan(system: System, space: ParameterSpace, request: Request, objective: Obj
         points, useful = (xp.concatenate(parts) for parts in zip(*scans, strict=True))
         return points[xp.argsort(~useful, stable=True)], useful.sum()
 
-    return Plan(first, start, xp.where(complete, 1, 1 + len(turns) * each), reserve)
+    return Plan(first, start, xp.where(complete, 1, len(firsts) + len(turns) * each), reserve)

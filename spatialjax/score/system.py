@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from spatialjax.core.arrays import Flag, Params, Pytree, Scalar, pad_dates, static
+from spatialjax.core import densities
+from spatialjax.core.arrays import Flag, Params, Pytree, Scalar, namespace, pad_dates, static
+from spatialjax.core.densities import observed_moments
 from spatialjax.core.errors import InputError
 from spatialjax.core.layout import Layout
-from spatialjax.estimation.parameters import Interval, Parameter, Real
+from spatialjax.estimation.parameters import Parameter
+from spatialjax.score.equations import next_state
+from spatialjax.score.recursions import Drivers, Recursion, numbered
 
 Row: TypeAlias = dict[str, Any]
 
-SCALINGS = ("unit", "sqrt", "inverse")
-SUFFIXES = ("level", "gain", "persistence")
-_GAIN, _PERSISTENCE = Real(0.0, search=(0.0, np.inf)), Interval(0.9, search=(-0.9999, 0.9999))
-# A unit root is a valid filter, though the search stops short of it.
-_PERSISTENCE.any_fixed = True
+SCALINGS = ("unit", "sqrt", "inverse", "full_sqrt", "full_inverse")
 # Above this many states, dense Jacobians for every date cost more than a plain reverse pass.
 _LARGEST_DENSE_STATE = 16
 
@@ -34,6 +34,7 @@ class System(Pytree):
 
     Attributes:
         count: The number of dates, if `padded` has added rows after them.
+        drivers: The data of the recursion's drivers, which a row holds as "z".
     """
 
     y: Float[Array, "T N"]
@@ -41,6 +42,8 @@ class System(Pytree):
     scaling: str = static()
 
     count: Any = dataclasses.field(default=None, kw_only=True)
+    recursion: Recursion = static(default=Recursion(), kw_only=True)
+    drivers: Drivers | None = dataclasses.field(default=None, kw_only=True)
 
     # The suffix of the parameter that moves a state. At zero the state is constant.
     impulse: ClassVar[str] = "gain"
@@ -75,7 +78,35 @@ class System(Pytree):
 
     def padded(self) -> Self:
         """The same concrete system with `padded_length` rows, of which the filter ignores the new ones."""
-        return dataclasses.replace(self.over_dates(pad_dates), count=np.asarray(len(self.y)))
+        drivers = self.drivers and self.drivers._replace(values=pad_dates(self.drivers.values))
+        return dataclasses.replace(self.over_dates(pad_dates), count=np.asarray(len(self.y)), drivers=drivers)
+
+    def with_drivers(self, rows: Row) -> Row:
+        """Rows from `raw` or `dated`, with those of the drivers."""
+        return rows if self.drivers is None else rows | {"z": self.drivers.values}
+
+    def information_matrix(self, p: Params, shared: Any, row: Row) -> Float[Array, "D D"]:
+        """The Fisher information of all dynamic entries together, in natural units."""
+        layout = self.score_layout()
+        observed = row.get("observed", np.ones(self.y.shape[1], dtype=bool))
+
+        def moments(vector: Array) -> tuple[Array, Array]:
+            return observed_moments(*self.moments(p | layout.unflatten(vector), row), observed)
+
+        along = observed * 1.0 if self.has_time_effects() else None
+        matrix = densities.location_scale_matrix(
+            moments, layout.flatten(p), self.nu(p), observed.sum(), along
+        )
+        # A time effect takes all that a single unit says, but for rounding.
+        return jnp.where(observed.sum() > self.has_time_effects(), matrix, 0.0)
+
+    def has_full_scaling(self) -> bool:
+        """Whether the scaling needs `information_matrix`."""
+        return self.scaling.startswith("full") and self.score_layout().size > 1
+
+    def other_guesses(self, guess: Params) -> list[Params]:
+        """Further starts for the static model, where its likelihood may have several maxima."""
+        return []
 
     def is_real(self) -> Bool[Array, " T"]:
         """False for the rows of padding."""
@@ -86,13 +117,18 @@ class System(Pytree):
         return row
 
     def has_moments(self) -> bool:
-        """Whether the law is normal or t, and so has `moments`."""
+        """Whether the distribution has `moments`."""
         return False
+
+    def is_elliptical(self) -> bool:
+        """Whether the distribution is normal or t, so that its `moments` determine it."""
+        return self.has_moments()
 
     def moments(self, p: Params, row: Row) -> tuple[Float[Array, " N"], Float[Array, "N N"]]:
         """The location and scale matrix of y, from a `raw` row."""
         raise InputError(
-            "This needs the mean and variance of y. Build the density with sj.Normal or sj.StudentT."
+            "This needs the mean and variance of y. Build the density with sj.Normal, sj.StudentT or an "
+            "sj.Distribution that has them."
         )
 
     def location(self, p: Params, row: Row) -> Float[Array, " N"]:
@@ -152,6 +188,10 @@ class System(Pytree):
         """Whether an approximation holds at `p`. Where it does not, `log_density` must be NaN."""
         return jnp.asarray(True)
 
+    def has_unchecked_information(self) -> bool:
+        """Whether the information is a user's formula, which could be negative."""
+        return False
+
     def plain(self) -> "System":
         """The same law without shortcuts: exact everywhere, and with rows that `draw` can work on."""
         return self
@@ -176,36 +216,69 @@ class System(Pytree):
         """False if the likelihood has small jumps."""
         return True
 
+    def extra_states(self) -> dict[str, tuple[int, ...]]:
+        """The shapes of the states that the density does not use."""
+        shapes = self.score_layout().shapes if self.recursion.orders else {}
+        return {
+            further: shape
+            for name, shape in shapes.items()
+            for further in self.recursion.further_states(name)
+        }
+
+    def unused(self) -> tuple[str, ...]:
+        """The levels, gains and persistences that a user's own recursion does not read."""
+        return ()
+
+    def own_coefficients(self) -> tuple[str, ...]:
+        """The declared parameters that only a user's own recursion reads."""
+        return ()
+
+    def has_own_update(self) -> bool:
+        return False
+
+    def needs_gain(self, name: str) -> bool:
+        """Whether a state stays at its level if its first gain is zero."""
+        return self.recursion.order(name)[0] == 1
+
+    def switches(self) -> dict[str, str]:
+        """The persistences and loadings that have no effect if a gain is zero, each with that gain."""
+        estimated, lags = self.estimated(), self.recursion.lags
+        owners = {one: name for name in self.dynamic for one in lags(name, "persistence")} | self.directions()
+        gains = {one: f"{name}_{self.impulse}" for one, name in owners.items() if self.needs_gain(name)}
+        return {one: gain for one, gain in gains.items() if one in estimated and gain in estimated}
+
     def estimated(self) -> dict[str, Parameter]:
-        """The entries of `params`: each dynamic parameter gives way to its level, gain and persistence."""
+        """The entries of `params`: each dynamic parameter gives way to the coefficients of its recursion."""
         declared, estimated = self.declare(), dict[str, Parameter]()
         if absent := [name for name in self.dynamic if name not in declared]:
             raise InputError(f"{absent[0]!r} is dynamic, but the panel has no regressor for it. Add one.")
-        for name, parameter in declared.items():
-            if name not in self.dynamic:
-                estimated[name] = parameter
-                continue
-            estimated[f"{name}_level"] = Parameter(
-                np.zeros(parameter.shape), search=parameter.limits(), stride=parameter.stride
+        shapes = self._score_layout(declared).shapes
+        for name, one in declared.items():
+            estimated |= (
+                self.recursion.declare(name, one, shapes[name], self.impulse)
+                if name in shapes
+                else {name: one}
             )
-            estimated[f"{name}_{self.impulse}"] = _GAIN
-            estimated[f"{name}_persistence"] = _PERSISTENCE
-        held = self.constants() | self.effect_shapes()
+        held = {*self.constants(), *self.effect_shapes(), *self.unused()}
         return {name: parameter for name, parameter in estimated.items() if name not in held}
 
     def layout(self) -> Layout:
         """The entries of `params` in one vector."""
         return Layout({name: parameter.shape for name, parameter in self.estimated().items()})
 
-    def state_layout(self) -> Layout:
+    def score_layout(self) -> Layout:
         """The dynamic parameters' states in one vector."""
-        return self._state_layout(self.declare() if self.dynamic else {})
+        return self._score_layout(self.declare() if self.dynamic else {})
 
-    def _state_layout(self, declared: dict[str, Parameter]) -> Layout:
+    def _score_layout(self, declared: dict[str, Parameter]) -> Layout:
         units = self.y.shape[1:]
         return Layout(
             {name: units if declared[name].per_unit else declared[name].shape for name in self.dynamic}
         )
+
+    def state_layout(self) -> Layout:
+        """Those states, followed by the `extra_states`."""
+        return Layout(self.score_layout().shapes | self.extra_states())
 
     def state_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shapes in the `state` from which a filter resumes."""
@@ -213,28 +286,98 @@ class System(Pytree):
 
     def moving(self) -> Float[np.ndarray, " D"]:
         """One for each state that follows its score, and zero for one that stays at its level."""
-        return self.state_layout().flatten({name: self.varying().get(name, 1.0) for name in self.dynamic}, np)
+        return self.score_layout().flatten({name: self.varying().get(name, 1.0) for name in self.dynamic}, np)
 
     def is_sequential(self) -> bool:
         """Whether derivatives must be taken date by date."""
-        return self.is_heavy() or self.state_layout().size > _LARGEST_DENSE_STATE
+        return self.is_heavy() or self.has_full_scaling() or self.state_layout().size > _LARGEST_DENSE_STATE
 
-    def coefficients(
-        self, params: Params
-    ) -> tuple[Float[Array, " D"], Float[Array, " D"], Float[Array, " D"]]:
-        """The level, the gain and the persistence of every state."""
-        params, layout = self.constants() | params, self.state_layout()
-        level, gain, persistence = (
-            layout.flatten({name: params[f"{name}_{suffix}"] for name in self.dynamic}) for suffix in SUFFIXES
-        )
-        moving = self.moving()
-        return (level, gain, persistence) if moving.all() else (level, gain * moving, persistence * moving)
+    def with_constants(self, params: Params) -> Params:
+        return dict.fromkeys(self.unused(), 0.0) | self.recursion.constants() | self.constants() | params
 
-    def natural(self, params: Params, state: Float[Array, " D"]) -> Params:
-        """One date's parameters in natural units."""
-        declared, params = self.declare(), self.constants() | params
-        states = self._state_layout(declared).unflatten(state)
+    def _relative(self) -> list[str]:
+        """The dynamic parameters of whose states only the differences matter."""
+        return [name for name, one in self.declare().items() if one.link == "softmax"]
+
+    def levels(self, params: Params) -> Params:
+        """The level of each dynamic parameter's state."""
+        levels = {name: self.with_constants(params)[f"{name}_level"] for name in self.dynamic}
+        return levels | {name: namespace(params).append(0.0, levels[name]) for name in self._relative()}
+
+    def shifts(self, params: Params, row: Row | None = None) -> Params:
+        """What the drivers of a row add to the states. Without a row, they stand at their means."""
+        if self.drivers is None:
+            return {}
+        z, shifts, names = self.drivers.means if row is None else row["z"], {}, self.recursion.driver_names
+        for name, own in self.recursion.drivers:
+            values, slopes = np.eye(len(names))[[*map(names.index, own)]] @ z, params[f"{name}_drivers"]
+            if name in self._relative():
+                shifts[name] = namespace(slopes, z).append(0.0, slopes.reshape(-1, len(own)) @ values)
+            else:
+                shifts[name] = slopes @ values * self.varying().get(name, 1.0)
+        return shifts
+
+    def coefficients(self, params: Params) -> Any:
+        """What `following` needs: the level, the gain and the persistence of every state."""
+        params, layout, levels = self.with_constants(params), self.state_layout(), self.levels(params)
+        lags = {name: (name, 1) for name in self.dynamic} | {
+            further: (name, lag)
+            for name in self.dynamic
+            for lag, further in enumerate(self.recursion.further_states(name), 2)
+        }
+
+        def by_state(part: str) -> Array:
+            values = {
+                state: params.get(numbered(name, part, lag), 0.0) for state, (name, lag) in lags.items()
+            }
+            masks = {
+                state: self.varying()[name] for state, (name, _) in lags.items() if name in self.varying()
+            }
+            return layout.flatten(values | {state: values[state] * mask for state, mask in masks.items()})
+
+        return layout.flatten(dict.fromkeys(lags, 0.0) | levels), by_state("gain"), by_state("persistence")
+
+    def first_state(self, params: Params, coefficients: Any) -> Float[Array, " S"]:
+        return coefficients[0]
+
+    def following(
+        self, params: Params, coefficients: Any, state: Array, score: Array, row: Row
+    ) -> Float[Array, " S"]:
+        """The next state, given this date's scaled score."""
+        level, gain, persistence = coefficients
+        if not self.recursion.orders:
+            after = next_state(state, score, level, gain, persistence)
+        else:
+            layout = self.state_layout()
+            own, deviations, scores = (
+                layout.unflatten(state),
+                layout.unflatten(state - level),
+                self.score_layout().unflatten(score),
+            )
+            lagged, pushed, ahead = (dict[str, Any]() for _ in range(3))
+            for name in self.dynamic:
+                chain = [name, *self.recursion.further_states(name)]
+                lagged |= dict.fromkeys(chain, deviations[name])
+                pushed |= dict.fromkeys(chain, scores[name])
+                ahead |= dict(zip(chain, [*map(own.get, chain[1:]), 0.0], strict=True))
+            after = (
+                level
+                + persistence * layout.flatten(lagged)
+                + gain * layout.flatten(pushed)
+                + layout.flatten(ahead)
+            )
+        for name in set(self._relative()) - set(self.recursion.per_entry):
+            # A shift of all these states changes no share, and would only cloud the contraction rate.
+            mask = self.state_layout().mask(name) * 1.0
+            after -= mask * (mask @ (after - level)) / mask.sum()
+        return after
+
+    def natural(self, params: Params, state: Float[Array, " S"], row: Row | None = None) -> Params:
+        """One date's parameters in natural units. Only drivers need the `row`."""
+        declared, params, shifts = self.declare(), self.constants() | params, self.shifts(params, row)
+        states = Layout(self._score_layout(declared).shapes | self.extra_states()).unflatten(state)
+        states |= {name: states[name] + shift for name, shift in shifts.items()}
         return {
-            name: parameter.constrain(states[name]) if name in states else jnp.asarray(params[name])
-            for name, parameter in declared.items()
+            name: one.constrain(states[name]) if name in self.dynamic else jnp.asarray(params[name])
+            for name, one in declared.items()
         }

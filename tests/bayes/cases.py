@@ -4,6 +4,7 @@ import warnings
 from math import comb
 
 import numpy as np
+import pandas as pd
 from scipy.special import beta
 
 import spatialjax as sj
@@ -30,6 +31,7 @@ def priors(size, symmetric):
     matrix = np.random.default_rng(1).uniform(0.2, 0.8, (size, size))
     matrix[0, 1], matrix[0, 2] = 1, 0
     matrix = np.triu(matrix, 1) + np.triu(matrix, 1).T if symmetric else matrix * (1 - np.eye(size))
+    labelled = pd.DataFrame(matrix, *[list("abcdefghij"[:size])] * 2)
     weights = [1.0, 3.0, 0.5, 2.0][:size]
 
     def independent(chances):
@@ -43,11 +45,11 @@ def priors(size, symmetric):
 
     return {
         "scalar": (sj.Bernoulli(0.3), independent(0.3 * (1 - np.eye(size)))),
-        "matrix": (sj.Bernoulli(matrix), independent(matrix)),
+        "matrix": (sj.Bernoulli(labelled), independent(matrix)),
         "sparse": (sj.BetaBinomial(0.8), sparse),
         "weights": (sj.NeighbourCount(weights), counted(weights)),
         "product": (
-            sj.Bernoulli(matrix) * sj.BetaBinomial(0.8) * sj.NeighbourCount(minimum=1, maximum=2),
+            sj.Bernoulli(labelled) * sj.BetaBinomial(0.8) * sj.NeighbourCount(minimum=1, maximum=2),
             lambda i, row: independent(matrix)(i, row) * sparse(i, row) * (1 <= row.sum() <= 2),
         ),
         "one": (sj.NeighbourCount(minimum=1, maximum=1), lambda i, row: row.sum() == 1),

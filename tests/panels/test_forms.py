@@ -93,7 +93,7 @@ def test_many_units_are_reduced_to_inner_products_exactly(form):
         "nu": 6.0,
     }
     params, data = with_dynamics(values, ("rho",), 0.005), model.prepare(panel)
-    assert data.arrays.factors is not None
+    assert data.arrays[0].factors is not None
     assert_allclose(
         model.loglik(params, data), spatial_filter(params, panel.y, panel.X, W, form)[0], rtol=1e-11
     )

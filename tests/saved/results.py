@@ -56,8 +56,12 @@ def made():
     prior = sj.Bernoulli(0.4) * sj.NeighbourCount(maximum=2)
     effects = sj.SpatialScore(weights, "durbin", (), intercept="unit", correction=True)
     effects = effects.fit(data.with_lags(1), covariance="unit")
+    driven = data.with_regressors({"rate": pd.Series(np.cos(np.arange(DATES)), data.times)})
+    mixture = sj.Mixture({"<b>&": weights, "near": sj.Weights.inverse_distance(distances)})
+    extended = sj.SpatialScore(mixture, error_weights=weights, drivers={"rho": "rate"}, orders=(1, 2))
     return {
         "spatial": fit,
+        "extended": extended.fit(driven, starts=1),
         "own": own_model().fit(data),
         "decay": sj.DistanceDecay(distances, method="direct", scaling="unit").fit(data, starts=1),
         "latent": sj.LatentSpatial(weights, nodes=40).fit(data, starts=1),
@@ -93,6 +97,7 @@ CONTINUED = {
     "spatial": lambda fit: fit.append(panel(later=True)).forecast(2, draws=50).y.to_frame(),
     "own": lambda fit: fit.forecast(2, draws=50).y.to_frame(),
     "panel": lambda fit: fit.table("two-way")["std_error"],
+    "extended": lambda fit: fit.residuals(),
     "decay": appended,
     "latent": lambda fit: fit.bands().to_frame(),
     "posterior": lambda posterior: posterior.extend(3).draws["rho"],

@@ -78,8 +78,6 @@ def test_gaps_in_a_users_law_match_dense_numpy():
         "inverse",
     )
     assert_allclose(model.loglik(params | {"df": 4.0}, sj.Panel.from_arrays(GAPS)), expected[0], rtol=1e-11)
-    with pytest.raises(sj.InputError, match="known margins"):
-        sj.ScoreModel(lambda p, y, x: 0.0, declared, missing="marginalize")
 
 
 def test_the_gradient_with_traced_gaps_matches_finite_differences():

@@ -84,6 +84,10 @@ _ADDED_IN_3: dict[str, Fields] = {
     "weights": {"label_columns": None},
     "distances": {"label_columns": None},
     "labelled matrix": {"label_columns": None},
+    "score model": {"weights": None},
+    "spatial score model": {"mixture": None, "error_weights": None, "dependence": "common"},
+    "latent model": {"mixture": None, "error_weights": None, "dependence": "common"},
+    "distance-decay model": {"form": "lag", "lagged": None, "lags_common": False},
 }
 
 
@@ -95,4 +99,7 @@ def upgraded(
         kind, fields = _from_version_1(kind, fields, build)
     if version < 3:
         fields = fields | _ADDED_IN_3.get(kind, {})
+        if "scaling" in fields:
+            plain = build("recursion", dict.fromkeys(("orders", "drivers", "per_entry", "random_walk"), ()))
+            fields |= {"recursion": plain, "penalty": None}
     return kind, fields

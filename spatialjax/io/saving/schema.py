@@ -10,8 +10,9 @@ _FIT = (
     "model panel title details remarks status loglik nparams inference covariance_kind paths log_scores notes"
 )
 _SCORE_FIT = f"{_FIT} states state contraction request"
-_SCORE_MODEL = "dynamic scaling missing fitted_to"
-_SPATIAL_MODEL = f"{_SCORE_MODEL} weights form options varying radius lagged lags_common rho_range"
+_SCORE_MODEL = "dynamic scaling missing fitted_to recursion penalty"
+_PANEL_MODEL = f"{_SCORE_MODEL} options form lagged lags_common"
+_SPATIAL_MODEL = f"{_PANEL_MODEL} weights varying radius rho_range mixture error_weights dependence"
 
 _FIELDS = {
     # Data
@@ -20,6 +21,7 @@ _FIELDS = {
     "weights": "normalize effective units matrices sequence label_columns",
     "sparse matrix": "rows columns values size",
     "distances": "units matrix label_columns",
+    "mixture": "parts",
     "labelled matrix": "values units what label_columns",
     # Common to the families
     "status": "code loglik gradient curvature on_bound evaluations std_errors",
@@ -39,10 +41,11 @@ _FIELDS = {
     "evaluation": "horizon scores means outcomes fits",
     "comparison": "fits",
     # Score-driven models
-    "score model": f"{_SCORE_MODEL} spec",
+    "score model": f"{_SCORE_MODEL} spec weights",
+    "recursion": "orders drivers per_entry random_walk",
     "spatial score model": _SPATIAL_MODEL,
     "latent model": f"{_SPATIAL_MODEL} nodes span",
-    "distance-decay model": f"{_SCORE_MODEL} distances kernel options method gamma_range natural_range",
+    "distance-decay model": f"{_PANEL_MODEL} distances kernel method gamma_range natural_range",
     "decay": "decay normalize identity",
     "regression options": "errors intercept variance correction",
     "score fit": _SCORE_FIT,

@@ -54,12 +54,23 @@ def bootstrap(fit: Implied, name: str | None, replications: int, seed: int) -> C
         whole_number("replications", replications, 1),
         jax.random.key(whole_number("seed", seed, 0)),
     )
-    gain = fit.inference.layout.mask(f"{name}_gain")
+    layout, lags = fit.inference.layout, model.recursion.lags
+    if "Penalty" in fit.details or fit._system.has_own_update() or f"{name}_gain" not in layout.shapes:
+        raise InputError(
+            "The test cannot tell which values make the parameter constant under your own update, and "
+            "takes no penalty. Simulate from the constant model, and compare the two fits with "
+            "sj.replicate."
+        )
+    gain = layout.mask(f"{name}_gain")
     if not np.isnan(fit.request.fixed[gain]).all():
         raise InputError(f"{name}_gain is fixed in this fit, so there is nothing to test. Fit with it free.")
     # The data and their replicas get the same search, so a start chosen for the data is left out.
     free = fit.request._replace(start=np.full(len(gain), np.nan))
-    held = free._replace(fixed=np.where(gain, 0.0, free.fixed))
+    # A persistence that no gain switches off would be left undetermined.
+    others = lags(name, "persistence") * (not fit._system.needs_gain(name))
+    held = free._replace(
+        fixed=np.where(layout.mask(*lags(name, "gain"), f"{name}_drivers", *others), 0.0, free.fixed)
+    )
 
     def ratio(data: Panel) -> tuple[float, bool, Any]:
         prepared = model.prepare(data)

@@ -44,7 +44,7 @@ def _over_rows(
     system: System, where: Where, states: Array, count: Array, function: Callable[[Array, Row, Params], Array]
 ) -> Array:
     """`function` at the first `count` rows. The others are padding, which costs no time."""
-    raw, real = system.raw(), system.is_real()
+    raw, real = system.with_drivers(system.raw()), system.is_real()
 
     def typical(rows: Array) -> Array:
         floating = jnp.issubdtype(rows.dtype, jnp.floating)
@@ -74,7 +74,7 @@ def _along(
     quantity: Quantity, system: System, params: Params, states: Array, where: Where, count: Array
 ) -> Array:
     def at(state: Array, row: Row, change: Params) -> Array:
-        return quantity(system.complete(), system.natural(params, state) | change, row, where.extra)
+        return quantity(system.complete(), system.natural(params, state, row) | change, row, where.extra)
 
     return _over_rows(system, where, states, count, at)
 
@@ -97,7 +97,7 @@ def _quantiles(
 
     def at(row_states: Array, row: Row, change: Params) -> Array:
         def one(entry: tuple[Params, Array]) -> Array:
-            return quantity(system.complete(), system.natural(*entry) | change, row, where.extra)
+            return quantity(system.complete(), system.natural(*entry, row) | change, row, where.extra)
 
         return jnp.sort(lax.map(one, (draws, row_states), batch_size=batch), axis=0)[ranks]
 
@@ -123,15 +123,13 @@ def _filter_draws(system: System, draws: Params, rows: Array) -> tuple[Array, Ar
         states, values = filtering.run(context, dated, context.level)
         effects = {name: context.params[name] for name in system.effect_shapes()}
         if system.has_time_effects():
-            raw = system.raw()
+            raw = system.with_drivers(system.raw())
             seen = system.is_real() & jnp.asarray(raw.get("observed", np.ones((1, 1), dtype=bool))).any(
                 axis=1
             )
             last = len(seen) - 1 - jnp.argmax(seen[::-1])
-            p, row = (
-                system.natural(context.params, states[last]),
-                {name: part[last] for name, part in raw.items()},
-            )
+            row = {name: part[last] for name, part in raw.items()}
+            p = system.natural(context.params, states[last], row)
             effects["last_time_effect"] = time_effect(system.complete(), p, row, None)
         return states[rows], jnp.isfinite(values).all() & jnp.isfinite(states).all(), effects
 

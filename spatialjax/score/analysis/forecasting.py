@@ -134,7 +134,7 @@ def simulate_ahead(
         last = np.reshape(params.get("last_time_effect", past[-1]), (-1, 1))
         params["time_effects"] = last + _random_walks(past, len(firsts), len(future.times), seed)
     keys = jax.random.split(jax.random.key(whole_number("seed", seed, 0)), len(firsts))
-    lags = tuple((future.names.index(name), lag) for name, lag in fit.own_lags.items())
+    lags = model._lag_columns(future.names, fit.own_lags)
     found = jax.device_get(simulation.futures(lags, system, params, keys, firsts))
     if (bad := ~np.isfinite(found.y).all(axis=(0, 2))).any():
         raise InputError(f"Simulated futures explode from step {bad.argmax() + 1} on. Use a shorter horizon.")

@@ -12,13 +12,14 @@ from jaxtyping import Float
 from spatialjax.core.arrays import Params
 from spatialjax.core.checks import choose, flag, tails, whole_number
 from spatialjax.core.errors import InputError
+from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
 from spatialjax.estimation.space import Request
 from spatialjax.results import diagnostics, plots
 from spatialjax.results.bands import Bands
 from spatialjax.results.fit import Fit
 from spatialjax.results.labelling import labelled, select_dates
-from spatialjax.score.analysis import derived, quantities
+from spatialjax.score.analysis import derived, quantities, smoothing
 from spatialjax.score.system import System
 
 if TYPE_CHECKING:
@@ -60,6 +61,11 @@ class Implied(Fit):
 
     def _fast_system(self) -> System:
         return self.model._system(self.model.prepare(self.panel), self.nobs).padded()
+
+    @property
+    def _design(self) -> Panel:
+        """The panel without the drivers."""
+        return self.model._design(self.panel)
 
     @property
     def _effects(self) -> Params:
@@ -130,6 +136,53 @@ class Implied(Fit):
         axes = [path.columns] if path.ndim == 2 else []
         return self._derive(quantities.Path(name), None, axes, level=level, draws=draws, seed=seed)
 
+    def smoothed(
+        self, name: str | None = None, level: float | None = None, *, draws: int = 400, seed: int = 0
+    ) -> Any:
+        """The path of a dynamic parameter given all dates, where `paths` uses only the earlier ones.
+
+        The filter is read as an approximation to one for a state with noise of its own, as by Buccheri,
+        Bormetti, Corsi and Lillo (2021).
+
+        Args:
+            name: The parameter, by default the first.
+            level: The coverage of pointwise bands, which include the uncertainty of the state as well as
+                that of the estimates.
+            draws: The number of draws of the parameters and of the state behind the bands.
+            seed: Their seed.
+
+        Returns:
+            A series by date, or a frame for a vector. With a `level`, its `Bands`.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> sj.SpatialScore(weights, errors="t").fit(panel).smoothed("rho", level=0.9).lower.shape
+            (79,)
+        """
+        if not self.model.dynamic:
+            raise InputError("A static model has nothing to smooth. Name some parameters in `dynamic`.")
+        name = (
+            self.model.dynamic[0] if name is None else choose("dynamic parameter", name, self.model.dynamic)
+        )
+        path, dates = self.paths[name], len(self.panel.times)
+
+        def label(values: Any) -> Any:
+            return labelled(
+                np.array(values)[:dates], self.panel.times, [path.columns] if path.ndim == 2 else [], name
+            )
+
+        with jax.enable_x64(True):
+            system = self._fast_system()
+            estimate = label(smoothing.path(name, system, self.params | self._effects))
+            if level is None:
+                return estimate
+            probabilities, count = tails(level), whole_number("draws", draws, 20)
+            params, _ = derived.parameter_draws(
+                system, self.inference, self.covariance_kind, count, seed, np.zeros(1, int)
+            )
+            lower, upper = map(label, smoothing.limits(name, system, params, probabilities, seed))
+        return Bands(estimate, lower, upper, level=level, name=name)
+
     def means(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
         """The mean of y, given the regressors and any time effect that the date's own y gives."""
         return self._derive(quantities.mean, dates, [self.panel.units], **bands)
@@ -158,7 +211,7 @@ class Implied(Fit):
 
     def _lags_of_y(self) -> Float[np.ndarray, " K"]:
         """One for each regressor that is a lag of y, for the long run."""
-        if not (lags := np.isin(self.panel.names, list(self.own_lags))).any() or lags.all():
+        if not (lags := np.isin(self._design.names, list(self.own_lags))).any() or lags.all():
             raise InputError(
                 "Long-run impacts need a lag of y and another regressor. Without a lag, they are those of "
                 "the short run. `panel.with_lags(1)` adds one."
@@ -166,9 +219,9 @@ class Implied(Fit):
         return lags * 1.0
 
     def _impacts(self, dates: Any, lags: Any, bands: BandOptions) -> Any:
-        if not self.panel.names:
+        if not self._design.names:
             raise InputError("Impacts are the effects of regressors, and this panel has none.")
-        names = pd.Index(self.panel.names, name="regressor")
+        names = pd.Index(self._design.names, name="regressor")
         result = self._derive(quantities.impacts, dates, [names, IMPACTS], lags, **bands)
         if lags is None:
             return result
@@ -229,6 +282,8 @@ class Implied(Fit):
         """
         from scipy import special
 
+        if level is not None and not self._system.complete().is_elliptical():
+            raise InputError("Intervals for missing values need sj.Normal or sj.StudentT. Leave out level=.")
         parts = self._derive(quantities.imputed, dates, [pd.RangeIndex(3), self.panel.units])
         single = parts.index.nlevels == 1
         centre, scale, freedom = (
@@ -247,7 +302,9 @@ class Implied(Fit):
         )
 
     def _matrix_at(self, row: int) -> Any:
-        raise InputError("This model has no W of its own. Pass weights=.")
+        if (weights := getattr(self.model, "weights", None)) is None:
+            raise InputError("This model has no W of its own. Pass weights=.")
+        return weights.matrices[weights.schedule(self.panel.times)[row]]
 
     def moran(self, weights: Weights | None = None, of: str = "residuals") -> pd.DataFrame:
         """Moran's I at each date, of the standardised "residuals" or of "y", by default with its own W."""
@@ -285,7 +342,7 @@ class Implied(Fit):
         self, regressor: str | None = None, level: float | None = 0.9, *, draws: int = 1000, seed: int = 0
     ) -> "Figure":
         """The three impacts of a regressor (by default the first) over time."""
-        names = self.panel.names
+        names = self._design.names
         name = choose("regressor", regressor, names) if regressor is not None else "".join(names[:1])
         found = self.impacts(level=level, draws=draws, seed=seed)
 

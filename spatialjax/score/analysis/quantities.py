@@ -42,7 +42,7 @@ def unit_effects(system: Autoregression, p: Params, row: Row, extra: None) -> Fl
     """As the intercepts of the static model would stand at this date's parameters."""
     means = system.fresh_means(p, [name for name in ("intercept", "centre") if name in p], row)
     blank = jax.tree.map(jnp.zeros_like, {name: row[name] for name in ("y", "wy") if name in row})
-    return -system.gross_errors(p, means, row | blank) if system.means_inside else means.outside
+    return -system.disturbances(p, means, row | blank) if system.means_inside else means.outside
 
 
 def imputed(system: System, p: Params, row: Row, extra: None) -> Float[Array, "3 N"]:
@@ -86,7 +86,7 @@ def association(system: System, p: Params, row: Row, extra: None) -> Scalar:
 
 def impacts(system: System, p: Params, row: Row, lags: Float[Array, " K"] | None) -> Float[Array, "K 3"]:
     """Direct, indirect and total impacts. They are those of the long run if `lags` marks the lags of y."""
-    if isinstance(system, Autoregression):
+    if isinstance(system, Autoregression) and system.has_common_rho():
         (beta, theta), rho = system.slopes(p), p["rho"] * system.means_inside
         if lags is not None:
             rest = 1 - lags @ beta
@@ -111,7 +111,7 @@ def impacts(system: System, p: Params, row: Row, lags: Float[Array, " K"] | None
 def persistence(system: Autoregression, p: Params, row: Row, lags: Float[Array, " K"]) -> Scalar:
     """The share of a lasting shift in all of y that its lags and neighbours pass back."""
     beta, theta = system.slopes(p)
-    return lags @ beta + (p["rho"] * system.means_inside + lags @ theta) * system.row_sums(p, row).mean()
+    return lags @ beta + jnp.mean((p["rho"] * system.means_inside + lags @ theta) * system.row_sums(p, row))
 
 
 def expected_errors(system: System, p: Params, row: Row) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
@@ -137,7 +137,7 @@ def weights(system: Autoregression, p: Params, row: Row, extra: None) -> Float[A
 
 
 def response(system: Autoregression, p: Params, row: Row, shock: Float[Array, " N"]) -> Float[Array, " N"]:
-    return system.solve(p, row, shock)
+    return system.solve(p, row, system.spread(p, shock))
 
 
 def neighbourhood(
@@ -145,8 +145,8 @@ def neighbourhood(
 ) -> Float[Array, "orders N"]:
     """`(rho W)^k shock` for k = 1, 2, ..., one for each entry of `orders`."""
     shock, orders = extra
-    step = p["rho"] * system.matrix(p, row)
-    return lax.scan(lambda effect, _: (step @ effect,) * 2, shock, orders)[1]
+    step = system.spillover(p, row)
+    return lax.scan(lambda effect, _: (step @ effect,) * 2, system.spread(p, shock), orders)[1]
 
 
 def objective(system: System, p: Params, row: Row, power: Scalar) -> Float[Array, " N"]:

@@ -1,14 +1,17 @@
 """Fisher information from a sampler, for laws that have no formula for it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from spatialjax.core.arrays import Params, Scalar
-from spatialjax.estimation.parameters import Parameter
+
+# The squared score and minus the second derivative have the same mean, unless they differ by this many
+# standard errors.
+_MOST_GAP = 6.0
 
 
 def has_jumps(sample: Callable[[Params], Array], p: Params) -> bool:
@@ -31,44 +34,67 @@ def has_jumps(sample: Callable[[Params], Array], p: Params) -> bool:
     return id(jaxpr.outvars[0]) in jumping
 
 
+def _controlled_mean(values: Array, controls: list[Array], weights: Float[Array, " draws"]) -> Array:
+    """The mean over draws, less the part that its regression on controls of mean zero explains."""
+
+    def mean(terms: Array) -> Array:
+        return jnp.tensordot(weights, terms, 1)[None]
+
+    controls = [jnp.broadcast_to(control, values.shape) for control in controls]
+    while controls:
+        control, *controls = controls
+        centred = control - mean(control)
+        variance = mean(centred**2)
+        usable = variance > 1e-18 * mean(control**2) + 1e-200
+        slopes = [
+            jnp.where(usable, mean(one * centred) / jnp.where(usable, variance, 1.0), 0.0)
+            for one in (values, *controls)
+        ]
+        values, *controls = (
+            one - slope * control for one, slope in zip((values, *controls), slopes, strict=True)
+        )
+    return mean(values)[0]
+
+
 def sampled_information(
-    log_density: Callable[[Params, Array], Scalar],
-    sample: Callable[[Params, PRNGKeyArray], Array],
-    p: Params,
-    dynamic: Mapping[str, Parameter],
-    draws: int,
+    log_density: Callable[[Float[Array, " D"], Array], Scalar],
+    samples: Float[Array, "draws N"],
+    state: Float[Array, " D"],
     discrete: bool,
-) -> Params:
-    """The information of each entry of the `dynamic` parameters, averaged over `draws` samples.
+    full: bool,
+) -> Array:
+    """The information of a `state` on the link scale from `samples` of y: a matrix, or its diagonal.
 
-    Every date and every call uses the same keys, so the likelihood is a deterministic function. For a
-    continuous law the result is the mean squared score, and it is smooth because the draws are.
+    It is the mean squared score, with two control variates: the score, and the squared score plus the second
+    derivative. Both have mean zero. That leaves no error where the second derivative is linear in the score,
+    as in an exponential family, and far less than the plain mean elsewhere.
 
-    Discrete draws, and those of a mixture, jump as the parameters move. For them the result is the mean of
-    minus the second derivative on the link scale. Under a canonical link it does not depend on the draw at
-    all, and otherwise it varies far less than the squared score. Likelihood ratios carry its derivative.
+    Every date and every call uses the same keys, so the likelihood is a deterministic function. Discrete
+    draws, and those of a mixture, jump as the parameters move, and likelihood ratios carry their derivative.
     """
-    keys = jax.random.split(jax.random.key(0), draws)
-    source = lax.stop_gradient(p) if discrete else p
-    samples = jax.vmap(lambda key: sample(source, key))(keys).astype(float)
+    weights = jnp.full(len(samples), 1 / len(samples))
     if discrete:
-        values = jax.vmap(lambda y: log_density(p, y))(samples)
+        values = jax.vmap(log_density, (None, 0))(state, samples)
         weights = jax.nn.softmax(values - lax.stop_gradient(values))
-    else:
-        weights = jnp.full(draws, 1 / draws)
 
-    def of(name: str) -> Array:
-        link, shape = dynamic[name], p[name].shape
+    def derivatives(y: Array) -> tuple[Array, Array]:
+        hessian, score = jax.jacfwd(lambda at: (jax.grad(log_density)(at, y),) * 2, has_aux=True)(state)
+        return score, hessian if full else jnp.diag(hessian)
 
-        def density(free: Array, y: Array) -> Scalar:
-            return log_density(p | {name: link.constrain(free.reshape(shape))}, y)
-
-        free = link.unconstrain(p[name]).reshape(-1)
-        information = weights @ jax.vmap(jax.grad(density), (None, 0))(free, samples) ** 2
-        if discrete:
-            curvature = -weights @ jax.vmap(lambda y: jnp.diag(jax.hessian(density)(free, y)))(samples)
-            information = jnp.where(curvature > 0, curvature, information)
-        _, slopes = jax.jvp(link.constrain, (free,), (jnp.ones_like(free),))
-        return (information / slopes**2).reshape(shape)
-
-    return {name: of(name) for name in dynamic}
+    scores, hessians = jax.vmap(derivatives)(samples)
+    sides = [scores[:, :, None], scores[:, None, :]] if full else [scores]
+    squares = sides[0] * sides[-1]
+    # At a kink, as of a Laplace density, the second derivative misses a part of the information.
+    gaps = lax.stop_gradient(squares + hessians)
+    # A few draws can hide how much a squared score varies, which for a normal one is twice its squared mean.
+    spread = jnp.sqrt(
+        jnp.maximum(gaps.var(axis=0), 2 * lax.stop_gradient(hessians).mean(axis=0) ** 2) / len(gaps)
+    )
+    holds = (jnp.abs(gaps.mean(axis=0)) <= _MOST_GAP * spread) & hessians.any(axis=0)
+    plain, controlled = (
+        _controlled_mean(squares, sides, weights),
+        _controlled_mean(-hessians, [*sides, squares + hessians], weights),
+    )
+    sound = holds & (jnp.eye(len(state)) * controlled >= 0 if full else controlled > 0)
+    result = jnp.where(sound, controlled, plain)
+    return (result + result.T) / 2 if full else result

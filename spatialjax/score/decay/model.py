@@ -24,17 +24,24 @@ from spatialjax.estimation.problems import Problem
 from spatialjax.estimation.solution import Solution
 from spatialjax.estimation.space import Request
 from spatialjax.score import filtering
-from spatialjax.score.arguments import dynamic_names
+from spatialjax.score.arguments import regressor_names
 from spatialjax.score.decay import tabulation
 from spatialjax.score.decay.kernel import Decay, LogDecay
 from spatialjax.score.decay.result import DecayFit
 from spatialjax.score.decay.system import DecaySystem
 from spatialjax.score.decay.tabulated import TabulatedSystem, inner_products, trusted_pieces
 from spatialjax.score.model import MISSING, Prepared
-from spatialjax.score.panels.model import SpatialModel
+from spatialjax.score.panels.model import WITH_THETA, SpatialModel
+from spatialjax.score.recursions import Chosen, DriverNames, Orders
 from spatialjax.score.regression import Regression, distribution_problems
-from spatialjax.score.system import SCALINGS, System
+from spatialjax.score.system import System
 
+_FORMS = {
+    "lag": "",
+    "durbin": ", Durbin form",
+    "error": ", error form",
+    "durbin_error": ", Durbin error form",
+}
 # All in log gamma: the default table's reach below the natural range, how near an end a path may come
 # before `fit` widens the table, and by how much it does.
 _FOOTROOM, _NEAR, _WIDENING = 3.0, 0.1, 2.5
@@ -58,17 +65,20 @@ class DistanceDecay(SpatialModel[DecayFit]):
 
         y[t] = rho W(gamma[t]) y[t] + intercept + X[t] beta + e[t]
 
-    `params` holds `rho`, `gamma`, `intercept`, `beta`, `sigma2` and `nu`, as far as the model has them.
-    A dynamic parameter p gives way in `params` to `p_level`, `p_gain` and `p_persistence`, on its link scale.
+    The other forms are those of `SpatialScore`, with the same W(gamma[t]) throughout.
+
+    `params` holds `rho`, `gamma`, `intercept`, `beta`, `theta`, `sigma2` and `nu`, as far as the model has
+    them. A dynamic parameter p gives way in `params` to `p_level`, `p_gain` and `p_persistence`, on its link
+    scale.
 
     Args:
         distances: The `Distances`.
         decay: "exponential" for `exp(-gamma d)`, "power" for `d^-gamma`, a JAX function `decay(gamma, d)`,
             or a `LogDecay`.
         normalize: "spectral" or "row", applied at every date.
-        dynamic: Any of "gamma", "rho", "sigma2", "intercept" and "beta"; `()` is the static model.
+        dynamic: Any of "gamma", "rho", "sigma2", "intercept", "beta" and "theta"; `()` is the static model.
         errors: "normal", or "t" for the multivariate t law with squared scale sigma2.
-        scaling: "unit", "sqrt" or "inverse": the score times its information to the power 0, -1/2, -1.
+        scaling: "unit", "sqrt", "inverse", "full_sqrt" or "full_inverse", as in `SpatialScore`.
         intercept: "common", "unit", "time", "both" or "none", as in `SpatialScore`.
         correction: Whether to remove the bias that unit effects cause in sigma2 and in the lags of y.
         variance: "common" or "unit".
@@ -76,6 +86,12 @@ class DistanceDecay(SpatialModel[DecayFit]):
         method: "auto" interpolates in log gamma if gamma is dynamic and rho is not. "direct" does exact
             linear algebra at each date.
         gamma_range: The lowest and highest gamma in the table. The default follows the distances.
+        form: "lag", "durbin", "error" or "durbin_error". The Durbin forms do exact algebra at each date.
+        lagged: The regressors that have a theta, as in `SpatialScore`.
+        orders: As in `ScoreModel`, like the next three.
+        drivers: Regressors that shift a state and leave the mean, as in `{"gamma": ["rate"]}`.
+        per_entry: Which vectors have a gain and a persistence for each entry.
+        random_walk: Which states are random walks.
     """
 
     distances: Distances = eqx.field(static=True)
@@ -101,19 +117,29 @@ class DistanceDecay(SpatialModel[DecayFit]):
         method: str = "auto",
         gamma_range: tuple[float, float] | None = None,
         correction: bool = False,
+        form: str = "lag",
+        lagged: Iterable[str] | str | None = None,
+        orders: Orders = (1, 1),
+        drivers: DriverNames = None,
+        per_entry: Chosen = False,
+        random_walk: Chosen = False,
     ) -> None:
         if not isinstance(distances, Distances):
             raise InputError(
                 f"DistanceDecay takes Distances, not {type(distances).__name__}. Use sj.Distances(matrix) "
                 "or sj.Distances.from_coordinates(points)."
             )
-        self.fitted_to, self.missing = None, choose("missing", missing, MISSING)
+        self.missing, self.form = choose("missing", missing, MISSING), choose("form", form, _FORMS)
+        self.lagged, self.lags_common = regressor_names("lagged", lagged), normalize != "row"
+        if lagged is not None and form not in WITH_THETA:
+            raise InputError(f'The form "{form}" lags no regressors. Use "durbin" or "durbin_error".')
         self.distances = distances
         self.kernel = Decay(decay, normalize)
         self.options = Regression(errors, intercept, variance, correction)
-        self.scaling = choose("scaling", scaling, SCALINGS)
-        means = ["intercept"] * (intercept != "none") + ["beta"]
-        self.dynamic = dynamic_names(dynamic, ["gamma", "rho", *means, "sigma2"])
+        means = ["intercept"] * (intercept != "none") + ["beta"] + ["theta"] * (form in WITH_THETA)
+        self._set_dynamics(
+            dynamic, ["gamma", "rho", *means, "sigma2"], scaling, orders, drivers, per_entry, random_walk
+        )
         self._check_dynamics()
         self.method = choose("method", method, ("auto", "direct"))
         ends = None if gamma_range is None else as_float(gamma_range, "gamma_range")
@@ -149,6 +175,7 @@ class DistanceDecay(SpatialModel[DecayFit]):
             self.scaling,
             self.method,
             self.gamma_range,
+            self.form,
         )
 
     def _table(self, distances: Distances, route: str) -> tabulation.Table | None:
@@ -167,9 +194,13 @@ class DistanceDecay(SpatialModel[DecayFit]):
     def _precompute(self, panel: Panel) -> DecayArrays:
         distances, first = self.distances.aligned(panel.units), np.array(self.natural_range)
         scalar = self.dynamic == ("gamma",) and self.options.variance == "common"
-        scalar &= not (self.options.by_unit or self.options.by_date)
+        scalar &= self.form == "lag" and not (self.options.by_unit or self.options.by_date)
         table = None
-        if self.method == "auto" and "gamma" in self.dynamic and "rho" not in self.dynamic:
+        # The table serves the information of gamma by itself, and no lags of the regressors.
+        suits = self.form not in WITH_THETA and not (
+            self.scaling.startswith("full") and len(self.dynamic) > 1
+        )
+        if self.method == "auto" and suits and "gamma" in self.dynamic and "rho" not in self.dynamic:
             one_variance = self.options.variance == "common" and "sigma2" not in self.dynamic
             one_variance &= not self.options.by_date
             route = "forms" if scalar and not panel.names else "basis" if one_variance else "matrix"
@@ -200,15 +231,30 @@ class DistanceDecay(SpatialModel[DecayFit]):
             first,
             self.kernel,
         )
-        return DecaySystem(*common) if table is None else TabulatedSystem(*common, table, products, lags)
+        form: dict[str, Any] = {"form": self.form, "lagged_columns": tuple(self._lagged_columns(panel.axes))}
+        return (
+            DecaySystem(*common, **form)
+            if table is None
+            else TabulatedSystem(*common, table, products, lags, **form)
+        )
 
-    def _labels(self, axes: Axes) -> dict[str, pd.Index]:
-        return {"intercept": axes.units, "sigma2": axes.units, "beta": pd.Index(axes.names)}
+    def _own_labels(self, axes: Axes) -> dict[str, pd.Index]:
+        names = pd.Index(axes.names)
+        return {
+            "intercept": axes.units,
+            "sigma2": axes.units,
+            "beta": names,
+            "theta": names[self._lagged_columns(axes)],
+        }
 
     def _spectrum(self, panel: Panel) -> None:
         return None
 
     def _check_design(self, panel: Panel, fixed: list[str]) -> None:
+        if self.form in WITH_THETA and not self._lagged_columns(panel.axes):
+            raise InputError(
+                f'The form "{self.form}" needs a regressor to lag. Add one, or use "lag" or "error".'
+            )
         columns = {
             name: values for name, values in panel.regressors().items() if f"beta[{name}]" not in fixed
         }
@@ -231,6 +277,7 @@ class DistanceDecay(SpatialModel[DecayFit]):
         if solved.problems:
             return solved
         direct = float(filtering.loglik(system.plain(), solution.params))
+        direct -= 0.0 if self.penalty is None else float(self.penalty(solution.params))
         if (
             not (below or above or blocked)
             and abs(direct - solution.status.loglik) <= 1e-9 * data.panel.y.size
@@ -249,6 +296,8 @@ class DistanceDecay(SpatialModel[DecayFit]):
         yield from distribution_problems(
             self.options, self.dynamic, panel, paths.get("nu", solution.params.get("nu"))
         )
+        if self.form in WITH_THETA:
+            return
         name = "rho_level" if "rho" in self.dynamic else "rho"
         size = np.sqrt(np.mean(np.square(paths["rho"] if "rho" in paths else solution.params[name])))
         # Near rho = 0 its information is at least that of a W with equal weights, about 2 a date.
@@ -266,11 +315,15 @@ class DistanceDecay(SpatialModel[DecayFit]):
         details |= self._describe_dynamics() | self.options.describe()
         if "gamma" in self.dynamic:
             details["Link"] = "gamma = exp(f)" + (", rho = tanh(f)" if "rho" in self.dynamic else "")
-        return f"{'Score-driven' if self.dynamic else 'Static'} distance-decay model", details
+        return (
+            f"{'Score-driven' if self.dynamic else 'Static'} distance-decay model{_FORMS[self.form]}",
+            details,
+        )
 
     def __repr__(self) -> str:
         options = {"decay": self.kernel.name, "normalize": self.kernel.normalize, "dynamic": self.dynamic}
         options |= {"scaling": self.scaling, "method": self.method} | self.options.arguments()
+        options |= ({} if self.form == "lag" else {"form": self.form}) | self.recursion.arguments()
         return f"DistanceDecay({self.distances}, {', '.join(f'{k}={v!r}' for k, v in options.items())})"
 
 
@@ -278,8 +331,8 @@ def _contact(system: TabulatedSystem, solution: Solution) -> tuple[int, int, boo
     """Whether the best path met the table's lower end, its upper end, or a piece that is not accurate."""
     if solution.status.converged and not solution.highest.loglik > solution.status.loglik + 1e-3:
         return 0, 0, False
-    result, states, _ = jax.device_get(filtering.diagnosed(system, solution.highest.params))
-    path = states[: None if result.status.ok else int(result.status.first_bad) + 1, 0]
+    result = jax.device_get(filtering.diagnosed(system, solution.highest.params).filtered)
+    path = np.log(result.paths["gamma"][: None if result.status.ok else int(result.status.first_bad) + 1])
     edges, low, high = np.asarray(system.table.edges), path.min() - _NEAR, path.max() + _NEAR
     trusted = np.asarray(trusted_pieces(system, solution.highest.params))
     return (

@@ -1,5 +1,6 @@
 """The law of `DistanceDecay`, by exact linear algebra at each date."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ from spatialjax.score import regression
 from spatialjax.score.autoregression import Autoregression, Means
 from spatialjax.score.decay.kernel import Decay
 from spatialjax.score.panels.correction import Spectrum
-from spatialjax.score.spatial.system import SpatialArrays, SpatialSystem
+from spatialjax.score.spatial.system import SpatialArrays, SpatialSystem, regressor_lags
 from spatialjax.score.system import Row
 
 _GAMMAS_TRIED = 20
@@ -31,11 +32,23 @@ class DecaySystem(Autoregression):
     first: Any
     decay: Decay = static()
 
+    def moving_terms(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.dynamic + ("theta",) * ("gamma" in self.dynamic)))
+
+    def add_means(self, means: Means, p: Params, names: Iterable[str], row: Row) -> Means:
+        names = list(names)
+        inside, outside, lagged = super().add_means(means._replace(inside=0 * means.inside), p, names, row)
+        if "theta" in names:
+            inside = inside + (row["x"] @ self.slopes(p)[1]) @ self.matrix(p, row).T
+        if self.means_inside:
+            return Means(means.inside + inside, outside, lagged)
+        return Means(means.inside, outside + inside, lagged)
+
     def declare(self) -> dict[str, Parameter]:
         # Plain powers, so that a concrete range stays concrete under an outer `jit`.
         low, high = np.e ** self.natural_range[0], np.e ** (self.natural_range[1] + _HEADROOM)
         spatial = {"rho": Interval(0.0), "gamma": Positive(1.0, search=(low, high))}
-        return spatial | self.declare_regression(0)
+        return spatial | self.declare_regression(len(self.lagged_columns))
 
     def reported(self) -> tuple[str, ...]:
         return ("gamma", *(name for name in self.dynamic if name != "gamma"))
@@ -85,6 +98,9 @@ class DecaySystem(Autoregression):
         return self.density_of_errors(p, shared, row, logdet, errors, along)
 
     def spatial_information(self, name: str, p: Params, shared: dict[str, Any], row: Row) -> Scalar:
+        if name == "gamma" and self.lagged_columns:
+            return self.dense_information(name, p, row)
+
         def spillover(value: Scalar) -> Array:
             q = p | {name: value}
             return q["rho"] * (shared["W"] if "W" in shared else self.matrix(q, row))
@@ -92,16 +108,17 @@ class DecaySystem(Autoregression):
         product, change = jax.jvp(spillover, (p[name],), (jnp.ones(()),))
         G = change @ linalg.inverse(jnp.eye(self.units) - product)
         along = 1 - product.sum(axis=1) if self.options.by_date else None
-        return regression.dense_spillover_information(p, G, self.means(p, row).inside, along)
+        return regression.dense_spillover_information(p, G, G @ self.means(p, row).inside, along)
 
     def _static_fit(self, gamma: Scalar, W: Float[Array, "N N"]) -> tuple[Scalar, Params]:
         xp = namespace(W, self.y)
         # W is similar to this symmetric matrix.
         eigenvalues = linalg.symmetric_eigen(xp.nan_to_num(xp.sqrt(W) * xp.sqrt(W.T)))[0]
         spectra, schedule = xp.stack([eigenvalues, 0 * eigenvalues])[None], np.zeros(len(self.y), int)
-        arrays = SpatialArrays(
-            self.y @ W.T, self.x[..., :0], schedule, W[None], spectra, W.sum(axis=1)[None], None
+        lags = regressor_lags(
+            self.form, self.lagged_columns, lambda x: xp.einsum("ij,tjk->tik", W, x), self.x
         )
+        arrays = SpatialArrays(self.y @ W.T, lags, schedule, W[None], spectra, W.sum(axis=1)[None], None)
         fixed = SpatialSystem(
             self.y,
             (),
@@ -110,11 +127,11 @@ class DecaySystem(Autoregression):
             self.options,
             arrays,
             np.array([-1.0, 1.0]),
-            "lag",
             False,
             (),
-            (),
             False,
+            form=self.form,
+            lagged_columns=self.lagged_columns,
         )
         value, guess, _ = fixed.profile()
         return value, guess | {"gamma": gamma}

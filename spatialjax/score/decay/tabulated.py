@@ -165,7 +165,7 @@ class TabulatedSystem(DecaySystem):
         if "G" in shared:
             G = jnp.tensordot(weights, shared["G"][piece], 1)
             inside, along = self.means(p, row).inside, self.time_direction(p, row)
-            per_unit_rho = regression.dense_spillover_information(p, G, inside, along)
+            per_unit_rho = regression.dense_spillover_information(p, G, G @ inside, along)
         else:
             per_unit_rho = jnp.sum(weights * shared["information"][piece])
         if self.table.moved is not None and self.table.inverse is not None:

@@ -52,7 +52,7 @@ def _cells(system: System, params: Params, directions: Params) -> tuple[Cells, C
         context, dated = filtering.begin(system, params)
 
         def one(entry: tuple[Array, Row]) -> Cells:
-            p, row = system.natural(context.params, entry[0]), entry[1]
+            p, row = system.natural(context.params, *entry), entry[1]
             if "observed" not in row:
                 errors = law.innovations(p, row)[0]
             else:
@@ -65,7 +65,9 @@ def _cells(system: System, params: Params, directions: Params) -> tuple[Cells, C
             spatial = jnp.stack([p["rho"], jnp.log(p.get("gamma", 1.0))])
             return Cells(errors, jnp.broadcast_to(jnp.log(p["sigma2"]), errors.shape), spatial)
 
-        return lax.map(one, (filtering.run(context, dated, context.level)[0][:-1], system.raw()))
+        return lax.map(
+            one, (filtering.run(context, dated, context.level)[0][:-1], system.with_drivers(system.raw()))
+        )
 
     return jax.vmap(lambda one: jax.jvp(along_path, (params,), (one,)), out_axes=(None, -1))(directions)
 

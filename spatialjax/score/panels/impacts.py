@@ -16,9 +16,9 @@ from spatialjax.estimation.covariance import root
 from spatialjax.score.analysis import quantities
 from spatialjax.score.analysis.implied import IMPACTS
 from spatialjax.score.autoregression import Autoregression
-from spatialjax.score.panels.correction import lag_table, largest_root
+from spatialjax.score.panels.correction import lag_table
 
-_NAMES = ("rho", "gamma", "beta", "theta")
+_NAMES = ("rho", "gamma", "shares", "beta", "theta")
 # The step of the delta method, in standard errors.
 _STEP = 1e-4
 
@@ -34,15 +34,21 @@ def _unstable(fit: Any, law: Autoregression, draws: Params, long_run: bool) -> A
     declared, count = law.declare(), len(draws["beta"])
     bad = np.zeros(count, dtype=bool)
     for name in {"rho", "gamma"} & draws.keys():
-        bad |= ~declared[name].contains(draws[name])
+        bad |= ~declared[name].contains(draws[name]).reshape(count, -1).all(axis=1)
+    if not law.has_common_rho():
+        # The rho of one unit may leave its range while the model as a whole stays stable.
+        row = {name: rows[0] for name, rows in law.raw().items()}
+        for k in np.flatnonzero(bad):
+            spillover = law.spillover({name: values[k] for name, values in draws.items()}, row)
+            bad[k] = np.abs(np.linalg.eigvals(spillover)).max() >= 1
     if long_run:
         lags, nodes = (
-            lag_table(fit.panel[: fit.nobs]),
+            lag_table(fit._design[: fit.nobs]),
             fit._extreme_eigenvalues(law, law.at_levels(fit.params)),
         )
         for k in np.flatnonzero(~bad):
             p = law.constants() | {name: values[k] for name, values in draws.items()}
-            bad[k] = not largest_root(law.lag_coefficients(p, lags, nodes)) < 1
+            bad[k] = not law.largest_root(p, lags, nodes) < 1
     return bad
 
 
@@ -65,7 +71,7 @@ def impact_table(
     draws = type(layout)({name: shape for name, shape in layout.shapes.items() if name in _NAMES}).unflatten(
         points
     )
-    lags = fit._lags_of_y() if long_run else np.zeros(len(fit.panel.names))
+    lags = fit._lags_of_y() if long_run else np.zeros(len(fit._design.names))
     with jax.enable_x64(True):
         values = np.array(_impacts(law, draws, lags))[:, lags == 0 if long_run else slice(None)]
     estimate, slopes = values[0], np.subtract(*np.split(values[1:-count], 2)) / (2 * _STEP)
@@ -82,7 +88,7 @@ def impact_table(
             f"on the size of the {'long' if long_run else 'short'}-run impacts.",
             StabilityWarning,
         )
-    names = [name for name, lag in zip(fit.panel.names, lags, strict=True) if not lag]
+    names = [name for name, lag in zip(fit._design.names, lags, strict=True) if not lag]
     columns = {
         "estimate": estimate,
         "std_error": np.linalg.norm(slopes, axis=0),

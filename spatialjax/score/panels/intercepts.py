@@ -18,7 +18,7 @@ from spatialjax.estimation.space import layout_of
 from spatialjax.score.autoregression import Autoregression
 from spatialjax.score.simulation import Lags
 
-# In the error forms, the intercepts of at most this many units get the whole covariance of the model.
+# With dependent errors, the intercepts of at most this many units get the whole covariance of the model.
 _MOST_DENSE = 1000
 
 
@@ -44,18 +44,17 @@ def listed(law: Autoregression, params: Params, inference: Inference, named: Par
     layout, dates, influence = inference.layout, len(law.y), _influence(law, params)
     sizes = np.sqrt(np.nan_to_num(inference.variances("hessian")))
     slopes = np.zeros((law.units, layout.size))
-    for k in np.flatnonzero(layout.mask("rho", "gamma", "beta", "theta") & inference.interior):
+    for k in np.flatnonzero(layout.mask("rho", "gamma", "shares", "beta", "theta") & inference.interior):
         step = np.eye(layout.size)[k] * 1e-3 * (sizes[k] or 1e-3)
         ahead, behind = (
             law.completed(layout.unflatten(inference.values + one))["intercept"] for one in (step, -step)
         )
         slopes[:, k] = (ahead - behind) / (2 * step[k])
     covariance: Any = np.sum(influence**2, axis=1)
-    if "nu" not in params and (law.means_inside or law.units <= _MOST_DENSE):
+    if "nu" not in params and ((law.means_inside and "lam" not in params) or law.units <= _MOST_DENSE):
         covariance = np.broadcast_to(params["sigma2"] / dates, law.units)
-        if not law.means_inside:
-            W = law.matrix(params, {"schedule": 0})
-            multiplier = np.linalg.inv(np.eye(law.units) - params["rho"] * W)
+        if (matrix := law.intercept_filter(params)) is not None:
+            multiplier = np.linalg.inv(matrix)
             covariance = (multiplier * covariance) @ multiplier.T
     own = Concentrated("intercept", influence, covariance)
     return inference.including(

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, cast
 
 import equinox as eqx
@@ -10,10 +10,12 @@ import jax
 import numpy as np
 
 from spatialjax.core.arrays import Params, is_traced, on_host
+from spatialjax.core.checks import choose
 from spatialjax.core.errors import BiasWarning, InputError, listing
 from spatialjax.core.status import Status
 from spatialjax.data.checks import has_large_offsets, refuse_constant_series
 from spatialjax.data.gaps import fitted_effects, predicted_regressors
+from spatialjax.data.labels import Axes
 from spatialjax.data.panel import Panel
 from spatialjax.estimation.arguments import Options
 from spatialjax.estimation.covariance import CLUSTERED
@@ -22,7 +24,7 @@ from spatialjax.estimation.problems import Problem, caveats
 from spatialjax.estimation.solution import solve
 from spatialjax.estimation.space import Request
 from spatialjax.score import arguments, report
-from spatialjax.score.autoregression import Autoregression
+from spatialjax.score.autoregression import CENTRING, Autoregression
 from spatialjax.score.likelihood import ScoreLikelihood
 from spatialjax.score.model import Prepared, Result, ScoreDriven
 from spatialjax.score.panels import intercepts, lags, problems
@@ -31,6 +33,7 @@ from spatialjax.score.regression import Regression
 from spatialjax.score.simulation import Lags
 from spatialjax.score.system import System
 
+WITH_THETA = ("durbin", "durbin_error", "slx")
 # Errors are clustered by unit by default for at most this many dates, and at least this many units.
 _SHORT_PANEL, _MANY_UNITS = 50, 10
 # If the adjusted likelihood has no maximum, these shares of the adjustment are tried in turn.
@@ -41,6 +44,9 @@ class SpatialModel(ScoreDriven[Result]):
     """A model whose system is an `Autoregression`."""
 
     options: Regression = eqx.field(static=True)
+    form: str = eqx.field(static=True)
+    lagged: tuple[str, ...] | None = eqx.field(static=True)
+    lags_common: bool = eqx.field(static=True)
 
     @abc.abstractmethod
     def _spectrum(self, panel: Panel) -> Spectrum | None:
@@ -51,12 +57,26 @@ class SpatialModel(ScoreDriven[Result]):
         """The distribution of the errors, "normal" or "t"."""
         return self.options.errors
 
+    def _lagged_columns(self, axes: Axes) -> list[int]:
+        """The regressors that have a theta."""
+        if self.form not in WITH_THETA:
+            return []
+        if self.lagged is None:
+            return [k for k, common in enumerate(axes.common) if self.lags_common or not common]
+        return sorted(
+            {axes.names.index(choose("lagged regressor", name, axes.names)) for name in self.lagged}
+        )
+
     def _check_dynamics(self) -> None:
         if "intercept" in self.dynamic and (self.options.by_date or self.options.corrects):
             option = "correction=True" if self.options.intercept == "unit" else "time effects"
             raise InputError(f"An intercept cannot move in a model with {option}. Take it out of `dynamic`.")
         if "factor" in self.dynamic and self.options.by_date:
             raise InputError('Time effects absorb a part of the factor. Use intercept="unit" with it.')
+
+    def _further_problems(self, fit: Any, law: Autoregression, params: Params) -> Iterable[Problem]:
+        """Warnings that need the labelled fit."""
+        return ()
 
     def _can_cluster(self) -> bool:
         return True
@@ -102,12 +122,12 @@ class SpatialModel(ScoreDriven[Result]):
     def _with_effects(self, law: System, data: Prepared, sample: int) -> System:
         effects = correction = None
         if self.options.corrects:
-            correction = Correction.of(data.panel, sample, self.options.by_date)
+            correction = Correction.of(self._design(data.panel), sample, self.options.by_date)
             if len(correction.lags):
                 correction = correction._replace(spectrum=self._spectrum(data.panel))
         if self.options.by_unit:
             concentrated = not self._lists_intercepts
-            centred = concentrated and bool({"rho", "gamma"} & set(self.dynamic))
+            centred = concentrated and bool(CENTRING & set(self.dynamic))
             effects = FixedEffects(concentrated, centred, np.asarray(sample), correction)
         return dataclasses.replace(cast(Autoregression, law), effects=effects, x_errors=data.x_errors)
 
@@ -123,7 +143,7 @@ class SpatialModel(ScoreDriven[Result]):
         if shapes.keys() <= given.keys():
             return params | given
         means = given.get("intercept", np.zeros(law.units))
-        if not {"rho", "gamma"} & set(self.dynamic):
+        if not CENTRING & set(self.dynamic):
             return params | dict.fromkeys(shapes, np.zeros(law.units)) | given
         return params | given | intercepts.around_means(law, params, means, own)
 
@@ -145,12 +165,13 @@ class SpatialModel(ScoreDriven[Result]):
         others = ~likelihood.system.layout().mask("intercept")
         if not self.options.correction and (
             not self._is_within_estimator(data)
+            or self.penalty is not None
             or is_traced(request.fixed)
             or not np.isnan(np.vstack([request.fixed, request.bounds])[:, ~others]).all()
         ):
             return likelihood, request
         fixed, start, bounds = (part[..., others] for part in request[:3])
-        return self._likelihood_type(_concentrated(likelihood.system)), request._replace(
+        return dataclasses.replace(likelihood, system=_concentrated(likelihood.system)), request._replace(
             fixed=fixed, start=start, bounds=bounds
         )
 
@@ -165,8 +186,9 @@ class SpatialModel(ScoreDriven[Result]):
             return Solved(self, data, request, solution)
         full = cast(Correction, on_host(lags.correction_of(likelihood.system)))
         for strength in _STRENGTHS:
-            weaker = self._likelihood_type(
-                lags.with_correction(likelihood.system, full._replace(pairs=strength * full.pairs))
+            weaker = dataclasses.replace(
+                likelihood,
+                system=lags.with_correction(likelihood.system, full._replace(pairs=strength * full.pairs)),
             )
             if (other := solve(weaker, searched, False, offsets)).status.converged:
                 message = (
@@ -215,6 +237,7 @@ class SpatialModel(ScoreDriven[Result]):
         found[:0] = problems.level_problems(fit, law)
         found += caveats(fit.inference, covariance, self._can_cluster())
         found += problems.panel_problems(fit, law, params, weakened=bool(solved.problems))
+        found += self._further_problems(fit, law, params)
         remarks = (*fit.remarks, *problems.remarks(fit, law))
         return dataclasses.replace(fit, remarks=remarks, notes=tuple(message for _, message in found)), found
 

@@ -66,7 +66,7 @@ def _unit_effect_bias(fit: Any, law: Autoregression) -> Iterator[Problem]:
         return
     if not inference.interior[inference.layout.mask("intercept")].all():
         return
-    correction = Correction.of(fit.panel, fit.nobs, options.by_date)
+    correction = Correction.of(fit._design, fit.nobs, options.by_date)
     bias = inference.layout.mask("sigma2") * inference.values * (1 - 1 / correction.share)
     if len(correction.lags):
         law = with_correction(law, correction._replace(spectrum=fit.model._spectrum(fit.panel)))
@@ -80,10 +80,11 @@ def _unit_effect_bias(fit: Any, law: Autoregression) -> Iterator[Problem]:
 
 def _dummy_bias(fit: Any, law: Autoregression, p: Params) -> Iterator[Problem]:
     """Each regressor that is common to all units takes out one date's worth of W's largest eigenvalue."""
-    common = [name for name, same in zip(fit.panel.names, fit.panel.axes.common, strict=True) if same]
+    common = [name for name, same in zip(fit._design.names, fit._design.axes.common, strict=True) if same]
     if (
         2 * len(common) < fit.nobs
         or "rho" not in fit.inference.rows
+        or "lam" in p
         or {"intercept", "factor"} & set(law.dynamic)
     ):
         return
@@ -174,7 +175,7 @@ def level_problems(fit: Any, law: Autoregression) -> Iterator[Problem]:
     y = law.y - law.y.mean(axis=1, keepdims=True) * law.options.by_date
     if (ratio := np.sqrt(np.mean(y.mean(axis=0) ** 2) / y.var(axis=0).mean())) > _LEVELS:
         advice = 'intercept="unit" and correction=True' if "factor" in law.dynamic else 'intercept="both"'
-        if absorbed := _absorbed(fit.panel, by_date="factor" not in law.dynamic):
+        if absorbed := _absorbed(fit._design, by_date="factor" not in law.dynamic):
             advice += f", and without the regressors {listing(absorbed, 4)}"
         message = (
             f"y is in levels: its units' means are {ratio:.0f} standard deviations from zero. A change in "
@@ -189,7 +190,7 @@ def _serial_correlation(fit: Any, law: Autoregression, p: Params, has_lags: bool
     if set(law.dynamic) - {"rho", "gamma", "sigma2"} or (kind in CLUSTERED and not has_lags and not moving):
         return
     path = (
-        {"rho": fit.paths.get("rho_smoothed", fit.paths["rho"]).to_numpy()[:, None]}
+        {"rho": fit.paths.get("rho_smoothed", fit.paths["rho"]).to_numpy().reshape(len(law.y), -1)}
         if "rho" in law.dynamic
         else {}
     )
@@ -232,7 +233,7 @@ def _serial_correlation(fit: Any, law: Autoregression, p: Params, has_lags: bool
 def _undeclared_lags(fit: Any, law: Autoregression) -> Iterator[Problem]:
     """A regressor that the user computed as W y of the date before would pass for exogenous."""
     lagged: Any = law.raw().get("wy")
-    for k, name in enumerate(fit.panel.names if lagged is not None and fit.nobs > 1 else ()):
+    for k, name in enumerate(fit._design.names if lagged is not None and fit.nobs > 1 else ()):
         if all(
             np.allclose(law.x[1:stop, :, k], lagged[:-1][: stop - 1], 1e-6, 1e-6 * lagged[0].std())
             for stop in (2, fit.nobs)
@@ -247,7 +248,7 @@ def _undeclared_lags(fit: Any, law: Autoregression) -> Iterator[Problem]:
 
 def panel_problems(fit: Any, law: Autoregression, params: Params, weakened: bool) -> Iterator[Problem]:
     """`law` is on the host, and `params` holds any effects."""
-    p, lags = law.at_levels(params), fit.panel.own_lags
+    p, lags = law.at_levels(params), fit._design.own_lags
     with np.errstate(all="ignore"):
         yield from _unit_effect_bias(fit, law)
         yield from _dummy_bias(fit, law, p)

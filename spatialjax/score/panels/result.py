@@ -9,10 +9,11 @@ import pandas as pd
 
 from spatialjax.core.arrays import Params, on_host
 from spatialjax.core.errors import InputError
+from spatialjax.data.panel import Panel
 from spatialjax.results.fit import Fit
 from spatialjax.score.analysis import derived, quantities
 from spatialjax.score.autoregression import Autoregression
-from spatialjax.score.panels.correction import lag_table, largest_root
+from spatialjax.score.panels.correction import lag_table
 from spatialjax.score.system import System
 
 
@@ -29,6 +30,11 @@ class PanelFit(Fit):
     @abc.abstractmethod
     def _link_states(self) -> Any:
         """The levels of the states, and then a row of them for each date."""
+
+    @property
+    def _design(self) -> Panel:
+        """The panel without the drivers."""
+        return self.model._design(self.panel)
 
     @property
     def _effects(self) -> Params:
@@ -111,9 +117,7 @@ class PanelFit(Fit):
 
     def _largest_root(self, law: Autoregression) -> float:
         p = law.at_levels(self.params)
-        return largest_root(
-            law.lag_coefficients(p, lag_table(self.panel[: self.nobs]), self._extreme_eigenvalues(law, p))
-        )
+        return law.largest_root(p, lag_table(self._design[: self.nobs]), self._extreme_eigenvalues(law, p))
 
     def largest_root(self) -> float:
         """How fast a shock to y dies out through the lags of y, with whatever moves at its level.

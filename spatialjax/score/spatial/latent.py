@@ -11,6 +11,7 @@ from spatialjax.core.arrays import numbers
 from spatialjax.core.checks import choose, whole_number
 from spatialjax.core.errors import ConvergenceWarning, InputError
 from spatialjax.core.status import Code
+from spatialjax.data.mixture import Mixture
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
 from spatialjax.estimation.model import Solved
@@ -60,6 +61,8 @@ class LatentSpatial(SpatialScore):
         lagged: Iterable[str] | str | None = None,
         correction: bool = False,
     ) -> None:
+        if isinstance(weights, Mixture):
+            raise InputError("The latent-state model takes one known W. SpatialScore takes a mixture.")
         form = choose("form", form, ("lag", "durbin", "error", "durbin_error"))
         super().__init__(
             weights,

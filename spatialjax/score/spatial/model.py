@@ -1,7 +1,7 @@
 """`SpatialScore`: the spatial score model of Blasques, Koopman, Lucas and Schaumburg (2016)."""
 
 import functools
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -17,26 +17,33 @@ from spatialjax.core.logdet import split_eigenvalues
 from spatialjax.core.sparse import SparseMatrix
 from spatialjax.data.checks import refuse_collinear
 from spatialjax.data.labels import Axes
+from spatialjax.data.mixture import Mixture
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
+from spatialjax.estimation.arguments import Options
 from spatialjax.estimation.problems import Problem
 from spatialjax.estimation.solution import Solution
+from spatialjax.estimation.space import Request
 from spatialjax.results.fit import Fit
-from spatialjax.score.arguments import dynamic_names
+from spatialjax.score.arguments import regressor_names
+from spatialjax.score.autoregression import ERROR_FORMS, Autoregression
+from spatialjax.score.dated_weights import WeightMatrices, WeightMatrix, WithWeights
 from spatialjax.score.model import MISSING, Prepared
 from spatialjax.score.panels.correction import Spectrum
-from spatialjax.score.panels.model import SpatialModel
+from spatialjax.score.panels.model import WITH_THETA, SpatialModel
+from spatialjax.score.recursions import Chosen, DriverNames, Orders
 from spatialjax.score.regression import Regression, distribution_problems
+from spatialjax.score.spatial import extensions
+from spatialjax.score.spatial.extended import ExtendedSystem
 from spatialjax.score.spatial.result import SpatialFit
 from spatialjax.score.spatial.system import (
-    ERROR_FORMS,
     Eigenbasis,
     SpatialArrays,
     SpatialSystem,
     regressor_lags,
     triangular_factors,
 )
-from spatialjax.score.system import SCALINGS, System
+from spatialjax.score.system import System
 
 FORMS = {
     "lag": "spatial lag model",
@@ -46,14 +53,13 @@ FORMS = {
     "slx": "model with spatially lagged regressors",
     "none": "model without spatial dependence",
 }
-_WITH_THETA = ("durbin", "durbin_error", "slx")
 # Rounding in the eigenbasis grows as the square of its condition number.
 _WORST_CONDITION = 1e3
 # With this many units for each column of data, a date is first reduced to its inner products.
 _MANY_FOR_FACTORS = 12
 
 
-class SpatialScore(SpatialModel[SpatialFit]):
+class SpatialScore(WithWeights, SpatialModel[SpatialFit]):
     """Spatial dependence rho that follows the score of the likelihood.
 
         lag:           y[t] = rho[t] W y[t] + intercept + X[t] beta + e[t]
@@ -66,12 +72,15 @@ class SpatialScore(SpatialModel[SpatialFit]):
     A dynamic parameter p gives way in `params` to `p_level`, `p_gain` and `p_persistence`, on its link scale.
 
     Args:
-        weights: The `Weights`, constant or changing by date.
+        weights: The `Weights`, constant or changing by date, or a `Mixture` of known matrices, whose
+            `shares` are estimated.
         form: One of the above, or "none" for the regression alone.
-        dynamic: Any of "rho", "sigma2", "intercept", "beta", "theta" and "factor"; `()` is the static model.
-            "factor" adds `loadings * factor[t]` to the mean of y, outside the spatial filter.
+        dynamic: Any of "rho", "lam", "shares", "sigma2", "intercept", "beta", "theta" and "factor"; `()` is
+            the static model. "factor" adds `loadings * factor[t]` to the mean of y, outside the spatial
+            filter.
         errors: "normal", or "t" for the multivariate t law with squared scale sigma2.
-        scaling: "unit", "sqrt" or "inverse": the score times its information to the power 0, -1/2, -1.
+        scaling: "unit" leaves the score as it is. "sqrt" and "inverse" divide each entry by the root of its
+            own information, or by that. "full_sqrt" and "full_inverse" use the whole matrix.
         intercept: "common", "unit", "time", "both" or "none". Time effects are a shock common to all of y.
             They are integrated out, and with "both" the unit effects are not among `params` either.
         correction: Whether to remove the bias that unit effects cause in sigma2 and in the lags of y.
@@ -82,9 +91,18 @@ class SpatialScore(SpatialModel[SpatialFit]):
         missing: "marginalize" uses the exact density of the units observed at each date.
         radius: The r of the link `rho = tanh(f) / r`. The default is the largest spectral radius among
             the matrices. Pass a fitted model's `radius` to use its parameters with later weights.
+        error_weights: The M of errors `u = lam M u + e`, in the lag and Durbin forms. `lam` has the same kind
+            of link as rho.
+        dependence: "common", or "unit" for a rho for each unit. Each lies between -1 / r and 1 / r, which
+            keeps the model stable.
+        orders: As in `ScoreModel`, like the next three.
+        drivers: Regressors that shift a state and leave the mean, as in `{"rho": ["vix"]}`.
+        per_entry: Which vectors have a gain and a persistence for each entry.
+        random_walk: Which states are random walks.
 
     Attributes:
-        weights: The `Weights`. In `fit.model` they are in the order of the panel.
+        weights: The `Weights`, or for a `mixture` W at equal shares. In `fit.model` they are in the order of
+            the panel.
         radius: The r of the link.
         rho_range: The range of rho. A static one may take all of `Weights.rho_range`, unless a `radius` is
             given.
@@ -97,18 +115,18 @@ class SpatialScore(SpatialModel[SpatialFit]):
     """
 
     weights: Weights = eqx.field(static=True)
-    form: str = eqx.field(static=True)
-    lagged: tuple[str, ...] | None = eqx.field(static=True)
-    lags_common: bool = eqx.field(static=True)
     rho_range: tuple[float, float] = eqx.field(static=True)
     varying: tuple[str, ...] | None = eqx.field(static=True)
     radius: float = eqx.field(static=True)
+    mixture: Mixture | None = eqx.field(static=True)
+    error_weights: Weights | None = eqx.field(static=True)
+    dependence: str = eqx.field(static=True)
 
     _result_type: ClassVar[type[Fit]] = SpatialFit
 
     def __init__(
         self,
-        weights: Weights,
+        weights: Weights | Mixture,
         form: str = "lag",
         dynamic: Iterable[str] | str = ("rho",),
         errors: str = "normal",
@@ -121,93 +139,77 @@ class SpatialScore(SpatialModel[SpatialFit]):
         radius: float | None = None,
         lagged: Iterable[str] | str | None = None,
         correction: bool = False,
+        error_weights: Weights | None = None,
+        dependence: str = "common",
+        orders: Orders = (1, 1),
+        drivers: DriverNames = None,
+        per_entry: Chosen = False,
+        random_walk: Chosen = False,
     ) -> None:
-        if not isinstance(weights, Weights):
+        if not isinstance(weights, Weights | Mixture):
             raise InputError(
                 f"SpatialScore takes Weights, not {type(weights).__name__}. Wrap the matrix in "
                 'sj.Weights(matrix, normalize="row"), which makes the normalisation explicit.'
             )
-        self.fitted_to, self.missing = None, choose("missing", missing, MISSING)
-        self.weights = weights
+        self.missing, self.dependence = (
+            choose("missing", missing, MISSING),
+            choose("dependence", dependence, ("common", "unit")),
+        )
+        self.mixture, self.error_weights = weights if isinstance(weights, Mixture) else None, error_weights
+        self.weights = weights = weights._average() if isinstance(weights, Mixture) else weights
         self.form = choose("form", form, FORMS)
         self.options = Regression(errors, intercept, variance, correction)
-        self.scaling = choose("scaling", scaling, SCALINGS)
-        means = ["intercept"] * (intercept != "none") + ["beta"] + ["theta"] * (form in _WITH_THETA)
-        self.dynamic = dynamic_names(dynamic, ["rho", "sigma2", *means, "factor"])
+        means = ["intercept"] * (intercept != "none") + ["beta"] + ["theta"] * (form in WITH_THETA)
+        known = ["rho", "lam", "shares", "sigma2", *means, "factor"]
+        self._set_dynamics(dynamic, known, scaling, orders, drivers, per_entry, random_walk)
+        extensions.check_options(self)
         if form in ("none", "slx") and "rho" in self.dynamic:
             raise InputError(
                 f'form="{form}" has no rho. Pass dynamic=() for the static model, or say what else moves, '
                 'as in dynamic=("sigma2",).'
             )
         self._check_dynamics()
-        self.varying, self.lagged = _regressor_names("varying", varying), _regressor_names("lagged", lagged)
-        if lagged is not None and form not in _WITH_THETA:
+        self.varying, self.lagged = regressor_names("varying", varying), regressor_names("lagged", lagged)
+        if lagged is not None and form not in WITH_THETA:
             raise InputError(f'The form "{form}" lags no regressors. Use "durbin", "durbin_error" or "slx".')
-        self.lags_common = not weights._has_equal_row_sums
+        self.lags_common = not (weights._has_equal_row_sums and extensions.has_equal_rows(self.mixture))
+        if varying is not None and set(self.recursion.per_entry) & {"beta", "theta"}:
+            raise InputError(
+                "With per_entry=, fix the gains of the other regressors at zero in place of `varying`."
+            )
         if varying is not None and not {"beta", "theta"} & set(self.dynamic):
             raise InputError(
                 '`varying` picks among dynamic coefficients. Add "beta" or "theta" to `dynamic`.'
             )
-        self.radius = _link_radius(weights, radius)
-        whole = radius is None and "rho" not in self.dynamic
+        self.radius = _link_radius(weights, radius, extensions.bound(self, weights))
+        whole = (
+            radius is None and "rho" not in self.dynamic and self.mixture is None and dependence == "common"
+        )
         self.rho_range = weights.rho_range if whole else (-1 / self.radius, 1 / self.radius)
 
-    def _own_units(self) -> pd.Index:
-        return self.weights.units
-
     def _aligned(self, units: pd.Index) -> Self:
-        return self._with(weights=self.weights.aligned(units))
+        others = {
+            name: one.aligned(units) for name in ("error_weights", "mixture") if (one := getattr(self, name))
+        }
+        return self._with(weights=self.weights.aligned(units), **others)
 
-    def _during(self, times: pd.Index, rows: slice) -> Self:
-        weights = self.weights
-        return (
-            self._with(weights=weights._stacked(weights.schedule(times)[rows])) if weights._is_stack else self
-        )
-
-    def _extended(self, times: pd.Index, later: pd.Index, weights: Any) -> Self:
-        own = self.weights
-        if weights is None:
-            if own._is_stack:
-                raise InputError("W is a stack, which ends with the panel. Pass weights= for the new dates.")
-            return self
-        if not isinstance(weights, Weights) or weights.normalize != own.normalize:
-            raise InputError(
-                f"The new weights must be Weights with normalize={own.normalize!r}, like the model's."
-            )
-        _link_radius(weights, self.radius)
-        sequence = np.append(own.schedule(times), own._count + weights.schedule(later))
-        return self._with(weights=own._stacked(sequence, weights.aligned(own.units)))
+    def _check_new_weights(self, weights: Weights) -> None:
+        if self.mixture is not None:
+            raise InputError("The matrices of a mixture stay the same at all dates. Leave out weights=.")
+        _link_radius(weights, self.radius, extensions.bound(self, weights))
 
     def _check_estimates(self, params: Params) -> None:
         low, high = self.weights.rho_range
-        if not low < params.get("rho", 0.0) < high:
+        if self.dependence == "common" and self.mixture is None and not low < params.get("rho", 0.0) < high:
             raise InputError(
                 f"The new weights need a rho between {low:.4g} and {high:.4g}, and the estimate is "
                 f"{params['rho']:.4g}. Estimate anew with all the weights."
             )
 
-    def _ahead(self, times: pd.Index, targets: pd.Index, weights: Any, dated: bool) -> Self:
-        if weights is not None:
-            both = pd.RangeIndex(len(times) + len(targets))
-            return self._extended(times, targets, weights)._during(both, slice(len(times), None))
-        if dated and not self.weights._is_stack:
-            return self
-        return self._with(weights=self.weights._stacked(self.weights.schedule(times)[[-1] * len(targets)]))
-
-    def _lagged_columns(self, axes: Axes) -> list[int]:
-        """The regressors that have a theta."""
-        if self.form not in _WITH_THETA:
-            return []
-        if self.lagged is None:
-            return [k for k, common in enumerate(axes.common) if self.lags_common or not common]
-        return sorted(
-            {axes.names.index(choose("lagged regressor", name, axes.names)) for name in self.lagged}
-        )
-
     def _masks(self, axes: Axes) -> tuple[tuple[str, tuple[bool, ...]], ...]:
         if self.varying is None:
             return ()
-        labels = {name: self._labels(axes)[name] for name in ("beta", "theta") if name in self.dynamic}
+        labels = {name: self._own_labels(axes)[name] for name in ("beta", "theta") if name in self.dynamic}
         for regressor in self.varying:
             choose(
                 "varying regressor",
@@ -219,11 +221,18 @@ class SpatialScore(SpatialModel[SpatialFit]):
         return tuple((name, tuple(names.isin(self.varying).tolist())) for name, names in labels.items())
 
     def _wants_basis(self) -> bool:
-        return self.scaling != "unit" and "rho" in self.dynamic and self.weights._count == 1
+        scaled = self.scaling != "unit" and "rho" in self.dynamic
+        return scaled and self.weights._count == 1 and not self._is_extended()
+
+    def _is_extended(self) -> bool:
+        return self.mixture is not None or self.error_weights is not None or self.dependence == "unit"
+
+    def _can_cluster(self) -> bool:
+        return not self._is_extended()
 
     def _wants_factors(self) -> bool:
         plain = self.options.variance == "common" and self.options.intercept in ("common", "none")
-        return plain and self.dynamic == ("rho",) and self.scaling == "unit"
+        return plain and self.dynamic == ("rho",) and self.scaling == "unit" and not self._is_extended()
 
     def _origin(self) -> Hashable:
         return (
@@ -233,9 +242,19 @@ class SpatialScore(SpatialModel[SpatialFit]):
             self.lags_common,
             self._wants_basis(),
             self._wants_factors(),
+            self.mixture,
+            self.error_weights,
         )
 
-    def _precompute(self, panel: Panel) -> SpatialArrays:
+    def _precompute(self, panel: Panel) -> tuple[SpatialArrays, WeightMatrix | None, Any]:
+        """The arrays of W, the weights of the errors, and the matrices of a mixture."""
+        error = (
+            None if self.error_weights is None else WeightMatrices.of(self.error_weights, panel.units).at()
+        )
+        parts = None if self.mixture is None else self.mixture.aligned(panel.units).matrices
+        return self._arrays(panel), error, parts
+
+    def _arrays(self, panel: Panel) -> SpatialArrays:
         # What does not depend on the order of the units is computed once, for the model's own weights.
         spectra = (
             self.weights._interpolant
@@ -259,17 +278,28 @@ class SpatialScore(SpatialModel[SpatialFit]):
             return arrays
         return arrays._replace(factors=triangular_factors(np.asarray(panel.y), np.asarray(panel.X), arrays))
 
-    def _complete_system(self, panel: Panel, arrays: SpatialArrays) -> SpatialSystem:
-        return SpatialSystem(
+    def _complete_system(
+        self, panel: Panel, arrays: tuple[SpatialArrays, WeightMatrix | None, Any]
+    ) -> SpatialSystem:
+        kind: Any = SpatialSystem
+        if self._is_extended():
+            kind = functools.partial(
+                ExtendedSystem,
+                error_weights=arrays[1],
+                lam_range=extensions.lam_range(self),
+                components=arrays[2],
+                by_unit=self.dependence == "unit",
+            )
+        return kind(
             y=panel.y,
             dynamic=self.dynamic,
             scaling=self.scaling,
             x=panel.X,
-            arrays=arrays,
+            arrays=arrays[0],
             rho_range=np.array(self.rho_range),
             form=self.form,
             options=self.options,
-            reduced=self.dynamic == ("rho",),
+            reduced=self.dynamic == ("rho",) and not self._is_extended(),
             lagged_columns=tuple(self._lagged_columns(panel.axes)),
             masks=self._masks(panel.axes),
             equal_rows=self._has_equal_rows(),
@@ -289,7 +319,9 @@ class SpatialScore(SpatialModel[SpatialFit]):
         options = self.options
         if self.weights._count == 1 or not (options.corrects or options.intercept == "both"):
             return False
-        return self.form in ERROR_FORMS or (options.by_date and not self._has_equal_rows())
+        return self.form in ERROR_FORMS or (
+            options.by_date and (self._is_extended() or not self._has_equal_rows())
+        )
 
     def _has_equal_rows(self) -> bool:
         return bool(np.ptp(self.weights._row_sums, axis=1).max() < 1e-12 * self.radius)
@@ -299,13 +331,18 @@ class SpatialScore(SpatialModel[SpatialFit]):
             self.form not in ERROR_FORMS or self.weights._count == 1
         )
 
-    def _labels(self, axes: Axes) -> dict[str, pd.Index]:
+    def _own_labels(self, axes: Axes) -> dict[str, pd.Index]:
         names = pd.Index(axes.names)
-        by_unit = dict.fromkeys(("intercept", "sigma2", "loadings"), axes.units)
-        return by_unit | {"beta": names, "theta": names[self._lagged_columns(axes)]}
+        by_unit = dict.fromkeys(("rho", "intercept", "sigma2", "loadings"), axes.units)
+        return (
+            by_unit
+            | extensions.share_labels(self)
+            | {"beta": names, "theta": names[self._lagged_columns(axes)]}
+        )
 
     def _check_design(self, panel: Panel, fixed: list[str]) -> None:
-        thetas, weights = self._labels(panel.axes)["theta"], self.weights.aligned(panel.units)
+        extensions.check_design(self, panel, fixed)
+        thetas, weights = self._own_labels(panel.axes)["theta"], self.weights.aligned(panel.units)
         if self.form in ("slx", "durbin_error") and not len(thetas):
             raise InputError(
                 f'The form "{self.form}" needs a regressor to lag, one that differs between units. Add one, '
@@ -329,13 +366,28 @@ class SpatialScore(SpatialModel[SpatialFit]):
             self.options, self.dynamic, panel, paths.get("nu", solution.params.get("nu"))
         )
 
+    def _request(self, data: Panel | Prepared, options: Options) -> tuple[Prepared, Request]:
+        if self.mixture is not None and isinstance(options.bounds, Mapping) and "shares" in options.bounds:
+            raise InputError(
+                "The shares lie between zero and one, and take no other bounds. Fix one by fixed=."
+            )
+        data, request = super()._request(data, options)
+        extensions.check_request(self, self._system(data), request)
+        return data, request
+
+    def _further_problems(self, fit: Any, law: Autoregression, params: Params) -> Iterable[Problem]:
+        return extensions.problems(fit, law, params)
+
     def _describe(self) -> tuple[str, dict[str, str]]:
-        details = {"Weights": self.weights.describe()} | self._describe_dynamics() | self.options.describe()
+        details = extensions.describe(self) | self._describe_dynamics() | self.options.describe()
         if "rho" in self.dynamic:
             details["Link"] = "rho = tanh(f)" + ("" if self.radius == 1 else f" / {self.radius:.6g}")
         if self.varying is not None:
             details["Varying"] = ", ".join(self.varying)
-        return f"{'Score-driven' if self.dynamic else 'Static'} {FORMS[self.form]}", details
+        return (
+            f"{'Score-driven' if self.dynamic else 'Static'} {FORMS[self.form]}{extensions.subtitle(self)}",
+            details,
+        )
 
     def __repr__(self) -> str:
         options = {
@@ -344,29 +396,27 @@ class SpatialScore(SpatialModel[SpatialFit]):
             "scaling": self.scaling,
         } | self.options.arguments()
         options |= {} if self.lagged is None else {"lagged": list(self.lagged)}
-        return f"SpatialScore({self.weights}, {', '.join(f'{k}={v!r}' for k, v in options.items())})"
+        options |= {} if self.error_weights is None else {"error_weights": self.error_weights}
+        options |= ({"dependence": "unit"} if self.dependence == "unit" else {}) | self.recursion.arguments()
+        shown = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        return f"SpatialScore({self.mixture or self.weights}, {shown})"
 
 
-def _regressor_names(option: str, names: Iterable[str] | str | None) -> tuple[str, ...] | None:
-    if not (names is None or np.iterable(names)):
-        raise InputError(f"{option} takes the names of regressors, not {names!r}.")
-    return None if names is None else (names,) if isinstance(names, str) else tuple(names)
-
-
-def _link_radius(weights: Weights, radius: float | None) -> float:
+def _link_radius(weights: Weights, radius: float | None, least: float) -> float:
+    """The user's `radius`, or the `least` one that keeps the model stable."""
     if radius is None:
-        if weights.radius <= 1e-12 * np.abs(
-            weights._matrices.values if weights.is_sparse else weights.matrices
-        ).max(initial=0):
+        if least <= 1e-12 * np.abs(weights._matrices.values if weights.is_sparse else weights.matrices).max(
+            initial=0
+        ):
             raise InputError(
                 "The spectral radius of W is zero: no chain of links returns to its start, so nothing bounds "
                 "rho. Check W, or pass radius=1 to keep rho between -1 and 1."
             )
-        return weights.radius
+        return least
     radius = numbers("radius", radius, ())
-    if weights.radius > radius * (1 + 1e-10):
+    if least > radius * (1 + 1e-10):
         raise InputError(
-            f"W has spectral radius {weights.radius:.6g}, above the model's {radius:.6g}, so I - rho W could "
+            f"W has spectral radius {least:.6g}, above the model's {radius:.6g}, so I - rho W could "
             "be singular. Normalise W, or estimate anew with the larger radius."
         )
     return float(radius)

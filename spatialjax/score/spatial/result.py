@@ -43,7 +43,7 @@ class SpatialFit(ScoreFit, PanelFit):
     def _is_constant(self) -> bool:
         """Whether the impacts are the same at all dates."""
         constant_weights = not hasattr(self.model, "weights") or self.model.weights._count == 1
-        return constant_weights and not set(self.model.dynamic) & {"rho", "gamma", "beta", "theta"}
+        return constant_weights and not set(self.model.dynamic) & {"rho", "gamma", "shares", "beta", "theta"}
 
     def _long_run_impacts(self, dates: Any, bands: BandOptions) -> Any:
         lags = self._lags_of_y()
@@ -94,7 +94,7 @@ class SpatialFit(ScoreFit, PanelFit):
             raise InputError(
                 "These impacts change by date. Use `impacts(level=0.95)`, and choose dates if you like."
             )
-        if len(self.own_lags) == len(self.panel.names):
+        if set(self._design.names) <= set(self.own_lags):
             raise InputError("Impacts are the effects of regressors, and this panel has none but lags of y.")
         runs = ["short", "long"][: 1 + bool(self.own_lags)]
         if self.own_lags and not (root := self.largest_root()) < 1:
@@ -127,12 +127,18 @@ class SpatialFit(ScoreFit, PanelFit):
         p, (inference, kind) = self.params, self._inference(covariance)
         if "theta" not in p:
             raise InputError('These tests need a static theta, as in SpatialScore(weights, "durbin").')
-        form, columns = self.model.form, self.model._lagged_columns(self.panel.axes)
+        form, columns = self.model.form, self.model._lagged_columns(self._design.axes)
         simpler = {"durbin": "lag", "durbin_error": "error", "slx": "none"}[form]
         at = {name: np.arange(part.start, part.stop) for name, part in inference.layout.slices.items()}
         forms = {simpler: ("theta = 0", at["theta"], np.eye(len(columns)), p["theta"])}
-        every = all(k in columns or common for k, common in enumerate(self.panel.axes.common))
-        if form == "durbin" and every and {"rho", "beta"} <= p.keys():
+        every = all(k in columns or common for k, common in enumerate(self._design.axes.common))
+        if (
+            form == "durbin"
+            and every
+            and {"rho", "beta"} <= p.keys()
+            and not np.ndim(p["rho"])
+            and "lam" not in self._system.declare()
+        ):
             beta, one = p["beta"][columns], np.eye(len(columns))
             rows, slopes = (
                 np.r_[at["rho"], at["beta"][columns], at["theta"]],

@@ -18,11 +18,10 @@ from spatialjax.core.arrays import AnyArray, Params, Scalar, namespace, padded_l
 from spatialjax.core.sparse import SparseMatrix
 from spatialjax.estimation.parameters import Parameter, Real, around_zero, symmetric_interval
 from spatialjax.score import regression
-from spatialjax.score.autoregression import Autoregression, Means
+from spatialjax.score.autoregression import ERROR_FORMS, Autoregression, Means
 from spatialjax.score.system import Row, System
 
 MEAN_TERMS = ("intercept", "beta", "theta", "factor", "centre")
-ERROR_FORMS = ("error", "durbin_error")
 # The loadings start from the residuals' autocovariances up to this lag.
 _FACTOR_LAGS = 5
 
@@ -85,22 +84,15 @@ class SpatialSystem(Autoregression):
 
     Attributes:
         rho_range: The ends of rho's range, which for a moving rho are symmetric.
-        lagged_columns: The regressors that have a theta.
         masks: `varying`, in a form that can be hashed.
         equal_rows: Whether all rows of W have the same sum.
     """
 
     arrays: SpatialArrays
     rho_range: Float[AnyArray, " 2"]
-    form: str = static()
     reduced: bool = static()
-    lagged_columns: tuple[int, ...] = static()
     masks: tuple[tuple[str, tuple[bool, ...]], ...] = static()
     equal_rows: bool = static()
-
-    @property
-    def means_inside(self) -> bool:
-        return self.form not in ERROR_FORMS
 
     @property
     def has_rho(self) -> bool:
@@ -179,10 +171,6 @@ class SpatialSystem(Autoregression):
         else:
             total = self.solve(p | {"rho": rho}, row, sums).sum()
         return trace / self.units, total / self.units
-
-    def slopes(self, p: Params) -> tuple[Any, Any]:
-        beta, none = super().slopes(p)
-        return beta, p["theta"] @ np.eye(len(beta))[list(self.lagged_columns)] if "theta" in p else none
 
     def add_means(self, means: Means, p: Params, names: Iterable[str], row: Row) -> Means:
         (inside, outside, lagged), xp, count = means, namespace(means, p, row), self.x.shape[2]
@@ -303,7 +291,7 @@ class SpatialSystem(Autoregression):
         if not self._uses_basis():
             W = self.matrix(p, row)
             G = W @ linalg.inverse(jnp.eye(self.units) - p["rho"] * W)
-            return regression.dense_spillover_information(p, G, inside, along)
+            return regression.dense_spillover_information(p, G, G @ inside, along)
         assert self.arrays.basis is not None
         values, vectors, inverse = self.arrays.basis
         g, scale = values / (1 - p["rho"] * values), jnp.sqrt(p["sigma2"])
