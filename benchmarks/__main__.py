@@ -14,6 +14,7 @@ from spatialjax.core.memory import memory_limit
 NAMES = (
     "waiting",
     "spatial_score",
+    "recursions",
     "volatilities",
     "regional",
     "distance_decay",

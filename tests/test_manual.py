@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import spatialjax as sj
+from tests.manual_models import REFERENCES
 from tools import interface
 
 ROOT = Path(__file__).parents[1]
@@ -53,6 +54,8 @@ def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
     namespace = {}
     exec(compile("\n".join(EXAMPLES[page]), page, "exec"), namespace)
     assert all(value.converged for name, value in namespace.items() if name.endswith("fit"))
+    for name, reference in REFERENCES.items() if page == "score-model.md" else ():
+        assert namespace[name].loglik == pytest.approx(reference(namespace[name]), abs=1e-5), name
 
 
 DOCSTRINGS = {

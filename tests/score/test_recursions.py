@@ -240,6 +240,9 @@ def test_the_smoother_is_kalman_s_for_a_linear_gaussian_model_with_a_gap():
     assert_allclose(
         bands.upper - bands.estimate, 1.645 * np.sqrt(np.diag(prior - gain @ prior[seen])), rtol=2e-3
     )
+    fit = model.fit(sj.Panel.from_wide(pd.Series(y)), fixed=fixed | {"mean_persistence": -0.1})
+    with pytest.warns(sj.IdentificationWarning, match="no lasting movement"):
+        assert not fit.smoothed().any()
 
 
 def updating(update, **options):

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from spatialjax.core.arrays import Params
 from spatialjax.core.checks import choose, flag, tails, whole_number
-from spatialjax.core.errors import InputError
+from spatialjax.core.errors import IdentificationWarning, InputError, warn
 from spatialjax.data.panel import Panel
 from spatialjax.data.weights import Weights
 from spatialjax.estimation.space import Request
@@ -174,6 +174,13 @@ class Implied(Fit):
         with jax.enable_x64(True):
             system = self._fast_system()
             estimate = label(smoothing.path(name, system, self.params | self._effects))
+            if np.any(smoothing.without_variance(system, self.params).get(f"{name}_gain", False)):
+                warn(
+                    f"The persistence of {name} is not positive, so the fit shows no lasting movement, and "
+                    "the smoothed state is its level. Compare it with a static model, or use "
+                    "`test_constancy`.",
+                    IdentificationWarning,
+                )
             if level is None:
                 return estimate
             probabilities, count = tails(level), whole_number("draws", draws, 20)

@@ -94,10 +94,25 @@ def _variances(
     return transition, variances.at[:, :size].set((own + own.mT) / 2), sound & (signs >= -1e-12).all()
 
 
+def without_variance(system: System, params: Params) -> dict[str, Any]:
+    """For each first-order gain, where a persistence that is not positive leaves its state no variance."""
+    names = [
+        name
+        for name in system.dynamic
+        if system.recursion.order(name) == (1, 1) and not system.has_own_update()
+    ]
+    return {
+        f"{name}_gain": (params[f"{name}_persistence"] <= 0) & (params[f"{name}_gain"] > 0)
+        for name in names
+        if f"{name}_persistence" in params
+    }
+
+
 def _smoothed(
     system: System, params: Params
 ) -> tuple[Float[Array, "T S"], Float[Array, "T S"], Scalar, Params]:
     """The mean and the variance of each state, whether those exist, and `params` with any effects."""
+    params = params | {name: params[name] * ~off for name, off in without_variance(system, params).items()}
     context, dated = filtering.begin(system, params)
     states = filtering.run(context, dated, context.level)[0][:-1]
     local, real = _local(context, dated, states), system.is_real()
