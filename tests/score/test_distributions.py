@@ -34,6 +34,7 @@ KNOWN = {
         lambda a: 1 / (a + a**2 / 0.3),
     ),
     "binomial": (lambda a: dist.Binomial(200, a), [0.001, 0.5, 0.999], lambda a: 200 / a / (1 - a)),
+    "t scale": (lambda a: dist.StudentT(4.0, 1.0, a), [0.1], lambda a: 8 / 7 / a**2),
     "ordered logit": (
         lambda a: dist.OrderedLogistic(a, jnp.zeros(1)),
         [1.0],
@@ -43,9 +44,16 @@ KNOWN = {
 }
 
 
-@pytest.mark.parametrize("name", KNOWN)
-def test_quadrature_gives_the_information_to_half_a_percent(name):
+FORMULAS = ["t location", "t scale", "lognormal", "Poisson", "negative binomial", "binomial", "Bernoulli"]
+
+
+@pytest.mark.parametrize(
+    "name, formula", [(name, False) for name in KNOWN] + [(name, True) for name in FORMULAS]
+)
+def test_quadrature_gives_the_information_to_half_a_percent_and_a_formula_exactly(name, formula, monkeypatch):
     build, values, exact = KNOWN[name]
+    if name in FORMULAS and not formula:
+        monkeypatch.setattr(quadrature, "_orthogonal_parts", lambda *_: None)
     law = sj.Distribution(lambda p, x: build(p["a"]))
 
     @jax.jit
@@ -55,7 +63,9 @@ def test_quadrature_gives_the_information_to_half_a_percent(name):
         )
 
     assert_allclose(
-        [information(np.array([a], float))[0] for a in values], [2 * exact(a) for a in values], rtol=5e-3
+        [information(np.array([a], float))[0] for a in values],
+        [2 * exact(a) for a in values],
+        rtol=1e-10 if formula else 5e-3,
     )
 
 

@@ -1,4 +1,4 @@
-"""The Fisher information of independent units, by quadrature or summation over each one's distribution."""
+"""The Fisher information of independent units: by a known formula, or else by quadrature or summation."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from spatialjax.score.custom.distributions import log_prob
+from spatialjax.score.custom.specification import used_inputs
 
 _NODES = 96
 # Continuous nodes reach sinh of this many standard deviations, which also serves a Cauchy distribution.
@@ -72,6 +73,46 @@ def _discrete(distribution: Any, count: int) -> tuple[Array, Array]:
     return places, jnp.where(places <= most[None, :] + 1e-9, widths, 0.0)
 
 
+def _orthogonal_parts(distribution: Callable[[Array], Any], value: Array) -> Callable[[Any], Any] | None:
+    """For a common family, a function that gives some of its parameters, each with its own information.
+
+    There is no information between them, and the others do not depend on `value`.
+    """
+    kind = type(distribution(value))
+    name = kind.__name__.removesuffix("Probs").removesuffix("Logits") if "numpyro" in kind.__module__ else ""
+
+    def is_static(part: str) -> bool:
+        return not used_inputs(lambda at: getattr(distribution(at), part), value)
+
+    if name in ("Normal", "LogNormal"):
+        return lambda own: ([own.loc, own.scale], [own.scale**-2.0, 2 * own.scale**-2.0])
+    if name == "StudentT" and is_static("df"):
+        return lambda own: (
+            [own.loc, own.scale],
+            [part / (own.df + 3) / own.scale**2 for part in (own.df + 1, 2 * own.df)],
+        )
+    with_shape = name in ("Gamma", "GammaPoisson", "NegativeBinomial", "NegativeBinomial2")
+    if name in ("Bernoulli", "Binomial", "Exponential", "Geometric", "Poisson") or (
+        with_shape and is_static("concentration")
+    ):
+        # In a natural exponential family, the information of the mean is the inverse of the variance.
+        return lambda own: ([own.mean], [1 / jnp.where(own.variance > 0, own.variance, jnp.inf)])
+    return None
+
+
+def _by_formula(
+    parts: Callable[[Array], Any], value: Array, observed: Bool[Array, " N"], full: bool
+) -> Array:
+    def stacked(at: Array) -> Any:
+        return tuple(
+            jnp.stack([jnp.broadcast_to(one * 1.0, observed.shape) for one in part]) for part in parts(at)
+        )
+
+    slopes, weights = jax.jacfwd(stacked, has_aux=True)(value)
+    weighted = slopes * jnp.where(observed[None, :], weights, 0.0)[:, :, None]
+    return jnp.einsum("kna,knb->ab", weighted, slopes) if full else jnp.sum(weighted * slopes, axis=(0, 1))
+
+
 def information(
     distribution: Callable[[Array], Any],
     value: Float[Array, " D"],
@@ -80,6 +121,8 @@ def information(
     finer: int = 1,
 ) -> Array:
     """The information about `value` in the `observed` units: a matrix, or its diagonal."""
+    if parts := _orthogonal_parts(distribution, value):
+        return _by_formula(lambda at: parts(distribution(at)), value, observed, full)
     own = distribution(value)
     nodes, widths = (_discrete if own.support.is_discrete else _continuous)(own, finer * _NODES)
     held, places = distribution(lax.stop_gradient(value)), lax.stop_gradient(nodes)
