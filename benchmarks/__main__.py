@@ -21,6 +21,7 @@ NAMES = (
     "bayesian_weights",
     "dynamic_network",
     "correlations",
+    "many_series",
     "monte_carlo",
     "reading",
     "growth",

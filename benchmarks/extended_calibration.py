@@ -14,7 +14,7 @@ import numpy as np
 
 import spatialjax as sj
 
-UNITS, RUNS = 12, 400
+UNITS = 12
 POINTS = np.random.default_rng(0).random((3, UNITS, 2))
 W, M, V = (sj.Weights.knn(points, k) for points, k in zip(POINTS, (2, 3, 4), strict=True))
 MIXTURE = sj.Mixture({"w": W, "m": M, "v": V})
@@ -24,12 +24,12 @@ RHOS, SHARES = np.linspace(0.0, 0.6, UNITS), np.array([0.5, 0.3, 0.2])
 DECAY = {"rho": 0.7, "theta": np.array([0.5, 0.3])}
 
 
-def moving(name: str, level: Any, gain: float = 0.08) -> dict[str, Any]:
+def moving(name: str, level: Any, gain: float) -> dict[str, Any]:
     return {f"{name}_level": level, f"{name}_gain": gain, f"{name}_persistence": 0.95}
 
 
 def spatial(weights: Any, *dynamic: str, **options: Any) -> sj.SpatialScore:
-    return sj.SpatialScore(weights, dynamic=dynamic, scaling="sqrt", **options)
+    return sj.SpatialScore(weights, dynamic=dynamic, **options)
 
 
 def decay(form: str, *dynamic: str) -> sj.DistanceDecay:
@@ -42,29 +42,29 @@ DESIGNS = {
     "SARAR, moving": (
         spatial(W, "rho", "lam", error_weights=M),
         1000,
-        moving("rho", 0.4, 0.04) | moving("lam", 0.3),
+        moving("rho", 0.4, 0.01) | moving("lam", 0.3, 0.04),
     ),
     "unit rho, static": (spatial(W, dependence="unit"), 100, {"rho": RHOS}),
-    "unit rho, moving": (spatial(W, "rho", dependence="unit"), 500, moving("rho", np.arctanh(RHOS), 0.05)),
+    "unit rho, moving": (spatial(W, "rho", dependence="unit"), 500, moving("rho", np.arctanh(RHOS), 0.04)),
     "mixture, static": (spatial(MIXTURE), 100, {"rho": 0.6, "shares": SHARES}),
     "mixture, moving": (
         spatial(MIXTURE, "shares"),
         1000,
-        {"rho": 0.7} | moving("shares", np.log(SHARES[1:] / SHARES[0]), 0.15),
+        {"rho": 0.7} | moving("shares", np.log(SHARES[1:] / SHARES[0]), 0.1),
     ),
     "decay, Durbin, static": (decay("durbin"), 100, DECAY | {"gamma": 1.5}),
-    "decay, Durbin, moving": (decay("durbin", "gamma"), 1000, DECAY | moving("gamma", 0.4, 0.1)),
+    "decay, Durbin, moving": (decay("durbin", "gamma"), 500, DECAY | moving("gamma", 0.4, 0.1)),
     "decay, error, static": (decay("error"), 100, {"rho": 0.7, "gamma": 1.5}),
     "decay, error, moving": (decay("error", "gamma"), 1000, {"rho": 0.7} | moving("gamma", 0.4, 0.12)),
     "drivers": (
         spatial(W, "rho", drivers={"rho": ["x3"]}),
         1000,
-        moving("rho", 0.4, 0.04) | {"rho_drivers": np.array([0.1])},
+        moving("rho", 0.4, 0.01) | {"rho_drivers": np.array([0.1])},
     ),
 }
 
 
-def study(name: str, runs: int = RUNS) -> dict[str, Any]:
+def study(name: str, runs: int) -> dict[str, Any]:
     """For each parameter, the coverage of 95% intervals, and the bias in standard deviations of the estimate.
 
     A vector's entries are pooled, and an estimate without a standard error counts as a miss.
@@ -93,6 +93,6 @@ def study(name: str, runs: int = RUNS) -> dict[str, Any]:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for name in (name for name in DESIGNS if any(part in name for part in sys.argv[1:] or [""])):
-        found = study(name)
+        found = study(name, 200 if DESIGNS[name][0].dynamic else 400)
         cells = (f"{key} {share:.1%} ({found['bias'][key]:+.2f})" for key, share in found["coverage"].items())
         print(f"| {name} | {DESIGNS[name][1]} | {', '.join(cells)} | {found['warnings']} |", flush=True)

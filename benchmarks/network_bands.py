@@ -24,7 +24,13 @@ def coverage(symmetric: bool, **options: object) -> dict[str, tuple[float, float
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for name, options in {"Laplace": {}, "order 1": {"order": 1}, "order 2": {"order": 2}}.items():
+    shared = {"method": sj.Laplace(covariance="shared")}
+    for name, options in {
+        "Laplace": {},
+        "shared": shared,
+        "order 1": {"order": 1},
+        "order 2": {"order": 2},
+    }.items():
         cells = [cell for symmetric in (False, True) for cell in coverage(symmetric, **options).values()]
         print(
             f"| {name} | {' | '.join(f'{100 * share:.0f} ({100 * error:.1f})' for share, error in cells)} |"

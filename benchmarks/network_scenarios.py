@@ -22,6 +22,8 @@ ROWS: dict[str, tuple[dict[str, Any], str, tuple[float, float] | None]] = {
     "VSMC": ({"method": sj.VSMC(progress=False)}, "W", (0.00373, 0.00202)),
     "Laplace, filtered": ({"method": sj.Laplace()}, "W", None),
     "Laplace, smoothed": ({"method": sj.Laplace()}, "W_smoothed", None),
+    "shared, filtered": ({"method": sj.Laplace(covariance="shared")}, "W", None),
+    "shared, smoothed": ({"method": sj.Laplace(covariance="shared")}, "W_smoothed", None),
 }
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import spatialjax as sj
+from benchmarks.harness import timed
 
 REGIONS = {
     "US and Europe": ["US", "UK", "FRA", "GER", "TUR"],
@@ -17,6 +18,9 @@ REGIONS = {
 }
 REGION = pd.Series({market: name for name, markets in REGIONS.items() for market in markets})
 MODELS = {name: sj.DynamicNetwork(name, own_lags=True, standardize=True) for name in ("regression", "sar")}
+MODELS["shared, t, GJR"] = sj.DynamicNetwork(
+    method=sj.Laplace(covariance="shared"), own_lags=True, errors="t", marginals="gjr"
+)
 WARM_UP = 200
 
 
@@ -51,7 +55,11 @@ def main(folder: Path) -> None:
     # The warnings stay in the printed summaries.
     with warnings.catch_warnings(action="ignore", category=sj.SpatialJaxWarning):
         for name, model in MODELS.items():
-            describe(name, model.fit(panel))
+            fit, seconds = timed(lambda model=model: model.fit(panel))
+            print(
+                f"{name}: {seconds:.0f} s, largest spectral radius {fit.paths['spectral_radius'].max():.2f}"
+            )
+            describe(name, fit)
         print(sj.compare_with_var(panel, MODELS))
 
 

@@ -24,16 +24,17 @@ from spatialjax.core.errors import (
     ReplicationWarning,
     ScaleWarning,
     SpatialJaxWarning,
+    SpeedWarning,
     StabilityWarning,
     StoreWarning,
 )
 from spatialjax.core.filtered import Filtered
 from spatialjax.core.status import Code, FilterStatus, Status
-from spatialjax.correlation.garch.model import GJRGarch
-from spatialjax.correlation.garch.result import GarchFit, VarianceForecast
+from spatialjax.correlation.evaluation import CovarianceEvaluation
 from spatialjax.correlation.model import SpatialDCC
 from spatialjax.correlation.portfolios import PortfolioComparison, compare_portfolios
 from spatialjax.correlation.result import CovarianceForecast, DCCFit
+from spatialjax.correlation.risk import ValueAtRisk
 from spatialjax.correlation.spatial_test import SpatialTest
 from spatialjax.data import examples
 from spatialjax.data.distances import Distances
@@ -47,6 +48,7 @@ from spatialjax.io.reading.panels import read_panel
 from spatialjax.montecarlo.experiment import Experiment
 from spatialjax.montecarlo.replication import replicate
 from spatialjax.montecarlo.study import Study
+from spatialjax.network.connectedness import Connectedness
 from spatialjax.network.filters.ensemble import EnsembleKalman
 from spatialjax.network.filters.gaussian import ExtendedKalman, Kalman
 from spatialjax.network.filters.laplace import Laplace
@@ -77,6 +79,8 @@ from spatialjax.score.spatial.latent import LatentSpatial
 from spatialjax.score.spatial.latent_result import LatentFit
 from spatialjax.score.spatial.model import SpatialScore
 from spatialjax.score.spatial.result import SpatialFit
+from spatialjax.volatility.model import GJRGarch
+from spatialjax.volatility.result import GarchFit, VarianceForecast
 
 __version__ = "0.1.0"
 
@@ -91,8 +95,10 @@ __all__ = [
     "Code",
     "CollapseWarning",
     "Comparison",
+    "Connectedness",
     "ConstancyTest",
     "ConvergenceWarning",
+    "CovarianceEvaluation",
     "CovarianceForecast",
     "DCCFit",
     "DateOrderWarning",
@@ -150,6 +156,7 @@ __all__ = [
     "SpatialJaxWarning",
     "SpatialScore",
     "SpatialTest",
+    "SpeedWarning",
     "StabilityWarning",
     "StateSpace",
     "Status",
@@ -157,6 +164,7 @@ __all__ = [
     "StudentT",
     "Study",
     "Summary",
+    "ValueAtRisk",
     "VarianceForecast",
     "WaldTest",
     "WeightMatrix",

@@ -15,12 +15,11 @@ from spatialjax.core.files import user_path
 from spatialjax.core.layout import Layout
 from spatialjax.core.sparse import SparseMatrix
 from spatialjax.core.status import Status
-from spatialjax.correlation.garch.model import GJRGarch
-from spatialjax.correlation.garch.result import GarchFit, VarianceForecast
-from spatialjax.correlation.garch.volatility import Volatility
+from spatialjax.correlation.evaluation import CovarianceEvaluation
 from spatialjax.correlation.model import SpatialDCC
 from spatialjax.correlation.portfolios import PortfolioComparison
 from spatialjax.correlation.result import CovarianceForecast, DCCFit
+from spatialjax.correlation.risk import ValueAtRisk
 from spatialjax.correlation.spatial_test import SpatialTest
 from spatialjax.data.distances import Distances
 from spatialjax.data.labelled import Labelled
@@ -36,6 +35,7 @@ from spatialjax.io.saving import archive
 from spatialjax.io.saving.schema import FIELDS
 from spatialjax.io.saving.tree import CODE, KINDS, Code, Kind
 from spatialjax.montecarlo.study import Study
+from spatialjax.network.connectedness import Connectedness
 from spatialjax.network.filters import ascent, ensemble, gaussian, laplace, particles, vsmc
 from spatialjax.network.model import DynamicNetwork
 from spatialjax.network.result import NetworkFit
@@ -58,6 +58,9 @@ from spatialjax.score.spatial.latent import LatentSpatial
 from spatialjax.score.spatial.latent_result import LatentFit
 from spatialjax.score.spatial.model import SpatialScore
 from spatialjax.score.spatial.result import SpatialFit
+from spatialjax.volatility.marginals import Volatility
+from spatialjax.volatility.model import GJRGarch
+from spatialjax.volatility.result import GarchFit, VarianceForecast
 
 _PLAIN: dict[str, type[Any]] = {
     "panel": Panel,
@@ -98,6 +101,7 @@ _PLAIN: dict[str, type[Any]] = {
     "proposal": vsmc.Proposal,
     "schedule": ascent.Schedule,
     "network fit": NetworkFit,
+    "connectedness": Connectedness,
     "Bayesian model": BayesianWeights,
     "Bernoulli prior": priors.Bernoulli,
     "beta-binomial prior": priors.BetaBinomial,
@@ -114,6 +118,8 @@ _PLAIN: dict[str, type[Any]] = {
     "DCC model": SpatialDCC,
     "DCC fit": DCCFit,
     "covariance forecast": CovarianceForecast,
+    "covariance evaluation": CovarianceEvaluation,
+    "value at risk": ValueAtRisk,
     "spatial test": SpatialTest,
     "portfolio comparison": PortfolioComparison,
 }

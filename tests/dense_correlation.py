@@ -51,3 +51,36 @@ def log_densities(u, matrices, nu=None):
         for matrix in matrices
     )
     return np.array([law.logpdf(row) for law, row in zip(laws, u, strict=False)])
+
+
+def completed(values, moments):
+    """The products of a vector whose NaN are regressed on its other entries."""
+    seen = ~np.isnan(values)
+    slopes = moments[:, seen] @ np.linalg.inv(moments[np.ix_(seen, seen)])
+    return np.outer(*[slopes @ values[seen]] * 2) + moments - slopes @ moments[seen]
+
+
+def general_path(u, params, target, window, kernel=0.0, falls=None, reference=None):
+    """`path` with gaps, and with the spatial and the asymmetric term in Engle's model."""
+    matrix, found, p = target, [target] * window, {"gamma": 0.0} | params
+    products = [completed(row, target if reference is None else reference) for row in u]
+    for t in range(window, len(u) + 1):
+        if "a" in p:
+            weight = p["a"] + p["gamma"] * kernel
+            matrix = (1 - weight - p["b"]) * target + weight * products[t - 1] + p["b"] * matrix
+            matrix += p["g"] * (completed(np.minimum(u[t - 1], 0), falls) - falls) if "g" in p else 0
+        else:
+            psi = to_correlations(np.sum(products[t - window : t], axis=0))
+            rest = 1 - p["alpha"] - p["beta"] - p["gamma"]
+            matrix = rest * target + p["alpha"] * matrix + (p["beta"] + p["gamma"] * kernel) * psi
+        found.append(to_correlations(matrix))
+    return np.array(found)
+
+
+def observed_log_densities(u, matrices, nu=None):
+    return np.array(
+        [
+            log_densities([row[seen]], [matrix[np.ix_(seen, seen)]], nu)[0] if seen.any() else 0.0
+            for row, seen, matrix in zip(u, ~np.isnan(u), matrices, strict=False)
+        ]
+    )

@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose
 
 import spatialjax as sj
 from spatialjax.correlation import equations as correlation
-from spatialjax.correlation.garch import equations as garch
 from spatialjax.network import equations as network
 from spatialjax.network.links import Free
 from spatialjax.network.observations import Autoregression, Inputs, Regression
 from spatialjax.score import equations as score
+from spatialjax.volatility import equations as garch
 from tests.cases import directed
 
 RNG = np.random.default_rng(0)
@@ -62,7 +62,7 @@ def test_the_correlations_in_blocks(dynamics):
     matrix, kernel = target, correlation.gaussian_kernel(DISTANCES.matrix**2, 1.5)
     for t in range(5, len(Y)):
         if dynamics == "engle":
-            matrix = correlation.next_q(matrix, Y[t - 1], target, p)
+            matrix = correlation.next_q(matrix, np.outer(Y[t - 1], Y[t - 1]), target, 0.0, p)
         else:
             matrix = correlation.next_correlation(
                 matrix, correlation.window_correlations(Y[t - 5 : t]), target, kernel, p

@@ -15,6 +15,7 @@ LAYERS = {
     "io": 2,
     "estimation": 3,
     "results": 4,
+    "volatility": 4.5,
     "score": 5,
     "network": 5,
     "bayes": 5,

@@ -95,9 +95,12 @@ def _tables(result: Any) -> Iterator[tuple[str, pd.DataFrame]]:
         return
     if plain := {name: path for name, path in result.paths.items() if path.index.nlevels == 1}:
         yield "paths", _columns(plain)
-    if isinstance(result, NetworkFit | DCCFit):
-        yield "matrices", result.paths["W" if isinstance(result, NetworkFit) else "R"]
-    if isinstance(result, DCCFit) and result.marginals is not None:
+    if (
+        isinstance(result, NetworkFit | DCCFit)
+        and (name := "W" if isinstance(result, NetworkFit) else "R") in result.paths
+    ):
+        yield "matrices", result.paths[name]
+    if isinstance(result, NetworkFit | DCCFit) and result.marginals is not None:
         yield "marginals", result.marginals.table()
 
 

@@ -229,7 +229,7 @@ def _output(config: Table, options: argparse.Namespace, found: Specification) ->
                 "Impacts need a regressor, and long-run ones a lag of y too. Add one, or leave out `impacts`."
             )
     if output.forecast:
-        if type(found.model).__name__ in ("BayesianWeights", "DynamicNetwork", "LatentSpatial"):
+        if type(found.model).__name__ in ("BayesianWeights", "LatentSpatial"):
             raise InputError(
                 f"{type(found.model).__name__} gives no forecast beyond the data. Leave out `forecast`."
             )

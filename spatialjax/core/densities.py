@@ -50,7 +50,7 @@ def log_kernel(quadratic: Scalar, n: Any, nu: Scalar | None) -> Scalar:
     return -0.5 * quadratic if nu is None else -0.5 * (nu + n) * jnp.log1p(quadratic / nu)
 
 
-def unit_variance_log_density(quadratic: Any, n: int, nu: Scalar | None) -> Any:
+def unit_variance_log_density(quadratic: Any, n: Any, nu: Scalar | None) -> Any:
     """The log density of `n` uncorrelated variables of variance one, whose squares sum to `quadratic`."""
     if nu is None:
         return log_constant(n, None) - quadratic / 2

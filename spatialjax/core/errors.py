@@ -76,6 +76,10 @@ class BiasWarning(SpatialJaxWarning):
     """Fixed effects bias an estimate by an amount that matters beside its standard error."""
 
 
+class SpeedWarning(SpatialJaxWarning):
+    """A fit will take long, and another method would not."""
+
+
 class StabilityWarning(SpatialJaxWarning):
     """The lags of y make the fitted process explosive, or nearly so."""
 

@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from spatialjax.core.arrays import AnyArray, Params
 from spatialjax.core.compilation import compiled
-from spatialjax.correlation import kernel
+from spatialjax.correlation import kernel, targets
 from spatialjax.correlation.equations import gaussian_kernel
-from spatialjax.correlation.garch.likelihood import FirstStep
-from spatialjax.correlation.garch.volatility import Marginals, Table
-from spatialjax.correlation.system import Correlations, Square, sample_correlations
+from spatialjax.correlation.system import Correlations
 from spatialjax.data.distances import Distances
 from spatialjax.data.panel import Panel
+from spatialjax.volatility.likelihood import FirstStep
+from spatialjax.volatility.marginals import Marginals
+from spatialjax.volatility.sample import Sample
 
 
 class Geography(NamedTuple):
@@ -51,7 +52,11 @@ class Geography(NamedTuple):
 class Recipe(eqx.Module):
     """The options of a model, on a panel's units.
 
-    `rule` is the bandwidth of the GARCH distance, if that is used.
+    Attributes:
+        estimator: "sample" or "shrunk", if R is estimated from the residuals.
+        rule: The bandwidth of the GARCH distance, if that is used.
+        gaps: Whether some residuals are missing.
+        allows_gaps: Whether those of later dates may be.
     """
 
     geography: Geography | None
@@ -59,48 +64,104 @@ class Recipe(eqx.Module):
     dynamics: str = eqx.field(static=True)
     window: int = eqx.field(static=True)
     student_t: bool = eqx.field(static=True)
-    sampled: bool = eqx.field(static=True)
+    estimator: str | None = eqx.field(static=True)
     rule: str | float | None = eqx.field(static=True)
+    asymmetric: bool = eqx.field(static=True)
+    pairs: Int[AnyArray, "2 P"] | None
+    gaps: bool = eqx.field(static=True)
+    allows_gaps: bool = eqx.field(static=True)
+
+    @property
+    def sampled(self) -> bool:
+        return self.estimator is not None
 
     def places(self, marginals: Params | None) -> Geography | None:
         return self.geography if self.rule is None else Geography.of_volatilities(marginals or {}, self.rule)
 
     def system(
-        self, u: Any, offsets: Any, target: Square | None, marginals: Params | None, count: Any = None
+        self,
+        u: Any,
+        offsets: Any,
+        matrices: Params,
+        marginals: Params | None,
+        count: Any = None,
+        observed: Any = None,
     ) -> Correlations:
+        """`matrices` holds those of `target`, `reference` and `falls` that come from a sample."""
         squares, matrix = (self.places(marginals) or (None, None))[:2]
         return Correlations(
-            u, offsets, target, squares, matrix, None, self.dynamics, self.window, self.student_t, count
+            u,
+            offsets,
+            matrices.get("target", self.target),
+            squares,
+            matrix,
+            None,
+            self.dynamics,
+            self.window,
+            self.student_t,
+            count,
+            observed,
+            matrices.get("reference"),
+            matrices.get("falls"),
+            self.pairs,
+            self.asymmetric,
         )
 
+    def matrix_names(self) -> list[str]:
+        """The long-run matrices that come from a sample."""
+        if self.sampled:
+            return ["target"] + ["falls"] * self.asymmetric
+        return ["reference"] * (self.allows_gaps and self.target is None)
+
+    def matrices(self, u: Any, weights: Float[Array, " T"], observed: Any) -> Params:
+        if not (names := self.matrix_names()):
+            return {}
+        found = targets.sample_correlations(u, weights, observed)
+        found = targets.shrunk(found, u, weights, observed) if self.estimator == "shrunk" else found
+        plain = self.estimator == "sample" and not self.gaps
+        found = found if plain else targets.definite(found)
+        return {
+            name: targets.sample_falls(u, weights, found, plain) if name == "falls" else found
+            for name in names
+        }
+
     def bind(
-        self, y: Table, count: Any, marginals: Marginals | None, weights: Float[Array, " T"]
+        self,
+        sample: Sample,
+        count: Any,
+        marginals: Marginals | None,
+        weights: Float[Array, " T"],
+        matrices: Params | None = None,
     ) -> tuple[Correlations, Float[Array, "T+1 N"]]:
         """The second step and the variances for `count` dates, with these `weights` in a sample R."""
-        u, variances, offsets = y, jnp.ones((len(y) + 1, y.shape[1])), jnp.zeros(len(y))
+        (dates, size), seen = sample.y.shape, sample.observed
+        u, variances, offsets = sample.by_date(sample.y, 0.0), jnp.ones((dates + 1, size)), jnp.zeros(dates)
         if marginals is not None:
-            u, variances = marginals.moments(y)
+            u, variances, _, densities = marginals.paths(sample)
+            logs = jnp.log(variances[:-1]) * (1.0 if seen is None else seen)
             # The dates of the first window count with the first step's own density.
-            early = marginals.log_densities(y[: self.window], variances[: self.window]).sum(axis=1)
-            offsets = jnp.append(early, -jnp.log(variances[self.window : -1]).sum(axis=1) / 2)
-        real = jnp.arange(len(y)) < count
+            offsets = jnp.append(densities[: self.window].sum(axis=1), -logs[self.window :].sum(axis=1) / 2)
+        real = jnp.arange(dates) < count
         u, offsets = jnp.where(real[:, None], u, 0.0), jnp.where(real, offsets, 0.0)
-        target = sample_correlations(u, weights) if self.sampled else self.target
-        return self.system(
-            u, offsets, target, None if marginals is None else marginals.params, count
-        ), variances
+        matrices, params = (
+            self.matrices(u, weights, seen) if matrices is None else matrices,
+            None if marginals is None else marginals.params,
+        )
+        return self.system(u, offsets, matrices, params, count, seen if self.gaps else None), variances
 
 
 class Prepared(eqx.Module):
     """A panel with its first step and the correlations of its windows.
 
     Attributes:
+        sample: Its series, each on its own dates.
         first: The first step's searches, unless its `marginals` come from an earlier fit.
         system: The second step. For concrete data it has rows of padding, like the next.
         variances: Those of each date, and of the one after the last.
     """
 
     panel: Panel
+    sample: Sample
     marginals: Marginals | None
     first: FirstStep | None
     recipe: Recipe
@@ -111,8 +172,15 @@ class Prepared(eqx.Module):
 
 @compiled()
 def bound(
-    recipe: Recipe, y: Table, count: Any, marginals: Marginals | None, sample: Any
+    recipe: Recipe,
+    sample: Sample,
+    count: Any,
+    marginals: Marginals | None,
+    first_dates: Any,
+    matrices: Params | None,
 ) -> tuple[Correlations, Float[Array, "T+1 N"]]:
-    """`Recipe.bind` with the windows formed, and any sample R from the first `sample` dates."""
-    system, variances = recipe.bind(y, count, marginals, (jnp.arange(len(y)) < sample).astype(float))
+    """`Recipe.bind` with the windows formed, and any sample R from that many `first_dates`."""
+    system, variances = recipe.bind(
+        sample, count, marginals, (jnp.arange(len(sample.y)) < first_dates).astype(float), matrices
+    )
     return system.with_innovations(), variances

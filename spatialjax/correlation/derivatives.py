@@ -58,7 +58,7 @@ def _over_blocks(
 
         return jax.tree.map(lambda part: part[-1], series), function(block)
 
-    first = [jnp.zeros((size, size))] * (order + 1), [jnp.zeros(())] * (order + 1)
+    first = [jnp.zeros(system.innovation_shape)] * (order + 1), [jnp.zeros(())] * (order + 1)
     by_date, sums = lax.scan(outputs, first, jnp.asarray(blocks))[1]
     return (
         jax.tree.map(lambda part: system.with_window(part.reshape(-1, *part.shape[2:])[:count]), by_date),

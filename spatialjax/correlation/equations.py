@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from spatialjax.core import linalg
 from spatialjax.core.arrays import AnyArray, Params, Scalar, namespace
@@ -26,9 +26,39 @@ def next_correlation(previous: Square, psi: Square, target: Square, w: Any, p: P
     )
 
 
-def next_q(previous: Square, u: Float[Array, " N"], target: Square, p: Params) -> Square:
-    """Engle (2002). R[t] is `normalised(Q[t])`."""
-    return (1 - p["a"] - p["b"]) * target + p["a"] * jnp.outer(u, u) + p["b"] * previous
+def next_q(previous: Square, products: Square, target: Square, w: Any, p: Params) -> Square:
+    """Engle (2002), where `products` is u u' of the date before, and R[t] is `normalised(Q[t])`.
+
+    With gamma, near pairs respond more to those products. The mean of Q is the target either way.
+    """
+    return target + p["b"] * (previous - target) + (p["a"] + p.get("gamma", 0.0) * w) * (products - target)
+
+
+def asymmetric_term(fall_products: Square, their_mean: Square, p: Params) -> Square:
+    """What Cappiello, Engle and Sheppard (2006) add to Q. The products are those of `min(u, 0)`."""
+    return p["g"] * (fall_products - their_mean)
+
+
+def expected_falls(correlation: Square) -> Square:
+    """The mean of the products of `min(u, 0)`, if u is normal or t."""
+    xp = namespace(correlation)
+    own = xp.eye(len(correlation), dtype=bool)
+    r = xp.where(own, 0.0, correlation)
+    return xp.where(own, 0.5, (r * (xp.pi / 2 + xp.arcsin(r)) + xp.sqrt(1 - r**2)) / (2 * xp.pi))
+
+
+def completed_products(values: Float[Array, " N"], observed: Bool[Array, " N"], moments: Square) -> Square:
+    """v v', with the missing part predicted from the observed one under these second `moments`.
+
+    The result is positive semi-definite, and its mean is still `moments`.
+    """
+    both = observed[:, None] & observed[None, :]
+    factor = jnp.where(both, linalg.whitener(jnp.where(both, moments, jnp.eye(len(values)))), 0.0)
+    reach = factor @ moments
+    expected = (factor @ values) @ reach
+    return jnp.outer(expected, expected) + jnp.where(
+        observed[:, None] | observed[None, :], 0.0, moments - reach.T @ reach
+    )
 
 
 def factor_target(c: Float[Array, " N"]) -> Square:
@@ -59,8 +89,10 @@ def normalised(matrices: Float[Array, "*B N N"]) -> Float[Array, "*B N N"]:
 
 
 def log_density(u: Float[Array, " N"], correlation: Square, nu: Scalar | None) -> Scalar:
-    """Of one date's standardised residuals: for normal errors, the second part of equation 2.1."""
-    factor = linalg.whitener(correlation)
-    return (
-        unit_variance_log_density(jnp.sum((factor @ u) ** 2), len(u), nu) + jnp.log(factor.diagonal()).sum()
-    )
+    """Of one date's standardised residuals that are not NaN: for normal errors, part of equation 2.1."""
+    observed, u = ~jnp.isnan(u), jnp.nan_to_num(u)
+    own = jnp.where(observed[:, None] & observed[None, :], correlation, jnp.eye(len(u)))
+    # The factor's last row is u whitened, which saves an inverse.
+    factor = linalg.cholesky(jnp.block([[own, u[:, None]], [u[None, :], jnp.full((1, 1), 1e100)]]))
+    squares = jnp.sum(factor[-1, :-1] ** 2)
+    return unit_variance_log_density(squares, observed.sum(), nu) - jnp.log(factor.diagonal()[:-1]).sum()

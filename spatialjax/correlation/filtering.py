@@ -1,6 +1,6 @@
 """The filter over blocks of dates, its log densities, and a closed form for their derivatives in c."""
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,8 +12,9 @@ from spatialjax.core.arrays import Params
 from spatialjax.core.compilation import compiled
 from spatialjax.core.densities import unit_variance_log_density
 from spatialjax.core.filtered import Filtered, all_hold, judged, total
+from spatialjax.correlation import pairs
 from spatialjax.correlation.equations import normalised
-from spatialjax.correlation.system import Block, Correlations, Squares, mean_correlation
+from spatialjax.correlation.system import ENGLE, Block, Correlations, Squares, mean_correlation
 
 Rows = Float[Array, "B N"]
 
@@ -45,22 +46,38 @@ def _solved_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return found, (*slopes, jnp.sum(inverses * change, axis=(1, 2)))
 
 
-def _rescaled(system: Correlations, block: Block) -> tuple[Rows, Float[Array, " B"]]:
-    """The residuals on the scale of S, and the log Jacobian of that change."""
-    if system.dynamics != "engle":
-        return block.u, jnp.zeros(len(block.u))
-    diagonals = jnp.diagonal(block.matrices, axis1=1, axis2=2)
-    return block.u * jnp.sqrt(diagonals), jnp.log(diagonals).sum(axis=1) / 2
+def _rescaled(system: Correlations, block: Block) -> tuple[Squares, Rows, Float[Array, " B"]]:
+    """S for the observed series, the residuals on its scale, and the log Jacobian of that change."""
+    matrices, seen = block.matrices, block.observed
+    if seen is not None:
+        matrices = jnp.where(seen[:, :, None] & seen[:, None, :], matrices, jnp.eye(seen.shape[1])[None])
+    if system.dynamics not in ENGLE:
+        return matrices, block.u, jnp.zeros(len(block.u))
+    diagonals = jnp.diagonal(matrices, axis1=1, axis2=2)
+    return matrices, block.u * jnp.sqrt(diagonals), jnp.log(diagonals).sum(axis=1) / 2
+
+
+def _by_date(
+    kernel: Callable[..., Any], squares: Float[Array, " B"], block: Block, params: Params
+) -> Float[Array, " B"]:
+    """`kernel(square, number of series observed, nu)` at each date."""
+    counts = block.u.shape[1] if block.observed is None else block.observed.sum(axis=1)
+    return jax.vmap(kernel, (0, None if block.observed is None else 0, None))(
+        squares, counts, params.get("nu")
+    )
 
 
 def log_densities(system: Correlations, params: Params, block: Block) -> Float[Array, " B"]:
-    vectors, jacobians = _rescaled(system, block)
-    *_, squares, volumes = _solved(block.matrices, vectors)
-    values = unit_variance_log_density(squares, vectors.shape[1], params.get("nu")) - volumes / 2 + jacobians
+    matrices, vectors, jacobians = _rescaled(system, block)
+    *_, squares, volumes = _solved(matrices, vectors)
+    values = _by_date(unit_variance_log_density, squares, block, params) - volumes / 2 + jacobians
     return jnp.where(block.real, values, 0.0)
 
 
 def contributions(system: Correlations, params: Params) -> Float[Array, " T"]:
+    """Each date's term in what is maximised, which may be a composite likelihood."""
+    if system.pairs is not None:
+        return system.offsets + pairs.log_densities(system, params)
     later = system.over_blocks(params, lambda block: log_densities(system, params, block))
     return system.offsets + system.with_window(later)
 
@@ -82,7 +99,7 @@ def filtered(system: Correlations, params: Params) -> Filtered:
 
     later, level, size = system.over_blocks(params, record), system.level(params), system.u.shape[1]
     matrices = jnp.concatenate([jnp.broadcast_to(level, (system.window, size, size)), later.pop("R")])
-    paths = {"R": normalised(matrices), "Q": matrices} if system.dynamics == "engle" else {"R": matrices}
+    paths = {"R": normalised(matrices), "Q": matrices} if system.dynamics in ENGLE else {"R": matrices}
     # The diagonal is one by construction, but for rounding.
     paths["R"] = jnp.where(jnp.eye(size, dtype=bool)[None], 1.0, paths["R"])
     paths |= {"mean_correlation": mean_correlation(paths["R"]), "u": system.u}
@@ -101,14 +118,16 @@ def loading_derivatives(
     with `P = inv(S)` and V the matrix of the v. Those need no matrix product.
     """
     c, size = params["c"][None, :], len(params["c"])
-    kernel = functools.partial(unit_variance_log_density, n=size, nu=params.get("nu"))
+    kernel = unit_variance_log_density
 
     def outer(left: Rows, right: Rows) -> Squares:
         return left[:, :, None] * right[:, None, :]
 
-    p, z, squares, _ = _solved(block.matrices, _rescaled(system, block)[0])
+    p, z, squares, _ = _solved(*_rescaled(system, block)[:2])
+    p = p if block.observed is None else p * outer(block.observed, block.observed)
     slope, bend = (
-        jax.vmap(one)(squares)[:, None, None] for one in (jax.grad(kernel), jax.grad(jax.grad(kernel)))
+        _by_date(one, squares, block, params)[:, None, None]
+        for one in (jax.grad(kernel), jax.grad(jax.grad(kernel)))
     )
     k = jnp.where(block.real, block.share, 0.0)[:, None, None]
     pull = (-p / 2 - slope * outer(z, z)) * (1 - jnp.eye(size))[None]

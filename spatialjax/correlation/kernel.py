@@ -8,7 +8,7 @@ from jaxtyping import Float
 from spatialjax.core.arrays import Params, Scalar, namespace
 from spatialjax.core.errors import InputError
 from spatialjax.core.linalg import Square
-from spatialjax.correlation.garch.equations import completed
+from spatialjax.volatility.equations import completed
 
 RULES = ("10p", "20p", "maxmin")
 # An eigenvalue this far below zero, for each unit, is more than rounding.

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 from spatialjax.core import linalg
 from spatialjax.core.arrays import Params, is_traced, namespace
 from spatialjax.correlation import derivatives, filtering
-from spatialjax.correlation.system import DYNAMICS, Correlations, sample_correlations
+from spatialjax.correlation.system import Correlations
+from spatialjax.correlation.targets import sample_correlations
 from spatialjax.estimation.convergence import Derivatives
 from spatialjax.estimation.likelihood import Candidate, Likelihood, Objective, Plan, Points, Series
 from spatialjax.estimation.parameters import Parameter
@@ -38,26 +39,29 @@ class CorrelationLikelihood(Likelihood):
         return self
 
     def has_quick_hessian(self) -> bool:
-        return True
+        return self.system.pairs is None
 
     def expected_evaluations(self) -> float:
         return 2000
 
     def space(self, request: Request) -> ParameterSpace:
         switches = {"bandwidth": "gamma"} if "bandwidth" in self.declare() else {}
-        return ParameterSpace.of(self.declare(), request, switches, DYNAMICS[self.system.dynamics])
+        return ParameterSpace.of(self.declare(), request, switches, self.system.simplex)
 
     def log_densities(self, space: ParameterSpace, point: Vector) -> Series:
         return filtering.contributions(self.system, space.params(point))
 
     def gradient(self, space: ParameterSpace, point: Vector) -> tuple[Series, Vector]:
+        if self.system.pairs is not None:
+            return super().gradient(space, point)
         return derivatives.gradient(self.system, space.params, point)
 
     def second_derivatives(self, space: ParameterSpace, point: Vector, columns: Mask) -> Derivatives:
         """All columns at once, which costs little more than a few."""
-        return derivatives.derivatives(
-            self.system, space.params, point, space.layout.slices.get("c", slice(0))
-        )
+        if self.system.pairs is not None:
+            return super().second_derivatives(space, point, columns)
+        loadings = space.layout.slices.get("c") if self.system.is_linear_in_target else None
+        return derivatives.derivatives(self.system, space.params, point, loadings or slice(0))
 
     def stretch(self, space: ParameterSpace, point: Vector) -> Vector:
         """c and -c give the same R. Unless the user pinned its sign, c gets a positive sum."""
@@ -86,10 +90,10 @@ class CorrelationLikelihood(Likelihood):
         """One factor, fitted to the R at which the mean of R[t] is the sample correlation."""
         xp, system, size = namespace(params), self.system, self.system.u.shape[1]
         memory, shocks, multiplier = system.coefficients(params)
-        sample = sample_correlations(system.u, system.is_real() * 1.0)
-        others = xp.clip(sample * (1 - memory - multiplier) / (1 - memory - shocks), -0.95, 0.95) * (
-            1 - np.eye(size)
-        )
+        sample = sample_correlations(system.u, system.is_real() * 1.0, system.observed)
+        if system.is_linear_in_target:
+            sample = sample * (1 - memory - multiplier) / (1 - memory - shocks)
+        others = xp.clip(sample, -0.95, 0.95) * (1 - np.eye(size))
         if size == 2:
             return others[0] + np.array([1.0, 0.0])
         values, vectors = linalg.symmetric_eigen(xp.nan_to_num(others))

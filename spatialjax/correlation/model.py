@@ -17,7 +17,6 @@ from spatialjax.core.arrays import (
     is_traced,
     numbers,
     on_host,
-    pad_dates,
     require_float64,
 )
 from spatialjax.core.checks import choose, flag, whole_number
@@ -26,15 +25,12 @@ from spatialjax.core.errors import InputError
 from spatialjax.core.filtered import Filtered
 from spatialjax.core.memory import require_memory
 from spatialjax.core.status import Status
-from spatialjax.correlation import binding, checks, filtering, kernel, report, simulation, two_step
+from spatialjax.correlation import binding, evaluation, filtering, kernel, pairs, report, simulation, two_step
 from spatialjax.correlation.binding import Geography, Prepared, Recipe
-from spatialjax.correlation.garch import model as garch
-from spatialjax.correlation.garch.likelihood import FirstStep, first_step
-from spatialjax.correlation.garch.volatility import Marginals, Volatility
 from spatialjax.correlation.likelihood import MOST_STARTS, CorrelationLikelihood
 from spatialjax.correlation.result import DCCFit
-from spatialjax.correlation.system import DYNAMICS, Correlations
-from spatialjax.data.checks import refuse_dependent_series
+from spatialjax.correlation.system import DYNAMICS, ENGLE, SPATIAL, Correlations
+from spatialjax.data.checks import refuse_dependent_series, refuse_regressors
 from spatialjax.data.distances import Distances
 from spatialjax.data.labelled import Labelled, read_correlations
 from spatialjax.data.labels import units_of
@@ -44,8 +40,12 @@ from spatialjax.estimation.model import LikelihoodModel, Solved
 from spatialjax.estimation.problems import Problem, warn_all
 from spatialjax.estimation.solution import solve
 from spatialjax.estimation.space import Request, layout_of
-
-_MARGINALS = {name: Volatility(name) for name in ("gjr", "garch", "constant")} | {"none": None}
+from spatialjax.volatility import checks, first_step
+from spatialjax.volatility import model as garch
+from spatialjax.volatility.likelihood import FirstStep
+from spatialjax.volatility.marginals import Marginals, Paths, Volatility
+from spatialjax.volatility.result import GarchFit, named_paths
+from spatialjax.volatility.sample import Sample
 
 
 def _parameters(system: Correlations, units: pd.Index) -> Parameters:
@@ -58,20 +58,32 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
     `R[t] = R + alpha (R[t-1] - R) + beta (Psi[t-1] - R) + gamma (W * Psi[t-1] - R)`. Psi holds the
     correlations of the last `window` standardised residuals, and W is a Gaussian kernel of the distances.
     `prepare` fits the first step, so `params` holds only those of the correlations: `alpha`, `beta`,
-    `gamma` and `c`, and as the options ask `a`, `b`, `bandwidth` and `nu`.
+    `gamma` and `c`, and as the options ask `a`, `b`, `g`, `bandwidth` and `nu`.
 
     Args:
         distances: `Distances`, or "garch" for the distance between the series' volatility models.
         bandwidth: "maxmin", "10p", "20p", "estimate", or a distance.
-        window: The dates in Psi, by default N. That many first dates stay at R, and out of its likelihood.
-        marginals: "gjr", "garch", "constant", a `GJRGarch`, or "none" for standardised data.
+        window: The dates in Psi. That many first dates stay at R, and out of its likelihood. The default is
+            N, or one for a composite likelihood.
+        marginals: "gjr", "garch", "constant", a `GJRGarch`, the result of its `fit`, or "none" for
+            standardised data. The panel's regressors enter the marginals' means.
         dynamics: "spatial", "tse-tsui" (no gamma), "constant", or "engle" for
-            `Q[t] = (1 - a - b) R + a u u' + b Q[t-1]`. The default is "spatial", or without distances
-            "tse-tsui".
-        target: R is "factor" for `cc' + Delta`, "sample" for the residuals' correlation, or a matrix. The
-            default is "factor", or for Engle's model "sample".
+            `Q[t] = (1 - a - b) R + a u u' + b Q[t-1]`. "spatial-engle" adds `gamma W * (u u' - R)` to that.
+            The default is "spatial", or without distances "tse-tsui", or "engle" where an option needs it.
+        target: R is "factor" for `cc' + Delta`, "sample" for the residuals' correlation, "shrunk" for that
+            shrunk towards its mean, or a matrix. The default is "factor", for Engle's dynamics "sample", and
+            for a composite likelihood "shrunk".
         errors: "normal", or "t" for a multivariate t of variance one, with `nu`.
         repair: Whether to mend a kernel that is not positive semi-definite, where it would be refused.
+        asymmetric: Whether joint falls raise Engle's Q further, by `g` times their products less the mean.
+        likelihood: "full", or "composite" for a mean over pairs, which suits hundreds of series.
+        missing: "marginalize" fits each series on its own dates, and uses those observed at each date.
+
+    Examples:
+        >>> growth, _ = sj.examples.us_income()
+        >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, :3])
+        >>> list(sj.SpatialDCC(dynamics="engle", asymmetric=True).fit(panel).params)
+        ['a', 'b', 'g']
     """
 
     distances: Distances | str | None = eqx.field(static=True)
@@ -82,18 +94,25 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
     target: Labelled | str = eqx.field(static=True)
     errors: str = eqx.field(static=True)
     repair: bool = eqx.field(static=True)
+    asymmetric: bool = eqx.field(static=True)
+    likelihood: str = eqx.field(static=True)
+    missing: str = eqx.field(static=True)
+    fitted_marginals: GarchFit | None = eqx.field(static=True)
 
     def __init__(
         self,
         distances: Distances | str | None = None,
         bandwidth: str | float = "maxmin",
         window: int | None = None,
-        marginals: str | garch.GJRGarch = "gjr",
+        marginals: str | garch.GJRGarch | GarchFit = "gjr",
         *,
         dynamics: str | None = None,
         target: Any = None,
         errors: str = "normal",
         repair: bool = False,
+        asymmetric: bool = False,
+        likelihood: str = "full",
+        missing: str = "refuse",
     ) -> None:
         if not (
             distances is None
@@ -104,15 +123,19 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
                 f'distances must be sj.Distances(matrix) or "garch", not {type(distances).__name__}.'
             )
         self.distances, self.repair = distances, flag("repair", repair)
-        self.dynamics = choose(
-            "dynamics",
-            ("tse-tsui" if distances is None else "spatial") if dynamics is None else dynamics,
-            DYNAMICS,
+        self.asymmetric = flag("asymmetric", asymmetric)
+        self.likelihood = choose("likelihood", likelihood, ("full", "composite"))
+        if dynamics is None:
+            engle = asymmetric or likelihood == "composite"
+            dynamics = (("tse-tsui", "engle") if distances is None else ("spatial", "spatial-engle"))[engle]
+        self.dynamics, composite = choose("dynamics", dynamics, DYNAMICS), likelihood == "composite"
+        volatility, self.fitted_marginals = first_step.specified(marginals)
+        gaps = choose("missing", missing, ("refuse", "marginalize")) != "refuse" or bool(
+            volatility and volatility.gaps
         )
-        self.volatility = (
-            marginals.volatility
-            if isinstance(marginals, garch.GJRGarch)
-            else _MARGINALS[choose("marginals", marginals, _MARGINALS)]
+        self.volatility, self.missing = (
+            volatility and volatility._replace(gaps=gaps),
+            "marginalize" if gaps else "refuse",
         )
         named = isinstance(bandwidth, str)
         self.bandwidth = (
@@ -122,37 +145,47 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
         )
         least = 2 if self.dynamics in ("spatial", "tse-tsui") else 1
         self.window = None if window is None else whole_number("window", window, least)
-        target = ("sample" if self.dynamics == "engle" else "factor") if target is None else target
+        if target is None:
+            target = "shrunk" if composite else "sample" if self.dynamics in ENGLE else "factor"
         self.target = (
-            choose("target", target, ("factor", "sample"))
+            choose("target", target, ("factor", "sample", "shrunk"))
             if isinstance(target, str)
             else read_correlations(target)
         )
         self.errors = choose("errors", errors, ("normal", "t"))
-        if distances is None and (self.dynamics == "spatial" or self.bandwidth != "maxmin"):
+        if self.asymmetric and self.dynamics != "engle":
+            raise InputError(
+                f'asymmetric=True is an option of dynamics="engle", and not of "{self.dynamics}".'
+            )
+        if composite and (self.dynamics not in ENGLE or self.target == "factor"):
+            raise InputError(
+                'A composite likelihood needs dynamics="engle" or "spatial-engle", and a target other than '
+                '"factor".'
+            )
+        if distances is None and (self.dynamics in SPATIAL or self.bandwidth != "maxmin"):
             raise InputError(
                 'Spatial dynamics and a bandwidth need distances: pass sj.Distances(matrix) or "garch".'
             )
         if (
-            self.dynamics == "spatial"
+            self.dynamics in SPATIAL
             and distances == "garch"
             and (self.volatility is None or self.volatility.variance == "constant")
         ):
             raise InputError(
                 'The GARCH distance comes from the first step, so it needs marginals="gjr" or "garch".'
             )
-        if isinstance(distances, Distances) and self.dynamics == "spatial":
+        if isinstance(distances, Distances) and self.dynamics in SPATIAL:
             Geography.of(distances, distances.units, self.bandwidth, self.repair)
 
     def _origin(self) -> Hashable:
         return tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
-    def _recipe(self, units: pd.Index) -> Recipe:
+    def _recipe(self, units: pd.Index, gaps: bool = False) -> Recipe:
         if len(units) < 2:
             raise InputError(
                 "Correlations need two series or more. Check that y has dates in rows and series in columns."
             )
-        spatial, geography = self.dynamics == "spatial", None
+        spatial, geography, composite = self.dynamics in SPATIAL, None, self.likelihood == "composite"
         if spatial and isinstance(self.distances, Distances):
             geography = Geography.of(self.distances, units, self.bandwidth, self.repair)
         target = self.target.on(units) if isinstance(self.target, Labelled) else None
@@ -161,11 +194,33 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
             geography,
             target,
             self.dynamics,
-            self.window or len(units),
+            self.window or (max(self._lags, 1) if composite else len(units)),
             self.errors == "t",
-            self.target == "sample",
+            str(self.target) if self.target in ("sample", "shrunk") else None,
             rule,
+            self.asymmetric,
+            pairs.chosen(units, geography and geography.squares) if composite else None,
+            gaps,
+            self.missing != "refuse",
         )
+
+    @property
+    def _lags(self) -> int:
+        return self.volatility.lags if self.volatility else 0
+
+    def _checked(self, data: Panel | Prepared, resumed: bool = False) -> Panel:
+        panel = checks.returns(
+            data.panel if isinstance(data, Prepared) else data, self.missing != "refuse", resumed
+        )
+        if self.volatility is None:
+            refuse_regressors(panel, 'With marginals="none", SpatialDCC', "Or use other marginals.")
+        return panel
+
+    def _has_gaps(self, y: Any) -> bool:
+        return self.missing != "refuse" and (is_traced(y) or bool(np.isnan(y).any()))
+
+    def _sample(self, panel: Panel, recent: Any = None) -> Sample:
+        return Sample.of(panel.y, panel.X, self._lags, self.missing != "refuse", recent)
 
     def prepare(self, panel: Panel | Prepared) -> Prepared:
         """Match labels, fit the first step and form the windows. y may be traced.
@@ -175,14 +230,13 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
         require_float64()
         if isinstance(panel, Prepared) and panel.origin == self._origin():
             return panel
-        first = (
-            panel.first
-            if isinstance(panel, Prepared)
-            and panel.first
-            and panel.first.marginals.volatility == self.volatility
-            else None
+        first, panel = panel.first if isinstance(panel, Prepared) else None, self._checked(panel)
+        same = first and self.volatility and first.marginals.volatility == self.volatility.on(panel)
+        return self._prepare(
+            panel, first if same and not self.fitted_marginals else None, self.fitted_marginals
         )
-        panel = checks.returns(panel.panel if isinstance(panel, Prepared) else panel, "SpatialDCC")
+
+    def _prepare(self, panel: Panel, first: FirstStep | None, given: GarchFit | None) -> Prepared:
         recipe, (dates, size) = self._recipe(panel.units), panel.y.shape
         if recipe.window >= dates:
             raise InputError(
@@ -190,35 +244,48 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
                 f"leaves none of the panel's {dates}. Pass a shorter `window`, and check that dates are in "
                 "rows."
             )
-        if recipe.sampled and dates <= size:
+        if recipe.window < self._lags:
+            raise InputError(f"The window must cover the marginals' lags. Pass window={self._lags}.")
+        if recipe.estimator == "sample" and dates <= size:
             raise InputError(
                 f"The sample correlation of {size} series over {dates} dates is singular. Use "
-                'target="factor".'
+                'target="factor" or "shrunk".'
             )
         require_memory(
-            10 * dates * size**2,
+            10 * dates * size**2
+            if recipe.pairs is None
+            else 40 * dates * recipe.pairs.shape[1] + 100 * size**2,
             f"The correlations of {size:,} series at {dates:,} dates",
-            "Use fewer of either.",
+            'Use likelihood="composite", or fewer of either.'
+            if recipe.pairs is None
+            else "Use fewer of either.",
         )
         if first is None and self.volatility is not None:
-            request = garch.checked_request(self.volatility, panel, Options())
-            first = first_step(self.volatility, panel.y, request, is_staged(panel))
+            first = first_step.fitted(self.volatility, given, panel)
         return self._rebound(panel, first and first.marginals, dates, first)
 
     def _rebound(
-        self, panel: Panel, marginals: Marginals | None, sample: int, first: FirstStep | None = None
+        self,
+        panel: Panel,
+        marginals: Marginals | None,
+        first_dates: int,
+        first: FirstStep | None = None,
+        matrices: Params | None = None,
     ) -> Prepared:
-        """Data with given marginal models, and any sample correlation from the first `sample` dates."""
-        recipe, y = self._recipe(panel.units), panel.y if is_staged(panel) else pad_dates(panel.y)
-        system, variances = binding.bound(recipe, y, len(panel.times), marginals, sample)
-        return Prepared(panel, marginals, first, recipe, system, variances, self._origin())
+        """Data with given marginals. R comes from the `first_dates`, unless a fit gives its `matrices`."""
+        recipe, sample = self._recipe(panel.units, self._has_gaps(panel.y)), self._sample(panel)
+        rows = sample if is_staged(panel) else sample.padded()
+        system, variances = binding.bound(recipe, rows, len(panel.times), marginals, first_dates, matrices)
+        return Prepared(panel, sample, marginals, first, recipe, system, variances, self._origin())
 
     def loglik(self, params: Params, data: Panel | Prepared) -> Scalar:
-        """The log-likelihood of y, or minus infinity where the filter fails.
+        """The full log-likelihood of y, or minus infinity where the filter fails.
 
         The dates of the first window count only with their marginal densities, if there are any.
         """
         data = self.prepare(data)
+        if data.recipe.pairs is not None:
+            return self.filter(params, data).loglik
         return filtering.loglik(
             data.system, _parameters(data.system, data.panel.units).checked(params, "params")
         )
@@ -226,41 +293,60 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
     def filter(self, params: Params, data: Panel | Prepared, *, state: Params | None = None) -> Filtered:
         """Run the filter from R, or on from the `state` of an earlier run, whose first step and R it keeps.
 
-        The paths are `R`, `mean_correlation`, `sigma2`, `u`, and the term `spatial`. Row t uses data before
-        t.
+        The paths are `R`, `mean_correlation`, `sigma2`, `u`, and the term `spatial` or Engle's `Q`. With a
+        composite likelihood there are no matrices among them. Row t uses data before t.
         """
         if state is not None:
-            return self._resumed(params, data.panel if isinstance(data, Prepared) else data, state)
+            return self._resumed(params, data, state)
         data = self.prepare(data)
-        params, dates = (
-            _parameters(data.system, data.panel.units).checked(params, "params"),
-            len(data.panel.times),
+        system, dates = data.system, len(data.panel.times)
+        params, (u, offsets, variances) = (
+            _parameters(system, data.panel.units).checked(params, "params"),
+            on_host((system.u, system.offsets, data.variances)),
         )
-        output, variances = on_host((filtering.filtered(data.system, params), data.variances))
-        output = output._first(dates)
-        paths = output.paths | {"sigma2": variances[:dates]}
-        state = {"matrix": paths.get("Q", paths["R"])[-1], "recent": paths["u"][-data.system.window :]}
-        state |= {"sigma2": variances[dates]} | (
-            {"target": data.system.target} if data.recipe.sampled else {}
+        paths = named_paths(
+            Volatility("constant"), data.sample, Paths(u[:dates], variances[: dates + 1], u, u)
         )
+        if system.pairs is None:
+            output = on_host(filtering.filtered(system, params))._first(dates)
+            matrix = output.paths.get("Q", output.paths["R"])[-1]
+        else:
+            residuals = paths["u"] if data.recipe.gaps else u[:dates]
+            output, (matrix, *_) = simulation.stepped(
+                system, params, simulation.first_state(system, params), residuals, offsets[:dates]
+            )
+        state = {"matrix": matrix, "recent": paths["u"][-system.window :], "sigma2": variances[dates]}
+        state |= self._matrices(data) | ({"lags": data.sample.recent} if self._lags else {})
         state |= {
             f"marginal_{name}": one for name, one in (data.marginals.params if data.marginals else {}).items()
         }
-        return jax.device_put(dataclasses.replace(output, paths=paths, state=state))
+        return jax.device_put(dataclasses.replace(output, paths=output.paths | paths, state=state))
 
-    def _resumed(self, params: Params, panel: Panel, state: Any) -> Filtered:
+    def _matrices(self, data: Prepared) -> Params:
+        """The long-run matrices that came from the sample, which later dates need."""
+        return {name: getattr(data.system, name) for name in data.recipe.matrix_names()}
+
+    def _resumed(self, params: Params, data: Panel | Prepared, state: Any) -> Filtered:
         require_float64()
-        panel = checks.returns(panel, "SpatialDCC", resumed=True)
-        recipe, size = self._recipe(panel.units), len(panel.units)
-        names = list(self.volatility.declare()) if self.volatility else []
+        panel = self._checked(data, resumed=True)
+        recipe, size = self._recipe(panel.units, self.missing != "refuse"), len(panel.units)
+        volatility = self.volatility and self.volatility.on(panel)
+        names = list(volatility.declare()) if volatility else []
         shapes = {"matrix": (size, size), "recent": (recipe.window, size), "sigma2": (size,)}
-        shapes |= {"target": (size, size)} if recipe.sampled else {}
+        shapes |= dict.fromkeys(recipe.matrix_names(), (size, size)) | (
+            {"lags": (self._lags, size)} if self._lags else {}
+        )
         state = checked_state(state, shapes | {f"marginal_{name}": (size,) for name in names})
-        own = {name: state[f"marginal_{name}"] for name in names}
-        system = recipe.system(panel.y, panel.y[:, 0], state.get("target", recipe.target), own)
-        marginals = self.volatility and Marginals(self.volatility, own, state["sigma2"])
+        own, sample = (
+            {name: state[f"marginal_{name}"] for name in names},
+            self._sample(panel, state.get("lags")),
+        )
+        system = recipe.system(
+            panel.y, panel.y[:, 0], state, own, None, np.ones(panel.y.shape, bool) if recipe.gaps else None
+        )
+        params = _parameters(system, panel.units).checked(params, "params")
         return simulation.resumed(
-            system, _parameters(system, panel.units).checked(params, "params"), marginals, state
+            system, params, volatility and Marginals(volatility, own, state["sigma2"]), sample, state
         )
 
     def simulate(
@@ -272,6 +358,8 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
         marginals: Params | None = None,
         units: Any = None,
         times: Any = None,
+        X: Any = None,
+        names: Any = None,
     ) -> tuple[Panel, dict[str, Array]]:
         """Draw a panel, and return it with the true paths.
 
@@ -282,9 +370,11 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
             marginals: The parameters of the first step. Without them the series are standardised.
             units: Labels or a number. The default is the units of the distances, the target or c.
             times: The dates.
+            X: Regressors for the marginals' means, (periods, N, K).
+            names: Their names.
         """
         require_float64()
-        if self.target == "sample":
+        if self.target in ("sample", "shrunk"):
             raise InputError(
                 "There is no sample to take R from. Build the model with target=matrix, or use fit.simulate."
             )
@@ -295,7 +385,7 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
         )
         if units is None:
             raise InputError("This model does not know the number of series. Pass units=N, or their labels.")
-        blank = blank_panel(periods, units, times)
+        blank = blank_panel(periods, units, times, X, names)
         recipe = self._recipe(blank.units)
         if marginals is not None and self.volatility is None:
             raise InputError('This model has marginals="none", so it takes no parameters for them.')
@@ -303,19 +393,23 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
             raise InputError(
                 "The GARCH distance needs the volatility models: pass their parameters as marginals=."
             )
+        first = None
         if marginals is not None and self.volatility is not None:
-            marginals = garch.parameters(self.volatility, blank.units).checked(marginals, "marginals")
-        system = recipe.system(blank.y, blank.y[:, 0], recipe.target, marginals)
-        y, paths = simulation.simulate(
-            system, _parameters(system, blank.units).checked(params, "params"), marginals, as_key(key)
-        )
+            volatility = self.volatility.on(blank)
+            marginals = garch.parameters(volatility, blank.units).checked(marginals, "marginals")
+            first = Marginals(volatility, marginals, np.ones(len(blank.units)))
+        system = recipe.system(blank.y, blank.y[:, 0], {}, marginals)
+        params = _parameters(system, blank.units).checked(params, "params")
+        y, paths = simulation.returns(system, params, first, blank.X, as_key(key))
+        if not is_traced(y) and np.isnan(y).any():
+            raise InputError("The simulated Q is not positive definite at some date. Lower gamma or g.")
         return Panel(y, blank.X, blank.axes), paths
 
     def _request(self, data: Panel | Prepared, options: Options) -> tuple[Prepared, Request]:
         if options.check:
-            panel = checks.returns(data.panel if isinstance(data, Prepared) else data, "SpatialDCC")
+            panel = self._checked(data)
             refuse_dependent_series(panel, "common")
-            warn_all(checks.data_problems(panel, standardised=self.volatility is None))
+            warn_all(report.data_problems(self, panel))
         data = self.prepare(data)
         system, panel = data.system, data.panel
         request = _parameters(system, panel.units).request(options, MOST_STARTS)
@@ -328,7 +422,7 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
                 "and estimating needs at least 10. Pass a shorter `window`."
             )
         estimated = {name for name in layout.shapes if free[layout.slices[name]].any()}
-        if len(panel.units) == 2 and {"beta", "gamma", "c"} <= estimated and not is_traced(request):
+        if len(panel.units) == 2 and ({"beta", "gamma", "c"} <= estimated) and not is_traced(request):
             raise InputError(
                 "With two series there is one distance, so gamma cannot be told from beta. Use "
                 'dynamics="tse-tsui".'
@@ -348,7 +442,14 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
         data = solved.data
         if data.first is None and not data.recipe.sampled:
             return super()._std_errors(solved)
-        return two_step.std_errors(data.recipe, data.panel.y, data.first, solved.solution)
+        return two_step.std_errors(data.recipe, data.sample, data.first, solved.solution)
+
+    def _checked_covariance(self, kind: str) -> str:
+        if self.likelihood == "composite" and kind in ("hessian", "opg"):
+            raise InputError(
+                f'Pairs overlap, so covariance="{kind}" is wrong for a composite likelihood. Use "sandwich".'
+            )
+        return super()._checked_covariance(kind)
 
     def _result(self, solved: Solved, covariance: str) -> tuple[DCCFit, list[Problem]]:
         return report.assemble(solved, covariance)
@@ -366,7 +467,8 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
     ) -> tuple[Params, Status]:
         """The traceable core of `fit`, with the same options. The status covers both steps.
 
-        With `std_errors`, it also holds the sandwich standard errors, which account for the first step.
+        Its `loglik` is what was maximised, which may be composite. With `std_errors`, it also holds the
+        sandwich standard errors, which account for the first step.
         """
         return self._estimate(data, Options(start, fixed, bounds, starts, max_iterations, False), std_errors)
 
@@ -405,3 +507,26 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
             (3, 3)
         """
         return self._fit(panel, Options(start, fixed, bounds, starts, max_iterations), covariance, progress)
+
+    def evaluate(
+        self, panel: Panel, window: int, refit: int | None = None, *, expanding: bool = False, **options: Any
+    ) -> evaluation.CovarianceEvaluation:
+        """Forecast the covariances of each date after the first `window` dates, from the dates before it.
+
+        Args:
+            panel: The returns. Regressors count as known a date in advance.
+            window: The number of dates in each estimation sample.
+            refit: Estimate anew after this many dates, or only once. In between, the filter runs on.
+            expanding: Keep all earlier dates in the sample.
+            **options: Passed to `fit`.
+
+        Returns:
+            The forecasts' log scores, with their covariances, portfolios and value at risk.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, :3])
+            >>> sj.SpatialDCC(dynamics="engle").evaluate(panel, window=70).portfolio().shape
+            (9, 3)
+        """
+        return evaluation.evaluate(self, self._checked(panel), window, refit, expanding, options)

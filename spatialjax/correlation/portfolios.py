@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from spatialjax.core.checks import choose
 from spatialjax.core.errors import InputError, quote
@@ -18,8 +18,19 @@ from spatialjax.results.summary import Report, Summary
 _GLOBAL, _AVERAGE = "minimum variance", "average of hedges"
 
 
+def among(
+    matrices: Float[np.ndarray, "T N N"], observed: Bool[np.ndarray, "T N"]
+) -> Float[np.ndarray, "T N N"]:
+    """Each missing series becomes an independent one of variance one, which affects no other."""
+    return np.where(observed[:, :, None] & observed[:, None, :], matrices, np.eye(observed.shape[1]))
+
+
+def _ratio(values: Any, divisors: Any) -> Any:
+    return values / np.where(divisors == 0, np.nan, divisors)
+
+
 def portfolio_weights(
-    covariances: Float[np.ndarray, "T N N"], units: pd.Index, hedge: Any, expected: Any
+    covariances: Float[np.ndarray, "T N N"], units: pd.Index, hedge: Any, expected: Any, observed: Any = None
 ) -> Float[np.ndarray, "T N"]:
     """`inv(S) r / (r' inv(S) r)`, where r is ones, picks the unit to `hedge`, or is `expected`."""
     if hedge is not None and expected is not None:
@@ -31,19 +42,23 @@ def portfolio_weights(
     returns = declared.checked(given, "portfolio")["expected"]
     if not returns.any():
         raise InputError("The expected returns are all zero, so no portfolio has a return of one.")
-    solved = np.linalg.solve(covariances, returns)
-    return solved / (solved @ returns)[:, None]
+    observed = np.ones(covariances.shape[:2], dtype=bool) if observed is None else observed
+    solved = np.linalg.solve(among(covariances, observed), (observed * returns)[..., None])[..., 0]
+    return _ratio(solved, (solved @ returns)[:, None])
 
 
 def _returns(fit: Any, first: int) -> Float[np.ndarray, "later N+1"]:
     """What each hedge and the minimum-variance portfolio returned, about its expected value."""
-    rows = slice(first, None)
-    residuals = (fit.paths["u"] * np.sqrt(fit.paths["sigma2"])).to_numpy()[rows]
-    precisions = np.linalg.inv(fit._covariances(rows))
-    weighted = np.einsum("tij,tj->ti", precisions, residuals)
-    return np.column_stack(
-        [weighted / np.einsum("tii->ti", precisions), weighted.sum(axis=1) / precisions.sum(axis=(1, 2))]
-    )
+    residuals = (fit.paths["u"] * np.sqrt(fit.paths["sigma2"])).to_numpy()
+
+    def realised(matrices: Any, rows: Any) -> Any:
+        seen = fit._observed(rows)
+        precisions = np.linalg.inv(among(fit._covariances(matrices, rows), seen)) * seen[:, :, None]
+        weighted = np.einsum("tij,tj->ti", precisions, np.nan_to_num(residuals[rows]))
+        hedges = _ratio(weighted, np.einsum("tii->ti", precisions))
+        return np.column_stack([hedges, _ratio(weighted.sum(axis=1), precisions.sum(axis=(1, 2)))])
+
+    return fit._over(np.arange(first, len(residuals)), realised)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,7 +112,7 @@ def compare_portfolios(*fits: Any, **named: Any) -> PortfolioComparison:
         if not (
             fit.panel.times.equals(times)
             and fit.panel.units.equals(units)
-            and np.allclose(fit.panel.y, first.panel.y, rtol=1e-10, atol=0)
+            and np.allclose(fit.panel.y, first.panel.y, rtol=1e-10, atol=0, equal_nan=True)
         ):
             raise InputError(
                 f"{name} has other appended dates, or another order of units. Give all fits the same."
@@ -108,7 +123,7 @@ def compare_portfolios(*fits: Any, **named: Any) -> PortfolioComparison:
     spans = {sample: times[begin:][rows] for sample, rows in samples.items() if len(times[begin:][rows])}
     volatilities = {
         sample: pd.DataFrame(
-            {name: np.sqrt(np.mean(one[samples[sample]] ** 2, axis=0)) for name, one in returns.items()},
+            {name: np.sqrt(np.nanmean(one[samples[sample]] ** 2, axis=0)) for name, one in returns.items()},
             [*units, _GLOBAL],
         )
         for sample in spans

@@ -80,6 +80,12 @@ def run(fit: Fit, request: Request, data: Any, replications: int | None, seed: i
     if not (free & layout.mask("gamma")).any():
         raise InputError("There is no free gamma in this fit, so there is nothing to test.")
 
+    if model.likelihood != "full":
+        raise InputError(
+            "A ratio of composite likelihoods has no known distribution. Use the z test of gamma in the "
+            "summary, and halve its p-value."
+        )
+
     # The data and their replicas get the same search, so a start chosen for the data is left out.
     request = request._replace(start=np.full(layout.size, np.nan))
     without = request._replace(fixed=np.where(layout.mask("gamma"), 0.0, request.fixed))
@@ -106,12 +112,15 @@ def run(fit: Fit, request: Request, data: Any, replications: int | None, seed: i
     on_bound = any(np.any(hit) for hit in null.status.on_bound.values())
     if replications is None and not (free & layout.mask("bandwidth")).any() and not on_bound:
         return SpatialTest(statistic, None, _inflation(fit))
-    system = dataclasses.replace(data.system, u=np.asarray(data.panel.y), innovations=None)
-    marginals, first = data.marginals and data.marginals.params, np.asarray(data.variances)[0]
+    panel, first = data.panel, np.asarray(data.variances)[0]
+    system = dataclasses.replace(data.system, u=np.asarray(panel.y), innovations=None, observed=None)
 
     def replicated(k: int) -> tuple[float, bool]:
-        y, _ = simulation.simulate(system, null.params, marginals, jax.random.fold_in(key, k), first)
-        return ratio(model.prepare(Panel(np.asarray(y), data.panel.X, data.panel.axes)))[:2]
+        y, _ = simulation.returns(
+            system, null.params, data.marginals, panel.X, jax.random.fold_in(key, k), first
+        )
+        drawn = Panel(np.where(np.isnan(panel.y), np.nan, y), panel.X, panel.axes)
+        return ratio(model._prepare(drawn, None, None))[:2]
 
     return SpatialTest(
         statistic, replicated_ratios(replicated, replications or _REPLICATIONS), _inflation(fit)

@@ -2,7 +2,7 @@
 
 Every model here is `S[t] = k[t] * R + M * A[t]`, entry by entry, where A sums past innovations with a
 decaying weight. So only A needs a scan, and the rest is done for a block of dates at once. For Engle's model
-S is Q, and for the others it is R[t] itself.
+S is Q, and for the others it is R[t] itself. Its spatial and asymmetric terms add sums less their own means.
 """
 
 import dataclasses
@@ -13,12 +13,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from spatialjax.core.arrays import AnyArray, Params, Pytree, Scalar, namespace, on_host, static
 from spatialjax.core.linalg import Square
 from spatialjax.core.recursion import decayed
-from spatialjax.correlation.equations import factor_target, gaussian_kernel, normalised, window_correlations
+from spatialjax.correlation.equations import (
+    completed_products,
+    expected_falls,
+    factor_target,
+    gaussian_kernel,
+    normalised,
+    window_correlations,
+)
 from spatialjax.estimation.parameters import Parameter, degrees_of_freedom
 from spatialjax.estimation.simplex import Simplex
 
@@ -29,8 +36,12 @@ DYNAMICS = {
     "spatial": Simplex("alpha", ("beta", "gamma")),
     "tse-tsui": Simplex("alpha", ("beta",)),
     "engle": Simplex("b", ("a",)),
+    "spatial-engle": Simplex("b", ("a", "gamma")),
     "constant": None,
 }
+# Half of the residuals are falls, so g counts by half.
+_ASYMMETRIC = Simplex("b", ("a", "g"), weight=0.5)
+ENGLE, SPATIAL = ("engle", "spatial-engle"), ("spatial", "spatial-engle")
 # The most numbers in one block's stack of matrices. Derivatives hold a few dozen such stacks.
 _BLOCK = 2_000_000
 _LARGEST_LOADING = 1 - 1e-6
@@ -44,11 +55,7 @@ class Block(NamedTuple):
     share: Float[Array, " B"]
     u: Float[Array, "B N"]
     real: Bool[Array, " B"]
-
-
-def sample_correlations(u: Float[Array, "T N"], weights: Float[Array, " T"]) -> Square:
-    centred = u - (weights @ u / weights.sum())[None, :]
-    return normalised(centred.T @ (weights[:, None] * centred))
+    observed: Bool[Array, "B N"] | None
 
 
 def mean_correlation(matrices: Squares) -> Float[Array, " B"]:
@@ -67,6 +74,10 @@ class Correlations(Pytree):
         kernel: W, or None where the bandwidth is a parameter.
         innovations: The windows' correlations, or None where they are formed anew in each block.
         count: The number of dates, if rows of padding follow them.
+        observed: Where u is not missing and therefore zero, or None if it has no gaps.
+        reference: The correlations from which missing residuals are predicted, if R is not known.
+        falls: The mean of the products of `min(u, 0)`, or None where it follows from R.
+        pairs: Those of a composite likelihood.
     """
 
     u: Float[AnyArray, "T N"]
@@ -79,13 +90,27 @@ class Correlations(Pytree):
     window: int = static()
     student_t: bool = static()
     count: Any = None
+    observed: Bool[AnyArray, "T N"] | None = None
+    reference: Square | None = None
+    falls: Square | None = None
+    pairs: Int[AnyArray, "2 P"] | None = None
+    asymmetric: bool = static(default=False)
+
+    @property
+    def simplex(self) -> Simplex | None:
+        return _ASYMMETRIC if self.asymmetric else DYNAMICS[self.dynamics]
+
+    @property
+    def is_linear_in_target(self) -> bool:
+        """Whether R enters S only as `k[t] * R`."""
+        return not self.asymmetric and self.dynamics != "spatial-engle"
 
     def is_real(self) -> Bool[AnyArray, " T"]:
         """False for the rows of padding."""
         return np.arange(len(self.u)) < (len(self.u) if self.count is None else self.count)
 
     def declare(self) -> dict[str, Parameter]:
-        simplex, declared = DYNAMICS[self.dynamics], {}
+        simplex, declared = self.simplex, {}
         for name in sorted(simplex.names) if simplex else ():
             stride = 0.5 if simplex and name in simplex.shocks else 1.5
             declared[name] = Parameter(0.0, 0.0, 1.0, closed=True, search=(0.0, 1 - 1e-6), stride=stride)
@@ -106,10 +131,11 @@ class Correlations(Pytree):
 
     def conditions(self, params: Params) -> dict[str, Any]:
         """What the parameters that are present must satisfy."""
-        names = [name for name in ("alpha", "beta", "gamma", "a", "b") if name in params]
+        names = [name for name in ("alpha", "beta", "gamma", "a", "b", "g") if name in params]
         found = {f"{name} >= 0": params[name] >= 0 for name in names}
         if names:
-            found[f"{' + '.join(names)} < 1"] = sum(params[name] for name in names) < 1
+            terms = {"g / 2" if name == "g" else name: params[name] / (1 + (name == "g")) for name in names}
+            found[f"{' + '.join(terms)} < 1"] = sum(terms.values()) < 1
         found |= {
             f"{name} > {least}": params[name] > least
             for name, least in (("bandwidth", 0), ("nu", 2))
@@ -126,6 +152,16 @@ class Correlations(Pytree):
         """R."""
         return factor_target(params["c"]) if self.target is None else self.target
 
+    def mean_falls(self, params: Params) -> Square:
+        return expected_falls(self.level(params)) if self.falls is None else self.falls
+
+    def intercept(self, params: Params) -> Square:
+        """The constant in the recursion of Engle's Q. If it is positive definite, so is every Q."""
+        memory, _, multiplier = self.coefficients(params)
+        return (1 - memory - multiplier) * self.level(params) - (
+            params["g"] * self.mean_falls(params) if self.asymmetric else 0.0
+        )
+
     def weights(self, params: Params) -> Square:
         """W."""
         return gaussian_kernel(self.squares, params["bandwidth"]) if self.kernel is None else self.kernel
@@ -136,17 +172,37 @@ class Correlations(Pytree):
         if simplex is None:
             return np.zeros(()), np.zeros(()), 0 * ones  # type: ignore[return-value]
         first = params[simplex.shocks[0]]
-        if self.dynamics != "spatial":
+        if self.dynamics not in SPATIAL:
             return params[simplex.memory], first, first * ones
-        return params["alpha"], first + params["gamma"], first + params["gamma"] * self.weights(params)
+        return params[simplex.memory], first + params["gamma"], first + params["gamma"] * self.weights(params)
 
     @property
     def reach(self) -> int:
         """The number of dates in one innovation."""
         return self.window if self.dynamics in ("spatial", "tse-tsui") else 1
 
-    def innovation(self, windows: Float[Array, "*B K N"]) -> Float[Array, "*B N N"]:
-        return windows.swapaxes(-1, -2) @ windows if self.reach == 1 else window_correlations(windows)
+    @property
+    def innovation_shape(self) -> tuple[int, int]:
+        """In the asymmetric model, the products of the falls stand beside those of u."""
+        return self.u.shape[1], self.u.shape[1] * (1 + self.asymmetric)
+
+    def _products(self, u: Float[Array, " N"], observed: Bool[Array, " N"] | None) -> Array:
+        parts = [u, jnp.minimum(u, 0.0)][: 1 + self.asymmetric]
+        if observed is None:
+            return jnp.hstack([jnp.outer(part, part) for part in parts])
+        level: Any = self.reference if self.target is None else self.target
+        moments: Any = level, expected_falls(level) if self.asymmetric and self.falls is None else self.falls
+        return jnp.hstack(
+            [completed_products(part, observed, own) for part, own in zip(parts, moments, strict=False)]
+        )
+
+    def innovation(self, recent: Float[Array, "K N"]) -> Array:
+        """That of the date after these residuals, which are NaN where they are missing."""
+        if self.observed is None:
+            return self._products(recent[-1], None) if self.reach == 1 else window_correlations(recent)
+        recent = recent[-self.reach :]
+        total = jax.vmap(self._products)(jnp.nan_to_num(recent), ~jnp.isnan(recent)).sum(axis=0)
+        return total if self.reach == 1 else normalised(total)
 
     def blocks(self) -> np.ndarray:
         """The dates after the window, as blocks of equal length that may run past the last."""
@@ -155,8 +211,18 @@ class Correlations(Pytree):
         return self.window + np.arange(-(-count // blocks) * blocks).reshape(blocks, -1)
 
     def _innovations_at(self, dates: Array) -> Squares:
-        rows = jnp.minimum(dates, len(self.u) - 1)[:, None] - np.arange(self.reach, 0, -1)[None, :]
-        return self.innovation(jnp.asarray(self.u)[rows])
+        """Those of consecutive dates."""
+        u, last = jnp.asarray(self.u), len(self.u) - 1
+        if self.observed is None:
+            return jax.vmap(self.innovation)(
+                u[jnp.minimum(dates, last)[:, None] - np.arange(self.reach, 0, -1)[None, :]]
+            )
+        rows = jnp.minimum(dates[0] + np.arange(-self.reach, len(dates) - 1), last)
+        products = jax.vmap(self._products)(u[rows], jnp.asarray(self.observed)[rows])
+        if self.reach == 1:
+            return products
+        sums = jnp.cumsum(jnp.concatenate([jnp.zeros_like(products[:1]), products]), axis=0)
+        return normalised(sums[self.reach :] - sums[: -self.reach])
 
     def innovations_at(self, dates: Array) -> Squares:
         """Those kept by `with_innovations`, or else new ones."""
@@ -169,11 +235,19 @@ class Correlations(Pytree):
         self, params: Params, dates: Array, innovations: Squares, sums: Squares, counts: Array
     ) -> Block:
         """`sums` is A at these dates, and `counts` the same decaying sum of ones."""
-        (_, shocks, multiplier), last = self.coefficients(params), len(self.u) - 1
-        share = 1 - shocks * counts
-        matrices = share[:, None, None] * self.level(params)[None] + multiplier[None] * sums
+        (_, shocks, multiplier), rows = self.coefficients(params), jnp.minimum(dates, len(self.u) - 1)
+        share, level, size = 1 - shocks * counts, self.level(params)[None], self.u.shape[1]
+        if self.is_linear_in_target:
+            matrices = share[:, None, None] * level + multiplier[None] * sums
+        else:
+            matrices = level + multiplier[None] * (sums[..., :size] - counts[:, None, None] * level)
+        if self.asymmetric:
+            matrices += params["g"] * (
+                sums[..., size:] - counts[:, None, None] * self.mean_falls(params)[None]
+            )
         real = dates < (len(self.u) if self.count is None else self.count)
-        return Block(matrices, innovations, share, jnp.asarray(self.u)[jnp.minimum(dates, last)], real)
+        observed = None if self.observed is None else jnp.asarray(self.observed)[rows]
+        return Block(matrices, innovations, share, jnp.asarray(self.u)[rows], real, observed)
 
     def with_window(self, later: Array) -> Array:
         """Values of the dates after the window, with zeros for those within it."""
@@ -181,7 +255,7 @@ class Correlations(Pytree):
 
     def with_innovations(self) -> "Correlations":
         """Keep the windows' correlations, which no parameter of the second step affects."""
-        if self.reach == 1:
+        if (self.reach == 1 and self.observed is None) or self.pairs is not None:
             return self
         return dataclasses.replace(
             self, innovations=lax.map(self._innovations_at, jnp.asarray(self.blocks()))
@@ -189,7 +263,7 @@ class Correlations(Pytree):
 
     def over_blocks(self, params: Params, function: Callable[[Block], Any]) -> Any:
         """`function` gives arrays by date, which are joined for the dates after the window."""
-        memory, size, count = self.coefficients(params)[0], self.u.shape[1], len(self.u) - self.window
+        memory, count = self.coefficients(params)[0], len(self.u) - self.window
 
         def advance(carried: tuple[Array, Array], row: tuple[Array, Any]) -> tuple[Any, Any]:
             dates, innovations = row
@@ -198,7 +272,10 @@ class Correlations(Pytree):
             counts = decayed(memory, jnp.ones(len(dates)).at[0].add(memory * carried[1]))
             return (sums[-1], counts[-1]), function(self.block(params, dates, innovations, sums, counts))
 
-        rows, first = (jnp.asarray(self.blocks()), self.innovations), (jnp.zeros((size, size)), jnp.zeros(()))
+        rows, first = (
+            (jnp.asarray(self.blocks()), self.innovations),
+            (jnp.zeros(self.innovation_shape), jnp.zeros(())),
+        )
         if len(rows[0]) == 1:
             return advance(first, jax.tree.map(lambda part: part[0], rows))[1]
         by_date = lax.scan(jax.checkpoint(advance, prevent_cse=False), first, rows)[1]

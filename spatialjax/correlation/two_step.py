@@ -14,14 +14,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from spatialjax.core import progress
-from spatialjax.core.arrays import is_traced, namespace, pad_dates
+from spatialjax.core.arrays import is_traced, namespace
 from spatialjax.core.compilation import compiled
 from spatialjax.correlation import filtering
 from spatialjax.correlation.binding import Recipe
-from spatialjax.correlation.garch.likelihood import FirstStep
-from spatialjax.correlation.garch.volatility import Marginals, Table
 from spatialjax.estimation.solution import Solution
 from spatialjax.estimation.space import ParameterSpace, Vector
+from spatialjax.volatility.likelihood import FirstStep
+from spatialjax.volatility.marginals import Marginals
+from spatialjax.volatility.sample import Sample
 
 # The step of the forward differences. All coordinates of the second step are of order one.
 _STEP = 2e-7
@@ -29,15 +30,22 @@ _STEP = 2e-7
 
 @compiled(calls=lambda *arguments: 10 * len(arguments[-1]))
 def _earlier_gradient(
-    recipe: Recipe, y: Table, count: Any, marginals: Marginals | None, space: ParameterSpace, point: Vector
+    recipe: Recipe,
+    sample: Sample,
+    count: Any,
+    marginals: Marginals | None,
+    space: ParameterSpace,
+    point: Vector,
 ) -> Float[Array, " T+NK"]:
     """The gradient in the dates' weights in a sample R, and then in each series' own parameters."""
 
     def total(weights: Array, params: Any) -> Array:
         moved = marginals and dataclasses.replace(marginals, params=params)
-        return filtering.contributions(recipe.bind(y, count, moved, weights)[0], space.params(point)).sum()
+        return filtering.contributions(
+            recipe.bind(sample, count, moved, weights)[0], space.params(point)
+        ).sum()
 
-    weights = (jnp.arange(len(y)) < count).astype(float)
+    weights = (jnp.arange(len(sample.y)) < count).astype(float)
     by_date, slopes = jax.grad(total, (0, 1))(weights, marginals and marginals.params)
     if marginals is None:
         return by_date
@@ -45,22 +53,24 @@ def _earlier_gradient(
 
 
 def _cross_derivatives(
-    recipe: Recipe, y: Table, marginals: Marginals | None, solution: Solution
+    recipe: Recipe, sample: Sample, marginals: Marginals | None, solution: Solution
 ) -> tuple[Any, Any]:
     """The derivatives of the summed score in the dates' weights, and in the first step's parameters."""
-    space, point, dates = solution.space, solution.point, len(y)
+    space, point, dates = solution.space, solution.point, len(sample.y)
     if is_traced(solution):
 
         def column(direction: Array) -> Array:
             return jax.jvp(
-                lambda at: _earlier_gradient(recipe, y, dates, marginals, space, at), (point,), (direction,)
+                lambda at: _earlier_gradient(recipe, sample, dates, marginals, space, at),
+                (point,),
+                (direction,),
             )[1]
 
         rows = lax.map(column, jnp.eye(len(point)))
         return rows[:, :dates], rows[:, dates:]
-    y = pad_dates(y)
+    sample = sample.padded()
     gradient, columns = (
-        _earlier_gradient.bind(recipe, y, dates, marginals, space, point),
+        _earlier_gradient.bind(recipe, sample, dates, marginals, space, point),
         np.flatnonzero(solution.interior),
     )
     steps = np.where(point + _STEP < space.box.upper, _STEP, -_STEP)
@@ -68,16 +78,16 @@ def _cross_derivatives(
     for k, moved in zip(columns, gradient.each(point + np.diag(steps)[columns]), strict=True):
         rows[k] = (moved - centre) / steps[k]
         progress.count_evaluation()
-    return rows[:, :dates], rows[:, len(y) :]
+    return rows[:, :dates], rows[:, len(sample.y) :]
 
 
 def corrected_scores(
-    recipe: Recipe, y: Table, first: FirstStep | None, solution: Solution
+    recipe: Recipe, sample: Sample, first: FirstStep | None, solution: Solution
 ) -> Float[Array, "P L"]:
     """Columns whose outer product is the long-run variance of the score."""
-    xp, dates = namespace(solution), len(y)
+    xp, dates = namespace(solution), len(sample.y)
     with jax.enable_x64(True):
-        by_date, slopes = _cross_derivatives(recipe, y, first and first.marginals, solution)
+        by_date, slopes = _cross_derivatives(recipe, sample, first and first.marginals, solution)
     scores = solution.scores[:, :dates] + by_date
     if first is not None:
         if xp is np:
@@ -95,6 +105,8 @@ def corrected_scores(
 
 
 @compiled(calls=1)
-def std_errors(recipe: Recipe, y: Table, first: FirstStep | None, solution: Solution) -> dict[str, Array]:
+def std_errors(
+    recipe: Recipe, sample: Sample, first: FirstStep | None, solution: Solution
+) -> dict[str, Array]:
     """The sandwich errors of `estimate`."""
-    return solution.std_errors(corrected_scores(recipe, y, first, solution))
+    return solution.std_errors(corrected_scores(recipe, sample, first, solution))

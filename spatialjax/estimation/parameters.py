@@ -34,6 +34,8 @@ LINKS = {
     "reciprocal": Link(lambda xp, z: 1 / z, lambda xp, x: 1 / x),
     # For a standard deviation: z is linear in the variance near zero, and logarithmic far from it.
     "variance": Link(lambda xp, z: xp.sqrt(xp.expm1(z)), lambda xp, x: xp.log1p(x**2)),
+    # For a rate that may be zero: z is linear near zero, and logarithmic far from it.
+    "rate": Link(lambda xp, z: xp.expm1(z), lambda xp, x: xp.log1p(x)),
     # For shares that sum to one. The first serves estimates, which may be zero, and the second states.
     "shares": Link(lambda xp, z: z / z.sum(axis=-1, keepdims=True), lambda xp, x: x),
     "softmax": Link(lambda xp, z: _softmax(xp, z), lambda xp, x: xp.log(x)),

@@ -27,6 +27,7 @@ class Simplex(NamedTuple):
             one does not start at its long-run value, so its memory matters even without shocks.
         asymmetric: Whether the shocks are the alpha and gamma of GJR-GARCH, where gamma counts by half and
             may be negative.
+        weight: Otherwise, what the second shock's coefficient counts for in the sum.
     """
 
     memory: str
@@ -35,6 +36,7 @@ class Simplex(NamedTuple):
     longest: float = 12.0
     intercept: str | None = None
     asymmetric: bool = False
+    weight: float = 1.0
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -46,7 +48,7 @@ class Simplex(NamedTuple):
     def _room(self, values: Params, pooled: Params, xp: Any) -> Any:
         """One, less the coefficients that are not pooled."""
         (memory, a, g), (own_memory, own_a, own_g) = self._three(values, 0.0), self._three(pooled, False)
-        taken = xp.where(own_a, 0.0, a) + xp.where(own_g, 0.0, g)
+        taken = xp.where(own_a, 0.0, a) + xp.where(own_g, 0.0, self.weight * g)
         if self.asymmetric:
             with_a = xp.where(own_g, 0.0, xp.where(g.real < 0, -g, g) / 2)
             without_a = xp.where(own_g, a / 2, xp.where((a + g).real < -_ROUNDING, np.nan, a + g / 2))
@@ -64,7 +66,7 @@ class Simplex(NamedTuple):
             first = xp.where(own_g, 2 * total * g, total + xp.where(g.real < 0, -g, 0.0))
             second = xp.where(own_a, 2 * total * (1 - 2 * g), 2 * total - a)
         else:
-            first, second = total * xp.where(own_g, 1 - g, 1.0), total * xp.where(own_a, g, 1.0)
+            first, second = total * xp.where(own_g, 1 - g, 1.0), total * xp.where(own_a, g, 1.0) / self.weight
         values = memory, xp.where(own_a, first, a), xp.where(own_g, second, g)
         result = dict(zip(self.names, values, strict=False))
         if self.intercept:
@@ -76,6 +78,7 @@ class Simplex(NamedTuple):
         xp = namespace(values, pooled)
         (memory, a, g), (own_memory, own_a, own_g) = self._three(values, 0.0), self._three(pooled, False)
         room = xp.maximum(self._room(values, pooled, xp), _ROUNDING)
+        g = xp.where(own_g, self.weight * g, g)
         rest = xp.where(own_memory, xp.maximum(1 - memory / room, _ROUNDING), 1.0)
         total, part = xp.where(own_a, a, 0.0) + xp.where(own_g, g, 0.0), g
         if self.asymmetric:

@@ -31,10 +31,12 @@ def scale_problems(model: Any, data: Prepared, sigma2: Any) -> Iterator[Problem]
         return
     y, units = y[:, seen], units[seen]
     mean, spread = np.nanmean(y, axis=0), np.nanstd(y, axis=0)
-    if (shifted := np.abs(mean) > spread * max(0.5, 5 / np.sqrt(len(y)))).any():
+    shifted = np.abs(mean) > spread * max(0.5, 5 / np.sqrt(len(y)))
+    if shifted.any() and model.intercept == "none" and data.network.regressors is None:
         message = (
             f"The model has no intercept, and the means of {listing(units[shifted])} are far from zero, "
-            "which it takes for links. Pass standardize=True, and use changes if these are levels."
+            'which it takes for links. Pass intercept="unit" or standardize=True, and use changes if these '
+            "are levels."
         )
         yield ScaleWarning, message
     variances, plausible = _noise_variances(y)
@@ -42,11 +44,13 @@ def scale_problems(model: Any, data: Prepared, sigma2: Any) -> Iterator[Problem]
         message = (
             f"The noise of {quote(units[variances.argmax()])} seems much larger than that of "
             f"{quote(units[variances.argmin()])}, but they share sigma2, so the links make up the "
-            "difference. Pass " + "standardize=True or " * (not model.standardize) + 'variance="unit".'
+            "difference. Pass "
+            + "standardize=True or " * (not (model.standardize or model.volatility))
+            + 'variance="unit".'
         )
         yield ScaleWarning, message
     ratio = np.median(spread**2 / np.broadcast_to(sigma2, seen.shape)[seen])
-    if ratio < 0.1 or (ratio > 100 and not model.own_lags):
+    if ratio < 0.1 or (ratio > 100 and not model.own_lags and data.network.regressors is None):
         message = (
             f"The series' variances are {ratio:.2g} times sigma2. Let fit estimate sigma2, or pass "
             "standardize=True."
@@ -59,15 +63,19 @@ def filter_problems(model: Any, data: Prepared, found: Filtered) -> Iterator[Pro
     later = w[np.unique(np.linspace(len(w) // 2, len(w) - 1, 20).astype(int))]
     if (radius := np.median(np.abs(np.linalg.eigvals(later)).max(axis=1))) > 1.1:
         options = {
-            "standardize=True": model.standardize,
+            'marginals="gjr"': model.volatility is not None,
+            'errors="t"': model.errors == "t" or model.order is not None,
+            "mean_reverting=True": model.mean_reverting,
+            "standardize=True": model.standardize or model.volatility is not None,
             'variance="unit"': model.variance == "unit",
             "symmetric=True": model.structure.symmetric,
         }
         untried = [option for option, used in options.items() if not used]
         message = (
             f"In the later dates W has a spectral radius near {radius:.2f}, and a network's is below one. "
-            "Large links of opposite sign are then standing in for unequal or changing variances, and their "
-            f"bands are too narrow. Try {' or '.join([*untried, 'a smaller, fixed initial_sd or state_sd'])}."
+            "Large links of opposite sign are then standing in for unequal or changing variances, and "
+            f"their bands are too narrow. Try {''.join(f'{one}, ' for one in untried)}a smaller, fixed "
+            "initial_sd or state_sd."
         )
         yield IdentificationWarning, message
     if isinstance(method, EnsembleKalman) and method.size <= data.network.size:

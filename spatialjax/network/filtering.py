@@ -9,19 +9,27 @@ from jaxtyping import PRNGKeyArray
 
 from spatialjax.core.arrays import Flag, Params, Scalar
 from spatialjax.core.compilation import compiled
+from spatialjax.core.errors import SpeedWarning, warn
 from spatialjax.core.filtered import Filtered, total
 from spatialjax.core.memory import require_memory
 from spatialjax.core.status import Code, FilterStatus
+from spatialjax.network.filters.gaussian import Linearising
+from spatialjax.network.filters.laplace import Laplace
 from spatialjax.network.filters.method import Method
 from spatialjax.network.filters.vsmc import VSMC
-from spatialjax.network.system import SPREADS, Network, squared
+from spatialjax.network.links import Free
+from spatialjax.network.system import SPREADS, Network, is_shared, squared
 
 # By default there is no smoothing where the covariances of all dates would exceed this many bytes.
 SMOOTHING_LIMIT = 2e9
+SHARED = 'The SAR model with method=sj.Laplace(covariance="shared")'
+# The operations in one pass of the filter from which a fit takes more than a minute or two.
+_SLOW_LAPLACE, _SLOW_KALMAN = 6e9, 2e10
 
 
 def _valid(params: Params) -> Flag:
     signs = [jnp.all(value >= 0) for name, value in params.items() if name in SPREADS]
+    signs += [(params["reversion"] >= 0) & (params["reversion"] <= 1)] if "reversion" in params else []
     return jnp.stack([*signs, jnp.all(params["sigma2"] > 0)]).all()
 
 
@@ -29,7 +37,7 @@ def trained(network: Network, method: Method, params: Params, key: PRNGKeyArray 
     """The filter, with a proposal trained at these parameters if it needs one."""
     if not isinstance(method, VSMC):
         return method
-    return method.trained(network.space(squared(params)), network.y, network.x, key)
+    return method.trained(network.space(squared(params)), network.y, network.inputs(params), key)
 
 
 @compiled(calls=1000)
@@ -74,6 +82,8 @@ def filtered_on_host(
 def smoothing_floats(network: Network, method: Method) -> float:
     """The size of the covariances of all dates."""
     dates, units = network.y.shape
+    if is_shared(method):
+        return 4 * dates * units**2
     return dates * (units**3 if network.splits(method) else network.size**2)
 
 
@@ -85,9 +95,10 @@ def require_room(network: Network, method: Method, *, smooth: bool = False, deri
         if network.splits(method)
         else method.work_space(network.size, units)
     )
+    work = 30 * units**2 if is_shared(method) else work
     floats = work * (1 + derivatives * math.sqrt(dates)) + 10 * dates * units**2
     task = "Estimating" if derivatives else "Smoothing" if smooth else "Filtering"
-    advice = []
+    advice = [f"{SHARED} needs far less."] * (can_share(network) and not is_shared(method))
     if derivatives:
         advice.append("Hold all parameters with fixed=, or have fewer states.")
     if smooth:
@@ -100,3 +111,27 @@ def require_room(network: Network, method: Method, *, smooth: bool = False, deri
         f"{task} {network.size:,} states of {units:,} units over {dates:,} dates ({method.describe()})",
         " ".join(advice),
     )
+
+
+def can_share(network: Network) -> bool:
+    """Whether all links are free, and the noise is uncorrelated."""
+    units, free = network.y.shape[1], isinstance(network.links, Free) and network.correlations is None
+    return free and network.links.count * (1 + network.symmetric) == units * (units - 1)
+
+
+def warn_if_slow(network: Network, method: Method) -> None:
+    (dates, units), size = network.y.shape, network.size
+    if isinstance(method, Laplace):
+        slow = not method.shared and dates * (size + units) * size * units**2 > _SLOW_LAPLACE
+    else:
+        slow = (
+            isinstance(method, Linearising)
+            and not network.splits(method)
+            and dates * units * size**2 > _SLOW_KALMAN
+        )
+    if slow and can_share(network):
+        warn(
+            f"This fit has a covariance of {size:,} states, and will take minutes or more. {SHARED} is "
+            "about as accurate, and far faster.",
+            SpeedWarning,
+        )

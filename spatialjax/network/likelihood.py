@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from spatialjax.core import linalg
 from spatialjax.core.arrays import Params, Scalar, namespace, on_host, static
 from spatialjax.core.status import Code, Status
 from spatialjax.estimation.likelihood import Likelihood, Objective, Plan, Series
@@ -54,10 +55,28 @@ class NetworkLikelihood(Likelihood):
     def log_densities(self, space: ParameterSpace, point: Vector) -> Series:
         return self.network.contributions(self.method, self.values(space, point), self.key)
 
+    def _least_squares(self) -> tuple[Params, Any]:
+        """The intercept and the slopes without any links, and the residuals, with zeros for gaps."""
+        xp, network, found = namespace(self), self.network, {}
+        X, kind, seen = network.regressors, network.options.intercept, ~xp.isnan(network.y)[..., None]
+        columns = (
+            xp.nan_to_num(network.y)[..., None]
+            if X is None
+            else xp.dstack([xp.nan_to_num(network.y), X * seen])
+        )
+        axes = 0 if kind == "unit" else (0, 1)
+        centres = columns.sum(axis=axes) / seen.sum(axis=axes) * (kind != "none")
+        columns, weights = (columns - xp.broadcast_to(centres, columns.shape)) * seen, np.ones(1)
+        if X is not None:
+            products = xp.einsum("tnk,tnl->kl", columns, columns)
+            found["beta"] = linalg.solve_definite(products[1:, 1:], products[0, 1:])
+            weights = xp.append(1.0, -found["beta"])
+        return found | ({} if kind == "none" else {"intercept": centres @ weights}), columns @ weights
+
     def guess(self) -> Params:
         """Starts from the variance of the cross-sectional mean, against that of the deviations from it."""
         xp, network, scales = namespace(self), self.network, parameters.scales(self.network)
-        seen, reach, y = ~xp.isnan(network.y), network.links.reach(), xp.nan_to_num(network.y)
+        seen, reach, (mean, y) = ~xp.isnan(network.y), network.links.reach(), self._least_squares()
         counts = seen.sum(axis=1, keepdims=True)
         common = y.sum(axis=1, keepdims=True) / xp.maximum(counts, 1)
         rest = (seen * (y - common) ** 2).sum() / xp.maximum(counts - 1, 0).sum()
@@ -72,6 +91,9 @@ class NetworkLikelihood(Likelihood):
             for name in scales
             if "state" in name and name in dict(self.shapes)
         }
+        guess |= {"nu": 8.0, "reversion": 2 * scales["reversion"]}
+        if mean:
+            guess |= mean | {"intercept": mean.get("intercept", 0.0) * (1 - row_sum)}
         if network.x.lagged is not None:
             slope = (y * network.x.lagged).sum() / (network.x.lagged**2).sum()
             guess |= {
@@ -100,6 +122,8 @@ class NetworkLikelihood(Likelihood):
         diagonal["initial_mean"] = of_mean(count, "initial_sd", "initial_mean")
         diagonal["lag_mean"] = of_mean(units, "lag_sd", "lag_mean")
         diagonal["sigma2"] = dates / 2 * (1 if dict(self.shapes).get("sigma2") else units)
+        diagonal |= {"nu": dates * units, "reversion": 2.0, "beta": dates * units}
+        diagonal["intercept"] = dates * (1 if self.network.options.intercept == "unit" else units)
         return xp.diag(space.layout.flatten(diagonal, xp))
 
     def plan(self, space: ParameterSpace, request: Request, objective: Objective) -> Plan:
@@ -119,9 +143,10 @@ def _bound(values: tuple[Vector, Any], context: Any, key: PRNGKeyArray) -> Scala
     if proposal is None:
         return dataclasses.replace(likelihood, key=key).log_densities(space, point).sum()
     network, method = likelihood.network, likelihood.method
-    model, data = network.space(likelihood.values(space, point)), (network.y, network.x, key)
+    own = likelihood.values(space, point)
+    model, data = network.space(own), (network.y, network.inputs(own), key)
     # Both are the same draw of the bound, each with the gradient that suits its half of the values.
-    first = method.bound(proposal, jax.lax.stop_gradient(model), *data)
+    first = method.bound(proposal, jax.lax.stop_gradient(model), data[0], jax.lax.stop_gradient(data[1]), key)
     second = method.bound(jax.lax.stop_gradient(proposal), model, *data, training=False)
     return first + second - jax.lax.stop_gradient(second)
 

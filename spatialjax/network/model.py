@@ -17,6 +17,7 @@ from spatialjax.core.arrays import (
     is_traced,
     key_or_seed,
     namespace,
+    on_host,
     require_float64,
 )
 from spatialjax.core.checks import choose, flag, whole_number
@@ -24,15 +25,15 @@ from spatialjax.core.errors import InputError, listing
 from spatialjax.core.filtered import Filtered
 from spatialjax.core.memory import require_memory
 from spatialjax.core.status import Status
-from spatialjax.data.checks import refuse_constant_series, refuse_dependent_series, refuse_regressors
+from spatialjax.data.checks import refuse_collinear, refuse_constant_series, refuse_dependent_series
 from spatialjax.data.labels import units_of
-from spatialjax.data.panel import Panel, blank_panel, single_panel
+from spatialjax.data.panel import Panel, blank_panel, require_complete, single_panel
 from spatialjax.estimation.arguments import Options, checked_state
 from spatialjax.estimation.model import LikelihoodModel, Solved
 from spatialjax.estimation.problems import Problem
 from spatialjax.estimation.solution import Solution, solve
 from spatialjax.estimation.space import Request
-from spatialjax.network import filtering, parameters, report, series, simulation
+from spatialjax.network import filtering, marginals, parameters, report, series, simulation
 from spatialjax.network.filters.ensemble import EnsembleKalman
 from spatialjax.network.filters.gaussian import ExtendedKalman, Kalman
 from spatialjax.network.filters.laplace import Laplace
@@ -43,7 +44,13 @@ from spatialjax.network.likelihood import NetworkLikelihood, ascent
 from spatialjax.network.observations import Inputs
 from spatialjax.network.result import NetworkFit
 from spatialjax.network.structure import Structure
-from spatialjax.network.system import Network, Prepared
+from spatialjax.network.system import Extras, Network, Prepared, is_shared
+from spatialjax.volatility import first_step
+from spatialjax.volatility.checks import returns
+from spatialjax.volatility.marginals import Marginals, Volatility
+from spatialjax.volatility.model import GJRGarch
+from spatialjax.volatility.report import TITLES
+from spatialjax.volatility.result import GarchFit
 
 _METHODS = {"regression": (Kalman, ExtendedKalman, EnsembleKalman), "sar": (Laplace, ParticleFilter, VSMC)}
 
@@ -61,7 +68,8 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
             The default follows `method` and `order`, and without them is "sar".
         order: The highest power of W in the regression. The default is 1 for `Kalman()`, and otherwise 2.
         method: `Kalman()`, `ExtendedKalman()` or `EnsembleKalman(size)` for the regression, and `Laplace()`,
-            `ParticleFilter(size)` or `VSMC()` for "sar". The default is the deterministic one.
+            `ParticleFilter(size)` or `VSMC()` for "sar". The default is the deterministic one. Beyond about
+            12 units, use `Laplace(covariance="shared")`.
         symmetric: Whether W is symmetric, which removes the question of direction.
         mask: A matrix whose non-zero entries mark the links that may exist.
         basis: Known matrices, in a list or dict. W is then their combination with moving coefficients.
@@ -69,8 +77,21 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         own_lags: Add each series' own lag with a moving coefficient, whose prior is `lag_mean` and `lag_sd`.
             With a `basis`, it steps by `lag_state_sd`.
         standardize: Filter each series less its sample mean, over its standard deviation.
-        variance: Whether `fit` estimates a "common" `sigma2`, or one for each "unit".
+        variance: Whether `fit` estimates a "common" `sigma2`, or one for each "unit". The default is
+            "common", but "unit" with marginals, since a standardised series with more links has less noise.
         smooth: Whether to give smoothed paths. By default, if the filter can do so in under 2 GB.
+        errors: "normal", or in the SAR model "t" for multivariate t noise with `nu` and squared scale sigma2.
+        marginals: A volatility model that standardises each series first: "gjr", "garch", a `GJRGarch` or its
+            fit. W is then that of the standardised residuals, and regressors enter the first step's means.
+        intercept: "none", "common" or "unit". It is added to the noise, as are the panel's regressors times
+            `beta`.
+        mean_reverting: Whether each step closes a share `reversion` of a link's distance from `initial_mean`.
+
+    Examples:
+        >>> growth, _ = sj.examples.us_income()
+        >>> model = sj.DynamicNetwork(method=sj.Laplace(covariance="shared"), errors="t", intercept="common")
+        >>> list(model.fit(sj.Panel.from_wide(growth.to_frame().iloc[:, :4])).params)
+        ['initial_mean', 'initial_sd', 'state_sd', 'sigma2', 'intercept', 'nu']
     """
 
     observation: str = eqx.field(static=True)
@@ -81,6 +102,11 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
     standardize: bool = eqx.field(static=True)
     variance: str = eqx.field(static=True)
     smooth: bool | None = eqx.field(static=True)
+    errors: str = eqx.field(static=True)
+    intercept: str = eqx.field(static=True)
+    mean_reverting: bool = eqx.field(static=True)
+    volatility: Volatility | None = eqx.field(static=True)
+    fitted_marginals: GarchFit | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -94,25 +120,53 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         correlation: Any = 0.0,
         own_lags: bool = False,
         standardize: bool = False,
-        variance: str = "common",
+        variance: str | None = None,
         smooth: bool | None = None,
+        errors: str = "normal",
+        marginals: str | GJRGarch | GarchFit = "none",
+        intercept: str = "none",
+        mean_reverting: bool = False,
     ) -> None:
         self.observation, self.order, self.method = _specification(observation, order, method)
         self.structure = Structure.of(flag("symmetric", symmetric), mask, basis, correlation)
         self.own_lags, self.standardize = flag("own_lags", own_lags), flag("standardize", standardize)
-        self.variance = choose("variance", variance, ("common", "unit"))
         self.smooth = None if smooth is None else flag("smooth", smooth)
         if self.smooth and not self.method.smooths:
             raise InputError(f"{type(self.method).__name__} has no smoother. Use method=Laplace().")
+        self.errors, self.mean_reverting = (
+            choose("errors", errors, ("normal", "t")),
+            flag("mean_reverting", mean_reverting),
+        )
+        self.intercept = choose("intercept", intercept, ("none", "common", "unit"))
+        volatility, self.fitted_marginals = first_step.specified("none" if marginals is None else marginals)
+        self.volatility = volatility and volatility._replace(gaps=True)
+        variance = ("unit" if volatility else "common") if variance is None else variance
+        self.variance = choose("variance", variance, ("common", "unit"))
+        if self.errors == "t" and self.order is not None:
+            raise InputError(
+                f"The regression's Kalman filters need normal noise. {filtering.SHARED} takes t errors."
+            )
+        if is_shared(self.method) and (mask is not None or basis is not None or self.structure.correlated):
+            raise InputError(
+                "A shared covariance needs all links free and uncorrelated noise. With a mask, a basis or a "
+                "correlation, use Laplace()."
+            )
+
+    @property
+    def _extras(self) -> Extras:
+        return Extras(self.errors == "t", self.intercept, self.mean_reverting)
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         """The title and the options that head a summary."""
         law = "SAR" if self.order is None else f"regression of order {self.order}"
         correlation = self.structure.correlation
         noise = f"correlation {correlation:g}" if isinstance(correlation, float) else "given correlations"
-        extras = ["standardised"] * self.standardize + ["own lags"] * self.own_lags
+        extras = ["standardised"] * (self.standardize and not self.volatility) + ["own lags"] * self.own_lags
         details = {"Filter": self.method.describe(), "Links": self.structure.describe()}
         details["Noise"] = noise if self.structure.correlated else "uncorrelated"
+        details["Noise"] += ", t" * (self.errors == "t")
+        details["Links"] += ", mean-reverting" * self.mean_reverting
+        details |= {"Marginals": TITLES[self.volatility.variance]} if self.volatility else {}
         return f"Dynamic network: {law}", details | ({"Series": ", ".join(extras)} if extras else {})
 
     @property
@@ -121,25 +175,41 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         return pd.Index(list(self.structure.basis), name="matrix")
 
     def _origin(self) -> Hashable:
-        return self.order, self.structure, self.own_lags, self.standardize
+        return (
+            self.order,
+            self.structure,
+            self.own_lags,
+            self.standardize,
+            self._extras,
+            self.volatility,
+            self.fitted_marginals,
+        )
 
     def prepare(self, panel: Panel | Prepared) -> Prepared:
         """Match labels and do the work that no parameter affects. y may be traced, and NaN is missing."""
         return self._prepare(panel, None)
 
     def _prepare(
-        self, panel: Panel | Prepared, reference: int | None, earlier: Params | None = None
+        self,
+        panel: Panel | Prepared,
+        reference: int | None,
+        earlier: Params | None = None,
+        known: Marginals | None = None,
     ) -> Prepared:
         """With `reference`, standardising uses only that many first dates.
 
-        `earlier` is a history to go on from.
+        `earlier` is a history to go on from, and `known` are marginals that need no estimating.
         """
         require_float64()
         if isinstance(panel, Prepared) and panel.origin == self._origin() and reference is earlier is None:
             return panel
         panel = single_panel(panel.panel if isinstance(panel, Prepared) else panel)
         (dates, units), y = panel.y.shape, panel.y if is_traced(panel.y) else np.asarray(panel.y)
-        refuse_regressors(panel, "DynamicNetwork", "For each series' own lag, pass own_lags=True.")
+        if not is_traced(panel.X):
+            unused = np.isnan(y)[..., None] if self.volatility and not is_traced(y) else False
+            require_complete(
+                Panel(np.zeros(y.shape), np.where(unused, 0.0, panel.X), panel.axes), "Fill it in."
+            )
         if units < 2:
             raise InputError(
                 "A network needs two units or more. Check that y has dates in rows and units in columns."
@@ -150,8 +220,16 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
             f"W for {units:,} units at {dates:,} dates",
             "Check that dates are in rows.",
         )
+        first, own = None, None
+        if self.volatility is not None:
+            if earlier is not None:
+                known = marginals.from_history(self.volatility.on(panel), earlier)
+            elif known is None:
+                first = first_step.fitted(self.volatility, self.fitted_marginals, returns(panel, True))
+                known = first.marginals
+            y = (own := marginals.standardised(known, panel, earlier)).u
         gaps, resumed, sample = is_traced(y) or bool(np.isnan(y).any()), earlier is not None, None
-        if self.standardize and not resumed:
+        if self.standardize and not resumed and own is None:
             sample = y[: None if reference is None else whole_number("reference", reference, 2, dates)]
             if not is_traced(y):
                 refuse_constant_series(panel[: len(sample)], "Drop those units, or pass standardize=False.")
@@ -166,23 +244,45 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
                 f"No value of {listing(panel.units[unseen])} can be used: each is missing, or lacks its own "
                 "lag or a regressor. Drop units with too few values, or use more dates."
             )
+        means, scales = (history["center"], history["scale"]) if own is None else (own.means, own.scales)
         network = Network(
             y,
             Inputs(others, lagged),
-            -xp.where(xp.isnan(y), 0.0, xp.log(history["scale"])[None, :]).sum(axis=1),
+            -xp.where(xp.isnan(y), 0.0, xp.log(xp.atleast_2d(scales))).sum(axis=1),
             self.structure.links(panel.units),
             self.structure.correlations(panel.units),
             self.order,
             gaps,
             self.structure.symmetric,
+            self._extras,
+            self._regressors(panel),
         )
-        return Prepared(panel, network, history, self._origin())
+        return Prepared(
+            panel, network, history | (own.history if own else {}), means, scales, first, self._origin()
+        )
+
+    def _regressors(self, panel: Panel) -> Any:
+        return on_host(panel.X) if panel.names and self.volatility is None else None
+
+    def _complete(self, network: Network, params: Params, panel: Panel) -> Params:
+        found = parameters.complete(network, params, panel.axes, self._known)
+        self._refuse_arrays(found)
+        return found
+
+    def _refuse_arrays(self, params: Params) -> None:
+        if is_shared(self.method) and (
+            wide := [name for name in ("initial_sd", "state_sd") if np.ndim(params.get(name, 0))]
+        ):
+            raise InputError(
+                f"Under a shared covariance, {wide[0]} is one number for all links. Give that, or use "
+                "Laplace()."
+            )
 
     def _bind(self, params: Params, data: Panel | Prepared, key: Any) -> tuple[Prepared, Params, Any]:
         data = self.prepare(data)
         return (
             data,
-            parameters.complete(data.network, params, data.panel.units, self._known),
+            self._complete(data.network, params, data.panel),
             self.method.key_for(key),
         )
 
@@ -223,6 +323,11 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
             panel = single_panel(data.panel if isinstance(data, Prepared) else data)
             shapes = self._blank(panel).carried_shapes(self.method)
             history = series.history_shapes(len(panel.units), self.order is not None)
+            history |= (
+                marginals.history_shapes(self.volatility.on(panel), len(panel.units))
+                if self.volatility
+                else {}
+            )
             state = checked_state(state, shapes | history) or {}
             data, carried = self._prepare(panel, None, state), {name: state[name] for name in shapes}
         data, params, key = self._bind(params, data, key)
@@ -240,28 +345,53 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         y = np.zeros(panel.y.shape)
         links, correlations = self.structure.links(panel.units), self.structure.correlations(panel.units)
         inputs = Inputs(None, y if self.own_lags else None)
-        return Network(y, inputs, y[:, 0], links, correlations, self.order, False, self.structure.symmetric)
+        return Network(
+            y,
+            inputs,
+            y[:, 0],
+            links,
+            correlations,
+            self.order,
+            False,
+            self.structure.symmetric,
+            self._extras,
+            self._regressors(panel),
+        )
 
     def simulate(
-        self, params: Params, key: PRNGKeyArray, periods: int, *, units: Any = None, times: Any = None
+        self,
+        params: Params,
+        key: PRNGKeyArray,
+        periods: int,
+        *,
+        units: Any = None,
+        times: Any = None,
+        X: Any = None,
+        names: Any = None,
     ) -> tuple[Panel, dict[str, Array]]:
         """Draw the links from their prior and y from the observation equation. Also gives the true paths.
 
         `units` is a number or labels. It can be left out if a matrix in the model or in `params` shows them.
+        `X` holds regressors, (periods, N, K), with these `names`. With marginals, y is the standardised
+        series.
         """
         require_float64()
         units = self.structure.units if units is None else units
         units = units_of(params) if units is None else units
         if units is None:
             raise InputError("This model does not know the number of units. Pass units=N, or their labels.")
-        blank = blank_panel(periods, units, times)
+        blank = blank_panel(periods, units, times, X, names)
         network = self._blank(blank)
-        y, paths = simulation.simulate(
-            network, parameters.complete(network, params, blank.units, self._known), as_key(key)
-        )
+        complete = self._complete(network, params, blank)
+        (y, paths), shift = simulation.simulate(network, complete, as_key(key)), network.shift(complete)
+        shift = 0.0 if shift is None else shift
         if (
             not is_traced(y)
-            and (bad := ~(np.abs(y) < 1e5 * np.sqrt(np.max(pd.Series(params["sigma2"]))))).any()
+            and (
+                bad := ~(
+                    np.abs(y) < 1e5 * (np.sqrt(np.max(pd.Series(params["sigma2"]))) + np.abs(shift).max())
+                )
+            ).any()
         ):
             raise InputError(
                 f"The simulation explodes for {blank.axes.cell(*np.argwhere(bad)[0])}: I - W is singular "
@@ -273,9 +403,8 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         """`data` is a panel and the key of a random filter."""
         prepared, key = self.prepare(data[0]), self.method.key_for(data[1])
         network, panel = prepared.network, prepared.panel
-        shapes, arrays, request = parameters.request(
-            network, panel.units, self._known, options, self.variance
-        )
+        shapes, arrays, request = parameters.request(network, panel.axes, self._known, options, self.variance)
+        self._refuse_arrays(arrays)
         likelihood = NetworkLikelihood(network, self.method, key, arrays, shapes, self._smooths(network))
         if request.starts:
             if len(panel.times) < 10:
@@ -287,6 +416,8 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
             if options.check and not is_traced(panel):
                 refuse_constant_series(panel)
                 refuse_dependent_series(panel)
+                if network.regressors is not None:
+                    refuse_collinear(panel.regressors(), self.intercept)
         return (prepared, likelihood), request
 
     def _solve(self, data: tuple[Prepared, NetworkLikelihood], request: Request, traced: bool) -> Solved:
@@ -303,6 +434,8 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         elif isinstance(method, Particles):
             solution, method = ascent(likelihood, request)
         else:
+            if not traced:
+                filtering.warn_if_slow(network, method)
             solution = solve(
                 likelihood,
                 request._replace(

@@ -26,17 +26,21 @@ def given_others(
 def predict(data: Prepared, params: Params, paths: dict[str, Any], kind: str) -> Float[np.ndarray, "T N"]:
     """Predictions with the states' means in place of the states."""
     network, (dates, size) = data.network, data.network.y.shape
-    values = (np.asarray(data.panel.y) - data.center) / data.scale
+    values = (np.asarray(data.panel.y) - data.means) / data.scales
+    shift = np.zeros((dates, size)) if (given := network.shift(params)) is None else np.asarray(given)
     w = paths["W"].to_numpy().reshape(dates, size, size)
     own = paths["own_lag"].to_numpy() if network.lags else np.zeros((dates, size))
     if kind != "in_sample":
         first = network.prior(squared(params))[0]
-        w = np.concatenate([np.asarray(network.links.matrix(first))[None], w[:-1]])
-        own = np.concatenate([own[:1], own[:-1]])
+        centre, kept = np.asarray(network.links.matrix(first)), 1 - params.get("reversion", 0.0)
+        w = centre + kept * (np.concatenate([centre[None], w[:-1]]) - centre)
+        own = kept * np.concatenate([own[:1], own[:-1]]) + (1 - kept) * params.get("lag_mean", 0.0)
     # The first date has no lag, so its coefficient does not matter.
     lag = own * np.concatenate([np.full((1, size), np.nan), values[:-1]]) if network.lags else own
     if network.order is None:
-        found = lag
+        found = lag = lag + (
+            np.linalg.solve(np.eye(size) - w, shift[..., None])[..., 0] if shift.any() else 0.0
+        )
         if kind != "forecast":
             noise, multipliers = np.asarray(network.noise(params)), np.linalg.inv(np.eye(size) - w)
             noise = noise if noise.ndim == 2 else np.diag(noise)
@@ -45,8 +49,10 @@ def predict(data: Prepared, params: Params, paths: dict[str, Any], kind: str) ->
         slopes = np.moveaxis(np.asarray(coefficients(np.moveaxis(w, 0, -1), network.order)), -1, 0)
         if kind == "forecast":
             # Each series' forecast depends on all the lags.
-            found = np.linalg.solve(np.eye(size) - slopes, lag[..., None])[..., 0]
+            found = np.linalg.solve(np.eye(size) - slopes, (lag + shift)[..., None])[..., 0]
         else:
             others = np.asarray(network.x.others)
-            found = lag + np.sum(slopes * (others if others.ndim == 3 else others[:, None, :]), axis=2)
-    return data.center + data.scale * found
+            found = (
+                lag + shift + np.sum(slopes * (others if others.ndim == 3 else others[:, None, :]), axis=2)
+            )
+    return data.means + data.scales * found

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialjax.core.arrays import on_host
 from spatialjax.core.errors import (
     listing,
 )
@@ -26,7 +27,8 @@ from spatialjax.network.filtering import SMOOTHING_LIMIT, Filtered, smoothing_fl
 from spatialjax.network.filters.particles import Particles
 from spatialjax.network.filters.vsmc import VSMC
 from spatialjax.network.result import NetworkFit, collapse_problems, labelled_output
-from spatialjax.network.system import Prepared
+from spatialjax.network.system import Prepared, is_shared
+from spatialjax.volatility import first_step
 
 _DIRECTION = (
     "The direction of a link is weakly identified: y shows W only through a covariance matrix, so a gap "
@@ -65,8 +67,15 @@ def _remarks(model: Any, data: Prepared, found: Filtered) -> Iterator[str]:
             "The log-likelihood is simulated, and its mean is a lower bound. Its maximiser has no standard "
             "errors."
         )
+    elif is_shared(method):
+        yield "The log-likelihood is the sum of the log densities of the filter's forecasts."
     else:
         yield "The log-likelihood is a Laplace approximation."
+    if model.volatility is not None:
+        yield (
+            "W links the standardised residuals of fit.marginals. The likelihood and the number of "
+            "parameters cover both steps, and the standard errors take the first as known."
+        )
     if isinstance(method, VSMC):
         yield "The proposal was trained on all dates, so W at an early date also reflects later data."
     if method.smooths and model.smooth is None and "W_smoothed" not in found.paths:
@@ -85,7 +94,7 @@ def assemble(solved: Solved, covariance: str) -> tuple[NetworkFit, list[Problem]
         likelihood.smooth, data.network, likelihood.method, solution.params, likelihood.key
     )
     output = labelled_output(model, panel, found)
-    rows = parameters.named(likelihood.declare(), panel.units, model._known).rows()
+    rows = parameters.named(likelihood.declare(), panel.axes, model._known).rows()
     inference = Inference.at(solution, rows)
     if particles:
         flags = np.where(inference.flags == "not identified", "simulated", inference.flags)
@@ -96,6 +105,11 @@ def assemble(solved: Solved, covariance: str) -> tuple[NetworkFit, list[Problem]
         *checks.filter_problems(model, data, found),
         *_search_problems(solution, inference.on_bound, rows, particles),
     ]
+    marginals, status = None, solution.status
+    if data.first is not None:
+        marginals, earlier = first_step.result(data.first, model.fitted_marginals, on_host(panel), "sandwich")
+        problems += [problem for problem in earlier if problem not in problems]
+        status = dataclasses.replace(status, code=status.code if status.code else marginals.status.code)
     problems += collapse_problems(model, panel, found)
     if inference.interior.any():
         problems += fragility_problems({"": solution}, rows, panel.times)
@@ -114,9 +128,9 @@ def assemble(solved: Solved, covariance: str) -> tuple[NetworkFit, list[Problem]
         title=title,
         details=details,
         remarks=(*_remarks(model, data, found), *unlisted),
-        status=solution.status if count else dataclasses.replace(solution.status, loglik=found.loglik),
+        status=status if count else dataclasses.replace(status, loglik=found.loglik),
         loglik=float(found.loglik),
-        nparams=count,
+        nparams=count + (marginals.nparams if marginals else 0),
         inference=inference,
         covariance_kind=covariance,
         notes=tuple(message for _, message in problems),
@@ -125,6 +139,7 @@ def assemble(solved: Solved, covariance: str) -> tuple[NetworkFit, list[Problem]
         if found.elbo is None
         else pd.Series(np.array(found.elbo), name="bound").rename_axis("step"),
         key=likelihood.key,
+        marginals=marginals,
         **output,
     )
     return fit, problems

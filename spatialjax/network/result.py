@@ -12,21 +12,32 @@ from jaxtyping import PRNGKeyArray
 
 from spatialjax.core.arrays import Params, key_or_seed, numbers, on_host
 from spatialjax.core.checks import choose
-from spatialjax.core.errors import CollapseWarning, InputError, optional, quote, warn
+from spatialjax.core.errors import CollapseWarning, InferenceWarning, InputError, optional, quote, warn
 from spatialjax.core.filtered import Filtered
 from spatialjax.core.status import Code
 from spatialjax.data.later import extended
 from spatialjax.data.panel import Panel
 from spatialjax.estimation.problems import Problem
-from spatialjax.network import communities, filtering, plots, predictions
+from spatialjax.network import communities, connectedness, filtering, forecasting, plots, predictions
+from spatialjax.network.connectedness import Connectedness
 from spatialjax.network.filters.vsmc import VSMC
 from spatialjax.results.fit import Fit
+from spatialjax.results.forecast import Forecast
 from spatialjax.results.labelling import dated_fields, labelled, select_dates
 from spatialjax.results.plots import plot_paths
+from spatialjax.volatility.result import GarchFit
+from spatialjax.volatility.simulation import blank_like, driven, with_mean
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+_LABELS = {"rho": "largest row sum", "rho_smoothed": "smoothed largest row sum"}
+
+
+def spectral_radii(w: Any) -> Any:
+    return np.abs(np.linalg.eigvals(w)).max(axis=1)
 
 
 def labelled_output(model: Any, panel: Panel, found: Filtered) -> dict[str, Any]:
@@ -38,9 +49,14 @@ def labelled_output(model: Any, panel: Panel, found: Filtered) -> dict[str, Any]
             "initial_mean can be inverted."
         )
 
+    radii = {
+        f"spectral_radius{name[1:]}": spectral_radii(w)
+        for name, w in found.paths.items()
+        if name in ("W", "W_smoothed")
+    }
     return dated_fields(
         panel,
-        found.paths,
+        found.paths | radii,
         found.contributions,
         lambda name, _: model._known if name.startswith("combination") else panel.units,
     )
@@ -61,11 +77,13 @@ class NetworkFit(Fit):
     Attributes:
         elbo: For VSMC, the surrogate bound at each step of training.
         key: The key of a random filter.
+        marginals: The volatility models of the first step, or None.
     """
 
     arrays: Params
     elbo: pd.Series | None
     key: Any
+    marginals: GarchFit | None
 
     @property
     def params(self) -> Params:
@@ -81,7 +99,7 @@ class NetworkFit(Fit):
         return self.model.order is None
 
     def _statistics(self) -> dict[str, str]:
-        shown = super()._statistics() | {"Last rho": f"{self.paths['rho'].iloc[-1]:.3f}"}
+        shown = super()._statistics() | {"Last radius": f"{spectral_radii(self._stack(False)[-1:])[0]:.3f}"}
         if not self.nparams:
             shown["Converged"] = "all fixed"
         if "ess" in self.paths:
@@ -99,7 +117,7 @@ class NetworkFit(Fit):
         Only the means have z tests: a variance of zero is a bound, at which intervals end.
         """
         table = super().table(covariance, level=level)
-        spreads = ~table.index.str.endswith("_mean")
+        spreads = ~table.index.str.match(r"\w+_mean$|intercept|beta")
         table.loc[spreads, ["z", "p_value"]] = np.nan
         table.loc[spreads, "lower"] = table.loc[spreads, "lower"].clip(lower=0)
         return table
@@ -136,7 +154,82 @@ class NetworkFit(Fit):
 
     def weights_sd(self, dates: Any = None, *, smoothed: bool = False) -> pd.DataFrame:
         """Each link's standard deviation, given the parameters."""
-        return self._at(self._stack(smoothed, "_sd"), dates)
+        return self._at(self._spreads(smoothed), dates)
+
+    def _spreads(self, smoothed: bool) -> Any:
+        """The links' standard deviations, for a user who asks for them."""
+        stack = self._stack(smoothed, "_sd")
+        if self.model.order is not None:
+            warn(
+                "The regression's standard deviations are too small, and its W is biased for that of a SAR "
+                f"model: 90% bands covered 57% to 77% in simulations. {filtering.SHARED} has bands that "
+                "hold.",
+                InferenceWarning,
+            )
+        return stack
+
+    def variance_shares(self, dates: Any = None, *, smoothed: bool = False) -> pd.DataFrame:
+        """The percentage of row i's forecast variance that comes from the noise of unit j, at each date."""
+        rows, single = select_dates(self.panel.times, dates)
+        shares = connectedness.variance_shares(self, self._stack(smoothed)[rows])
+        return labelled(shares, self.panel.times[rows], [self.panel.units] * 2, "share", single)
+
+    def connectedness(self, *, smoothed: bool = False) -> Connectedness:
+        """The measures of Diebold and Yilmaz (2009), from the `variance_shares` that W implies.
+
+        Args:
+            smoothed: Whether to use the smoothed W.
+
+        Returns:
+            Total connectedness by date, and what each unit gives to the others, takes from them, and gives
+            net.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, :3])
+            >>> list(sj.DynamicNetwork(standardize=True).fit(panel).connectedness().table(2009))
+            ['to', 'from', 'net']
+        """
+        return connectedness.of_fit(self, self._stack(smoothed))
+
+    def forecast(
+        self,
+        horizon: int = 1,
+        X: Any = None,
+        *,
+        times: Any = None,
+        level: float = 0.9,
+        draws: int = 2000,
+        seed: int = 0,
+    ) -> Forecast:
+        """Forecast y and W for the dates after the panel, given the parameters.
+
+        The futures of y start from the filtered W, and cover its later steps, the noise and any volatilities.
+
+        Args:
+            horizon: The number of dates.
+            X: The future values of any regressors, as a dict of frames or series, or an array (horizon, N,
+                K).
+            times: The target dates, if the panel's cannot be continued.
+            level: The coverage of the intervals.
+            draws: The number of simulated futures.
+            seed: Their seed.
+
+        Returns:
+            Means and intervals of y, and in `paths` those of "W" and of its "spectral_radius".
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, :3])
+            >>> sj.DynamicNetwork(standardize=True).fit(panel).forecast(4).y.estimate.shape
+            (4, 3)
+        """
+        with jax.enable_x64(True):
+            return forecasting.forecast(self, self._data(self.panel), horizon, X, times, level, draws, seed)
+
+    def _data(self, panel: Panel) -> Any:
+        """A panel with this fit's standardisation."""
+        return self.model._prepare(panel, self.nobs, None, self.marginals and self.marginals._marginals)
 
     def communities(
         self,
@@ -191,9 +284,8 @@ class NetworkFit(Fit):
         no forecaster has. "in_sample" also lets W learn from that date.
         """
         with jax.enable_x64(True):
-            data = self.model._prepare(self.panel, self.nobs)
             found = predictions.predict(
-                data, self.params, self.paths, choose("kind", kind, predictions.KINDS)
+                self._data(self.panel), self.params, self.paths, choose("kind", kind, predictions.KINDS)
             )
         return pd.DataFrame(found, index=self.panel.times, columns=self.panel.units)
 
@@ -208,14 +300,16 @@ class NetworkFit(Fit):
             )
         whole = extended(self.panel, panel)
         with jax.enable_x64(True):
-            data, params, key = self.model._bind(self.params, self.model._prepare(whole, self.nobs), self.key)
+            data, params, key = self.model._bind(self.params, self._data(whole), self.key)
             smooth = self.model._smooths(data.network)
             found = filtering.filtered_on_host(smooth, data.network, self.model.method, params, key)
         output, notes = labelled_output(self.model, whole, found), self.notes
         for category, message in collapse_problems(self.model, whole, found):
             warn(message, category)
             notes = (*(note for note in notes if "collapsed" not in note), message)
-        return dataclasses.replace(self, notes=notes, **output)
+        return dataclasses.replace(
+            self, notes=notes, marginals=self.marginals and self.marginals.append(panel), **output
+        )
 
     def simulate(self, key: PRNGKeyArray | int, periods: int | None = None) -> tuple[Panel, dict[str, Any]]:
         """Draw new links from the estimated prior, and a panel from them, in the units of the data.
@@ -234,29 +328,42 @@ class NetworkFit(Fit):
             (79, 3, 3)
         """
         with jax.enable_x64(True):
-            data, periods = (
-                self.model._prepare(self.panel, self.nobs),
-                self.nobs if periods is None else periods,
+            data, blank = (
+                self._data(self.panel),
+                blank_like(self.panel, self.nobs if periods is None else periods),
             )
+            labels = {"units": blank.units} | ({"X": blank.X, "names": blank.names} if blank.names else {})
             panel, paths = on_host(
-                self.model.simulate(self.params, key_or_seed(key), periods, units=self.panel.units)
+                self.model.simulate(self.params, key_or_seed(key), len(blank.times), **labels)
             )
-        return Panel(data.center + data.scale * panel.y, panel.X, panel.axes), paths
+            y = data.center + data.scale * panel.y
+            if (first := self.marginals) is not None:
+                y = np.asarray(
+                    with_mean(
+                        first.volatility,
+                        first.params,
+                        driven(first.params, y, first._first_variances)[0],
+                        blank.X,
+                    )
+                )
+        return Panel(y, panel.X, panel.axes), paths
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Plot rho, the Frobenius norm and any other path with lines to draw, or the one named."""
+        """Plot the spectral radius, the Frobenius norm and the other paths that are lines, or one by name."""
         lines = [one for one in self.paths if not one.startswith("W")]
-        usual = [one for one in ("rho", "frobenius", "combination", "own_lag", "ess") if one in lines]
+        usual = [
+            one for one in ("spectral_radius", "frobenius", "combination", "own_lag", "ess") if one in lines
+        ]
         shown = {}
         for one in usual if name is None else [choose("path to plot", name, lines)]:
             shown[one], smoothed = self.paths[one], self.paths.get(f"{one}_smoothed")
             if smoothed is not None and smoothed.ndim == 1:
                 shown[one] = pd.DataFrame({"filtered": shown[one], "smoothed": smoothed})
-        return plot_paths(shown, self.title, ax)
+        return plot_paths({_LABELS.get(one, one): path for one, path in shown.items()}, self.title, ax)
 
     def plot_links(self, pairs: Any, *, smoothed: bool = False, level: float = 0.9) -> "Figure":
         """The paths of some links with their bands. Each is a pair (unit affected, neighbour)."""
-        return plots.links(self._stack(smoothed), self._stack(smoothed, "_sd"), self.panel, pairs, level)
+        return plots.links(self._stack(smoothed), self._spreads(smoothed), self.panel, pairs, level)
 
     def plot_weights(self, dates: Any = None, *, smoothed: bool = False, groups: Any = None) -> "Figure":
         """Heat maps of W on one colour scale, by default at four evenly spaced dates.

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from spatialjax.core.arrays import Params
 from spatialjax.core.compilation import compiled
+from spatialjax.core.recursion import decayed
 from spatialjax.network import equations
 from spatialjax.network.filters import variances
 from spatialjax.network.system import Network, squared
@@ -20,10 +21,19 @@ def simulate(network: Network, params: Params, key: PRNGKeyArray) -> tuple[Float
     first_key, step_key, noise_key = jax.random.split(key, 3)
     mean += variances.root(first) * jax.random.normal(first_key, mean.shape)
     moves = variances.root(step)[None, :] * jax.random.normal(step_key, (dates, network.size))
-    states = mean[None, :] + jnp.cumsum(moves, axis=0)
+    if "reversion" in params:
+        centre, kept = network.prior(values)[0], 1 - params["reversion"]
+        states = centre[None, :] + decayed(kept, moves.at[0].add(kept * (mean - centre)))
+    else:
+        states = mean[None, :] + jnp.cumsum(moves, axis=0)
     noise = variances.times(
         variances.root(network.noise(values)), jax.random.normal(noise_key, (dates, units)).T
     )
+    if "nu" in params:
+        noise *= jnp.sqrt(
+            params["nu"] / jax.random.chisquare(jax.random.fold_in(noise_key, 1), params["nu"], (1, dates))
+        )
+    noise += 0.0 if (shift := network.shift(values)) is None else shift.T
 
     def advance(lagged: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         state, shock = row

@@ -48,6 +48,8 @@ class Forecast(Saved):
             if frame.index.nlevels > 1
             else {}
         )
+        if frame.index.nlevels > 2:
+            columns |= {"unit": columns.pop("entry"), "neighbour": frame.index.get_level_values(2)}
         return pd.concat([pd.DataFrame(columns), frame.reset_index(drop=True)], axis=1)
 
     def plot(self, units: Any = None, history: int = 40) -> "Figure":

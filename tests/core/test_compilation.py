@@ -14,8 +14,9 @@ import spatialjax as sj
 from spatialjax.core import cache, compilation, xla
 from spatialjax.core.arrays import padded_length
 from spatialjax.core.compilation import compiled
-from spatialjax.correlation.garch.result import filter_series
-from spatialjax.correlation.garch.volatility import Marginals, Volatility
+from spatialjax.volatility.marginals import Marginals, Volatility
+from spatialjax.volatility.result import filter_series
+from spatialjax.volatility.sample import Sample
 
 Y = np.random.default_rng(0).normal(size=(40, 2))
 MARGINALS = Marginals(Volatility("constant", False), {"sigma2": np.full(2, 4.0)}, np.ones(2))
@@ -34,7 +35,7 @@ print(sum("backend_compile" in name for name in events), repr(fit.loglik))
 def run():
     """One of the package's programs, as a new process would find it."""
     compilation.forget()
-    assert_allclose(filter_series(MARGINALS, Y, None)[0], Y / 2)
+    assert_allclose(filter_series(MARGINALS, Sample.of(Y, np.zeros((40, 2, 0)), 0, False), None)[0], Y / 2)
     compilation.wait()
 
 

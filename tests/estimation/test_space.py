@@ -9,15 +9,15 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import spatialjax as sj
-from spatialjax.correlation.garch.likelihood import SeriesLikelihood
-from spatialjax.correlation.garch.volatility import Volatility
 from spatialjax.estimation.arguments import Options, Parameters
 from spatialjax.estimation.parameters import Parameter
 from spatialjax.estimation.simplex import Simplex
 from spatialjax.estimation.space import ParameterSpace
+from spatialjax.volatility.likelihood import SeriesLikelihood
+from spatialjax.volatility.marginals import Volatility
 from tests.dense import differences
 
-GJR = SeriesLikelihood.of(Volatility("gjr", True, True), np.array([1.0, -2.0, 4.0]))
+GJR = SeriesLikelihood.of(Volatility("gjr", True, True), np.array([1.0, -2.0, 4.0]), np.zeros((3, 0)), 3)
 SHARE = Parameter(0.0, 0.0, 1.0, closed=True)
 DCC = dict.fromkeys(("alpha", "beta", "gamma"), SHARE)
 MIXED = {"rho": sj.Interval(0.0), "beta": sj.Real(np.zeros(2)), "sigma2": sj.Positive()}

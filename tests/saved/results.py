@@ -59,7 +59,18 @@ def made():
     driven = data.with_regressors({"rate": pd.Series(np.cos(np.arange(DATES)), data.times)})
     mixture = sj.Mixture({"<b>&": weights, "near": sj.Weights.inverse_distance(distances)})
     extended = sj.SpatialScore(mixture, error_weights=weights, drivers={"rho": "rate"}, orders=(1, 2))
+    late = sj.Panel.from_wide(data.to_frame().mask(np.eye(DATES, 4, dtype=bool)))
+    marginals = sj.GJRGarch(False, mean="ar", missing="marginalize")
+    pairs = sj.SpatialDCC(marginals=marginals.fit(late), asymmetric=True, likelihood="composite").fit(late)
+    shared = sj.DynamicNetwork(method=sj.Laplace(covariance="shared"), errors="t", marginals=marginals).fit(
+        late
+    )
     return {
+        "pairs": pairs,
+        "value_at_risk": pairs.value_at_risk(level=0.9),
+        "covariance_evaluation": constant.model.evaluate(data, DATES - 3),
+        "shared": shared,
+        "connectedness": shared.connectedness(),
         "spatial": fit,
         "extended": extended.fit(driven, starts=1),
         "own": own_model().fit(data),
@@ -98,6 +109,8 @@ CONTINUED = {
     "own": lambda fit: fit.forecast(2, draws=50).y.to_frame(),
     "panel": lambda fit: fit.table("two-way")["std_error"],
     "extended": lambda fit: fit.residuals(),
+    "pairs": lambda fit: fit.append(panel(later=True)).forecast(1).covariances,
+    "shared": appended,
     "decay": appended,
     "latent": lambda fit: fit.bands().to_frame(),
     "posterior": lambda posterior: posterior.extend(3).draws["rho"],

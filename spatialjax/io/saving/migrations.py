@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 Fields = dict[str, Any]
 
@@ -88,7 +89,30 @@ _ADDED_IN_3: dict[str, Fields] = {
     "spatial score model": {"mixture": None, "error_weights": None, "dependence": "common"},
     "latent model": {"mixture": None, "error_weights": None, "dependence": "common"},
     "distance-decay model": {"form": "lag", "lagged": None, "lags_common": False},
+    "volatility model": {"lags": 0, "gaps": False, "regressors": ()},
+    "DCC model": {"asymmetric": False, "likelihood": "full", "missing": "refuse", "fitted_marginals": None},
+    "Laplace": {"shared": False},
+    "network model": {
+        "errors": "normal",
+        "intercept": "none",
+        "mean_reverting": False,
+        "volatility": None,
+        "fitted_marginals": None,
+    },
+    "network fit": {"marginals": None},
 }
+
+
+def _spectral_radii(paths: Fields, times: pd.Index) -> Fields:
+    stacks = {
+        f"spectral_radius{name[1:]}": paths[name].to_numpy() for name in ("W", "W_smoothed") if name in paths
+    }
+    return {
+        name: pd.Series(
+            np.abs(np.linalg.eigvals(w.reshape(len(times), -1, w.shape[1]))).max(axis=1), times, name=name
+        )
+        for name, w in stacks.items()
+    }
 
 
 def upgraded(
@@ -99,6 +123,12 @@ def upgraded(
         kind, fields = _from_version_1(kind, fields, build)
     if version < 3:
         fields = fields | _ADDED_IN_3.get(kind, {})
+        if kind == "DCC fit":
+            fields["long_run"] = (
+                {"target": fields["target"].to_numpy()} if fields["model"].target == "sample" else {}
+            )
+        if kind == "network fit":
+            fields["paths"] = fields["paths"] | _spectral_radii(fields["paths"], fields["panel"].times)
         if "scaling" in fields:
             plain = build("recursion", dict.fromkeys(("orders", "drivers", "per_entry", "random_walk"), ()))
             fields |= {"recursion": plain, "penalty": None}

@@ -54,17 +54,21 @@ _FIELDS = {
     "latent fit": f"{_FIT} states state",
     "constancy test": "name statistic statistics uncertified",
     # Networks
-    "network model": "observation order method structure own_lags standardize variance smooth",
+    "network model": (
+        "observation order method structure own_lags standardize variance smooth errors intercept "
+        "mean_reverting volatility fitted_marginals"
+    ),
     "network structure": "symmetric mask basis correlation",
     "Kalman": "",
     "extended Kalman": "",
     "ensemble Kalman": "size",
-    "Laplace": "iterations",
+    "Laplace": "iterations shared",
     "particle filter": "size resample",
     "VSMC": "size resample particles islands schedule proposal elbo",
     "proposal": "first_offset first_log_scale offsets log_scale",
     "schedule": "steps rate optimizer progress",
-    "network fit": f"{_FIT} arrays elbo key",
+    "network fit": f"{_FIT} arrays elbo key marginals",
+    "connectedness": "to_others from_others caution",
     "forecast comparison": "table losses fits",
     # Bayesian estimation of W
     "Bayesian model": (
@@ -83,11 +87,16 @@ _FIELDS = {
     "tally": "iterations links weights counts",
     # Volatilities and correlations
     "GARCH model": "volatility",
-    "volatility model": "variance has_mean student_t",
+    "volatility model": "variance has_mean student_t lags gaps regressors",
     "GARCH fit": f"{_FIT} volatility backcast codes log_densities next_variances",
     "variance forecast": "origin variances",
-    "DCC model": "distances bandwidth window volatility dynamics target errors repair",
-    "DCC fit": f"{_FIT} marginals window request target distances kernel bandwidth",
+    "DCC model": (
+        "distances bandwidth window volatility dynamics target errors repair asymmetric likelihood missing "
+        "fitted_marginals"
+    ),
+    "DCC fit": f"{_FIT} marginals window request target distances kernel bandwidth long_run",
+    "covariance evaluation": "horizon scores means outcomes fits",
+    "value at risk": "level path in_sample tomorrow",
     "covariance forecast": "origin covariances correlations variances",
     "spatial test": "statistic statistics inflation",
     "portfolio comparison": "volatilities spans",

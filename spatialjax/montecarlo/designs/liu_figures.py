@@ -69,7 +69,11 @@ def _scales(cells: Sequence[Cell]) -> Any:
     for k, ax in enumerate(axes):
         name, group = ("frobenius", "rho")[k // len(groups)], groups[k % len(groups)]
         paths = {cell.settings["model"]: _rows(cell, name).mean(axis=0) for cell in _drawn(group)}
-        plots.lines(ax, name, paths | {"truth": _rows(group[0], f"true_{name}").mean(axis=0)})
+        plots.lines(
+            ax,
+            "largest row sum" if name == "rho" else name,
+            paths | {"truth": _rows(group[0], f"true_{name}").mean(axis=0)},
+        )
     plots.key(figure, axes)
     return figure
 

@@ -19,7 +19,8 @@ from spatialjax.core.status import Status
 from spatialjax.correlation import filtering, kernel, simulation
 from spatialjax.correlation.equations import gaussian_kernel
 from spatialjax.correlation.likelihood import CorrelationLikelihood
-from spatialjax.correlation.system import Correlations, Square, sample_correlations
+from spatialjax.correlation.system import Correlations, Square
+from spatialjax.correlation.targets import sample_correlations
 from spatialjax.estimation.solution import solve
 from spatialjax.estimation.space import Request, layout_of
 from spatialjax.montecarlo import plots

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from spatialjax.core import linalg
 from spatialjax.core.arrays import Scalar, select
-from spatialjax.core.checks import whole_number
+from spatialjax.core.checks import choose, whole_number
+from spatialjax.core.errors import InputError
 from spatialjax.network.filters.gaussian import Belief, Gaussian, condition
 from spatialjax.network.filters.method import Row
 from spatialjax.network.filters.observations import State
@@ -71,15 +72,30 @@ class Laplace(Gaussian):
     Args:
         iterations: Conjugate gradient steps before the scoring step. A date whose mode is still far gets 40
             more, and the filter fails if they do not reach it. With 0, the update is made at the prediction.
+        covariance: "full", or for a `DynamicNetwork` "shared". All rows of W then share one N by N
+            covariance, so a date takes time of order N^3 in place of N^6. It makes no iterations.
+
+    Examples:
+        >>> sj.DynamicNetwork(method=sj.Laplace(covariance="shared")).method
+        Laplace(iterations=3, covariance='shared')
     """
 
     iterations: int = eqx.field(static=True)
+    shared: bool = eqx.field(static=True)
 
-    def __init__(self, iterations: int = 3) -> None:
+    def __init__(self, iterations: int = 3, *, covariance: str = "full") -> None:
+        self.shared = choose("covariance", covariance, ("full", "shared")) == "shared"
         self.iterations = whole_number("iterations", iterations, 0, 1000)
 
     def describe(self) -> str:
-        return "Laplace"
+        return "Laplace, shared covariance" if self.shared else "Laplace"
+
+    def __repr__(self) -> str:
+        return f"Laplace(iterations={self.iterations}" + ", covariance='shared'" * self.shared + ")"
+
+    def check(self, space: StateSpace, row: Row) -> None:
+        if self.shared:
+            raise InputError('covariance="shared" is for the rows of a DynamicNetwork. Use Laplace() here.')
 
     def work_space(self, states: int, series: int) -> float:
         return 6 * states**2 + (4 * states + 20) * series**2 + 10 * _FURTHER_STEPS * states

@@ -12,7 +12,7 @@ from spatialjax.network.filters import variances
 from spatialjax.network.filters.space import StateSpace
 
 
-def _precision(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def precision(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """An inverse that stays finite if a state is known exactly, or a small ensemble leaves the rank short."""
     diagonal = jnp.diagonal(covariance)
     factor = linalg.whitener(covariance + variances.dense(jnp.where(diagonal > 0, 1e-13 * diagonal, 1.0)))
@@ -34,9 +34,9 @@ def smooth_backwards(
         expected, spread = space.predict(mean, covariance, row)
         if space.transition is None:
             # For a random walk, P (P + Q)^-1 = I - Q (P + Q)^-1, which saves a product of large matrices.
-            gain = jnp.eye(space.size) - variances.times(space.state_variance, _precision(spread))
+            gain = jnp.eye(space.size) - variances.times(space.state_variance, precision(spread))
         else:
-            gain = covariance @ jax.jacfwd(space.transition)(mean, row).T @ _precision(spread)
+            gain = covariance @ jax.jacfwd(space.transition)(mean, row).T @ precision(spread)
         mean = mean + gain @ (later[0] - expected)
         covariance = covariance + gain @ (later[1] - spread) @ gain.T
         return (mean, covariance), record(mean, covariance)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from spatialjax.core.arrays import AnyArray, as_float, call_traced, is_traced
+from spatialjax.core.arrays import AnyArray, Scalar, as_float, call_traced, is_traced
 from spatialjax.core.errors import InputError
 from spatialjax.network.filters import variances
 from spatialjax.network.filters.observations import (
@@ -23,6 +23,16 @@ from spatialjax.network.filters.observations import (
     States,
 )
 from spatialjax.network.filters.variances import Variance
+
+
+class Reversion(eqx.Module):
+    """A transition that keeps a share of each state's distance from its mean."""
+
+    kept: Scalar
+    mean: State
+
+    def __call__(self, state: State, x: Any) -> State:
+        return self.mean + self.kept * (state - self.mean)
 
 
 class StateSpace(eqx.Module):
@@ -99,7 +109,9 @@ class StateSpace(eqx.Module):
         self, mean: State, covariance: Float[Array, "n n"], x: Any
     ) -> tuple[State, Float[Array, "n n"]]:
         """The next state's mean and covariance, with the transition linearised at `mean`."""
-        if self.transition is not None:
+        if isinstance(self.transition, Reversion):
+            mean, covariance = self.transition(mean, x), self.transition.kept**2 * covariance
+        elif self.transition is not None:
             slope = jax.jacfwd(self.transition)(mean, x)
             mean, covariance = self.transition(mean, x), slope @ covariance @ slope.T
             covariance = (covariance + covariance.T) / 2

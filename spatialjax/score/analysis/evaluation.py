@@ -1,23 +1,18 @@
 """Rolling out-of-sample evaluation."""
 
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from spatialjax.core.checks import choose, whole_number
 from spatialjax.core.errors import (
-    ConvergenceWarning,
     InferenceWarning,
-    InputError,
-    SpatialJaxWarning,
     listing,
     warn,
 )
-from spatialjax.core.progress import progress_bar
 from spatialjax.data.panel import Panel
+from spatialjax.results import rolling
 from spatialjax.results.forecast import Evaluation
 from spatialjax.score.analysis import forecasting
 
@@ -46,13 +41,7 @@ def evaluate(
     options: dict[str, Any],
 ) -> Evaluation:
     """See `ScoreDriven.evaluate`."""
-    dates, horizon = len(panel.times), whole_number("horizon", horizon, 1)
-    if whole_number("window", window, 1) + horizon > dates:
-        raise InputError(
-            f"A window of {window} and a horizon of {horizon} leave no target among {dates} dates."
-        )
-    every = dates if refit is None else whole_number("refit", refit, 1)
-    origins = np.arange(window - 1, dates - horizon)
+    schedule = rolling.Schedule.of(panel, window, refit, horizon, expanding)
     known = [
         choose("regressor", name, panel.names) for name in ([known] if isinstance(known, str) else known)
     ]
@@ -64,12 +53,11 @@ def evaluate(
             InferenceWarning,
         )
     scores, means, fits = [], [], {}
-    for first in progress_bar("Fits", iterable=origins[::every]):
-        sample = slice(0 if expanding else first + 1 - window, first + 1)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SpatialJaxWarning)
-            fit = fits[panel.times[first]] = model._during(panel.times, sample).fit(panel[sample], **options)
-        last = min(first + every, origins[-1] + 1)
+    for sample, last in schedule.samples():
+        first = sample.stop - 1
+        fit = fits[panel.times[first]] = rolling.quietly(
+            model._during(panel.times, sample).fit, panel[sample], **options
+        )
         if horizon == 1:
             rows = slice(first + 1, last + 1)
             fit = fit._appended(panel[rows], model._during(panel.times, slice(sample.start, rows.stop)))
@@ -94,22 +82,4 @@ def evaluate(
                 )
             scores.append(score)
             means.append(mean)
-
-    if failed := [date for date, fit in fits.items() if not fit.converged]:
-        warn(
-            f"The fits ending at {listing(failed)} are not certified. See their `notes` in `fits`.",
-            ConvergenceWarning,
-        )
-    targets = panel.times[origins + horizon].rename("target")
-    fitted = panel.times[origins[::every]].repeat(every)[: len(origins)]
-    table = pd.DataFrame(
-        {"origin": panel.times[origins], "fitted_through": fitted, "log_score": scores}, index=targets
-    )
-    # A date with nothing observed has density one, which is no score.
-    table["observed"] = np.sum(~np.isnan(np.asarray(panel.y)[origins + horizon]), axis=1)
-    table["log_score"] = table["log_score"].where(table["observed"] > 0)
-    table["converged"] = [fits[date].converged for date in fitted]
-    forecasts = pd.DataFrame(means, index=targets, columns=panel.units) if means else None
-    return Evaluation(
-        horizon, table, forecasts, panel.to_frame().iloc[origins + horizon].set_axis(targets), fits
-    )
+    return Evaluation(*schedule.fields(scores, means, fits))

@@ -8,17 +8,12 @@ import jax
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from spatialjax.core.arrays import Params, Scalar, as_key, on_host, require_float64
-from spatialjax.core.checks import choose, flag
+from spatialjax.core.arrays import Params, Scalar, as_key, is_traced, on_host, require_float64
+from spatialjax.core.checks import choose, flag, whole_number
 from spatialjax.core.compilation import compiled
-from spatialjax.core.errors import InputError
+from spatialjax.core.errors import InputError, listing
 from spatialjax.core.filtered import Filtered, all_hold, judged
 from spatialjax.core.status import Status
-from spatialjax.correlation import checks
-from spatialjax.correlation.garch import report, simulation
-from spatialjax.correlation.garch.likelihood import first_step
-from spatialjax.correlation.garch.result import GarchFit, filter_series
-from spatialjax.correlation.garch.volatility import Marginals, Table, Volatility
 from spatialjax.data.labels import units_of
 from spatialjax.data.panel import Panel, blank_panel
 from spatialjax.estimation.arguments import Options, Parameters, checked_state
@@ -26,16 +21,22 @@ from spatialjax.estimation.model import LikelihoodModel, Solved
 from spatialjax.estimation.problems import Problem
 from spatialjax.estimation.solution import Solution
 from spatialjax.estimation.space import Request
+from spatialjax.volatility import checks, report, simulation
+from spatialjax.volatility.likelihood import first_step
+from spatialjax.volatility.marginals import Marginals, Volatility
+from spatialjax.volatility.result import GarchFit, named_paths
+from spatialjax.volatility.sample import Sample
 
 _LEAST_DATES = {"gjr": 20, "garch": 20, "constant": 3}
 
 
 @compiled(static=1, calls=1000)
-def _filtered(volatility: Volatility, params: Params, y: Table, state: Params | None) -> Filtered:
-    marginals = Marginals(volatility, params, volatility.backcast(y))
-    u, variances, densities = filter_series(marginals, y, state and state["sigma2"])
-    paths, valid = {"sigma2": variances[:-1], "u": u}, all_hold(volatility.conditions(params))
-    return dataclasses.replace(judged(paths, densities.sum(axis=1), valid), state={"sigma2": variances[-1]})
+def _filtered(volatility: Volatility, params: Params, sample: Sample, first: Any) -> Filtered:
+    marginals = Marginals(volatility, params, volatility.backcast(sample) if first is None else first)
+    found, valid = marginals.paths(sample, first), all_hold(volatility.conditions(params))
+    state = {"sigma2": found.variances[-1]} | ({"recent": sample.recent} if volatility.lags else {})
+    output = judged(named_paths(volatility, sample, found), found.log_densities.sum(axis=1), valid)
+    return dataclasses.replace(output, state=state)
 
 
 @compiled()
@@ -49,51 +50,87 @@ def parameters(volatility: Volatility, units: pd.Index) -> Parameters:
 
 
 def checked_request(volatility: Volatility, panel: Panel, options: Options) -> Request:
-    if len(panel.times) < (least := _LEAST_DATES[volatility.variance]):
+    least, sample = _LEAST_DATES[volatility.variance] + 2 * len(volatility.slopes), volatility.sample(panel)
+    if len(panel.times) < least:
         raise InputError(
             f"Too few dates: the panel has {len(panel.times)}, and the variances need at least {least}. "
             "Check that dates are in rows."
         )
+    if not is_traced(sample):
+        if (few := sample.count < least - volatility.lags).any():
+            raise InputError(
+                f"{listing(panel.units[few])} have fewer than {least} observations. Drop those series."
+            )
+        checks.refuse_collinear_means(volatility, sample, panel.units)
     limit = 150 if options.max_iterations is None else options.max_iterations
     return parameters(volatility, panel.units).request(options._replace(max_iterations=limit), 1)
 
 
 class GJRGarch(LikelihoodModel[GarchFit]):
-    """`sigma2[t+1] = omega + (alpha + gamma * (e[t] < 0)) * e[t]^2 + beta * sigma2[t]`, with `e = y - mu`.
+    """The volatility model of Glosten, Jagannathan and Runkle (1993), for each series by itself.
 
-    Each parameter has an entry for each series, in the panel's order, and the series are fitted separately.
-    The names, limits and start-up variance are those of the arch package.
+        y[t] = mu + ar1 * y[t-1] + ... + slopes @ x[t] + e[t]
+        sigma2[t+1] = omega + (alpha + gamma * (e[t] < 0)) * e[t]^2 + beta * sigma2[t]
+
+    Each parameter has an entry for each series, in the panel's order. Every regressor of the panel enters the
+    mean, and one named "oil" has the coefficients `slope_oil`. The limits and the start-up variance are those
+    of the arch package.
 
     Args:
         asymmetric: False gives GARCH, which has no gamma.
-        mean: "constant", or "zero" for no mu.
+        mean: "constant", "zero" for no mu, or "ar" for a constant and own lags.
         errors: "normal", or "t" for Student's t of variance one, with `nu`.
+        lags: The number of own lags under `mean="ar"`, by default one. That many first values only supply
+            lags.
+        missing: "marginalize" fits each series on its own dates, as if its gaps were closed up.
+
+    Examples:
+        >>> growth, _ = sj.examples.us_income()
+        >>> ohio = sj.Panel.from_wide(growth.to_frame()[["Ohio"]])
+        >>> list(sj.GJRGarch(False, mean="ar").fit(ohio).params)
+        ['mu', 'ar1', 'omega', 'alpha', 'beta']
     """
 
     volatility: Volatility = eqx.field(static=True)
 
-    def __init__(self, asymmetric: bool = True, *, mean: str = "constant", errors: str = "normal") -> None:
+    def __init__(
+        self,
+        asymmetric: bool = True,
+        *,
+        mean: str = "constant",
+        errors: str = "normal",
+        lags: int | None = None,
+        missing: str = "refuse",
+    ) -> None:
+        if choose("mean", mean, ("constant", "zero", "ar")) != "ar" and lags is not None:
+            raise InputError('lags is the order of an autoregressive mean. Pass mean="ar" with it.')
         self.volatility = Volatility(
             "gjr" if flag("asymmetric", asymmetric) else "garch",
-            choose("mean", mean, ("constant", "zero")) == "constant",
+            mean != "zero",
             choose("errors", errors, ("normal", "t")) == "t",
+            int(mean == "ar") if lags is None else whole_number("lags", lags, 1, 100),
+            choose("missing", missing, ("refuse", "marginalize")) == "marginalize",
         )
 
     def prepare(self, panel: Panel) -> Panel:
         """Check the panel, whose y may be traced. There is no other one-off work."""
         require_float64()
-        return checks.returns(panel, "GJRGarch")
+        return checks.returns(panel, self.volatility.gaps)
 
     def filter(self, params: Params, data: Panel, *, state: Params | None = None) -> Filtered:
         """Run the filter from the start-up variance, or on from the `state` of an earlier run.
 
-        The paths are the variances `sigma2` and the standardised residuals `u`. Row t uses data before t.
+        The paths are the variances `sigma2`, the standardised residuals `u`, and the `mean` if that moves.
+        Row t uses data before t.
         """
         require_float64()
-        panel = checks.returns(data, "GJRGarch", resumed=state is not None)
-        params = parameters(self.volatility, panel.units).checked(params, "params")
+        panel = checks.returns(data, self.volatility.gaps, resumed=state is not None)
+        volatility, size = self.volatility.on(panel), len(panel.units)
+        params = parameters(volatility, panel.units).checked(params, "params")
+        shapes = {"sigma2": (size,)} | ({"recent": (volatility.lags, size)} if volatility.lags else {})
+        state = checked_state(state, shapes) or {}
         return _filtered(
-            self.volatility, params, panel.y, checked_state(state, {"sigma2": panel.y.shape[1:]})
+            volatility, params, volatility.sample(panel, state.get("recent")), state.get("sigma2")
         )
 
     def loglik(self, params: Params, data: Panel) -> Scalar:
@@ -101,21 +138,34 @@ class GJRGarch(LikelihoodModel[GarchFit]):
         return self.filter(params, data).loglik
 
     def simulate(
-        self, params: Params, key: PRNGKeyArray, periods: int, *, units: Any = None, times: Any = None
+        self,
+        params: Params,
+        key: PRNGKeyArray,
+        periods: int,
+        *,
+        units: Any = None,
+        times: Any = None,
+        X: Any = None,
+        names: Any = None,
     ) -> tuple[Panel, dict[str, Array]]:
-        """Independent series that start at their long-run variances. `units` is a number or labels."""
+        """Independent series that start at their long-run variances.
+
+        `units` is a number or labels, and `X` holds regressors, (periods, N, K), with these `names`.
+        """
         require_float64()
-        blank = blank_panel(periods, units_of(params, 1) if units is None else units, times)
-        params = parameters(self.volatility, blank.units).checked(params, "params")
-        y, paths = simulation.simulate(len(blank.times), params, as_key(key), None)
+        blank = blank_panel(periods, units_of(params, 1) if units is None else units, times, X, names)
+        volatility = self.volatility.on(blank)
+        params = parameters(volatility, blank.units).checked(params, "params")
+        y, paths = simulation.simulate(volatility, params, blank.X, as_key(key), None)
         return Panel(y, blank.X, blank.axes), paths
 
     def _request(self, data: Panel, options: Options) -> tuple[Panel, Request]:
         panel = self.prepare(data)
-        return panel, checked_request(self.volatility, panel, options)
+        return panel, checked_request(self.volatility.on(panel), panel, options)
 
     def _solve(self, data: Panel, request: Request, traced: bool) -> Solved:
-        first = first_step(self.volatility, data.y, request, traced)
+        volatility = self.volatility.on(data)
+        first = first_step(volatility, volatility.sample(data), request, traced)
         return Solved(self, (data, first), request, first.solutions, status=first.status())
 
     def _std_errors(self, solved: Solved) -> Params:

@@ -7,32 +7,51 @@ import pandas as pd
 
 from spatialjax.core.arrays import is_traced
 from spatialjax.core.errors import PointMassWarning, ScaleWarning, listing, quote, warn
-from spatialjax.data.checks import holiday_problems, point_masses, refuse_constant_series, refuse_regressors
+from spatialjax.data.checks import holiday_problems, point_masses, refuse_collinear, refuse_constant_series
 from spatialjax.data.panel import Panel, require_complete, single_panel
 from spatialjax.estimation.problems import Problem
+from spatialjax.volatility.marginals import Volatility
+from spatialjax.volatility.sample import Sample
 
 _STALE = 10
 
 
-def returns(panel: Any, model: str, resumed: bool = False) -> Panel:
-    """Refuse a panel that is not a complete table of varying series. A `resumed` filter may get few dates."""
+def returns(panel: Any, gaps: bool, resumed: bool = False) -> Panel:
+    """Refuse constant series, and `gaps` unless they are allowed. A `resumed` filter may get few dates."""
     panel = single_panel(panel)
-    refuse_regressors(panel, model)
-    require_complete(
-        panel, "Keep the dates on which all series are observed, and take returns between those."
-    )
+    if not gaps:
+        require_complete(panel, 'Pass missing="marginalize" to use each series on its own dates.')
+    elif not is_traced(panel):
+        unused = np.isnan(np.asarray(panel.y))
+        filled = np.where(unused, 0.0, panel.y), np.where(unused[..., None], 0.0, panel.X)
+        require_complete(Panel(*filled, panel.axes), "Fill it in, or set y to NaN there.")
     if not is_traced(panel.y) and len(panel.times) > 1 and not resumed:
         refuse_constant_series(panel, "Drop those series.")
     return panel
 
 
-def data_problems(panel: Panel, standardised: bool = False) -> list[Problem]:
+def refuse_collinear_means(volatility: Volatility, sample: Sample, units: pd.Index) -> None:
+    """Each series has its own coefficients, so its own dates must tell its regressors apart."""
+    names = [f"own lag {k + 1}" for k in range(volatility.lags)] + list(volatility.regressors)
+    for unit, x, count in zip(units, sample.x.swapaxes(0, 1), sample.count, strict=True) if names else ():
+        columns = {name: x[:count, [k]] for k, name in enumerate(names)}
+        remedies = dict.fromkeys(names, "Drop it.")
+        refuse_collinear(
+            columns,
+            "common" if volatility.has_mean else "none",
+            None,
+            f"For {quote(unit)}, the regressor",
+            remedies,
+        )
+
+
+def data_problems(panel: Panel, standardised: bool = False, dynamic_mean: bool = False) -> list[Problem]:
     """Series that look like prices, that seldom move, or that are not `standardised` as the model is told."""
     y = np.asarray(panel.y)
     found = holiday_problems(panel)
     if (
         standardised
-        and (off := np.abs(np.log(np.mean(y**2, axis=0))) > np.log(1.5) + 5 / np.sqrt(len(y))).any()
+        and (off := np.abs(np.log(np.nanmean(y**2, axis=0))) > np.log(1.5) + 5 / np.sqrt(len(y))).any()
     ):
         message = (
             'marginals="none" takes the series as standardised, but the mean squares of '
@@ -40,7 +59,9 @@ def data_problems(panel: Panel, standardised: bool = False) -> list[Problem]:
         )
         found.append((ScaleWarning, message))
     # A series whose changes have under a fifth of its variance has an autocorrelation above 0.9.
-    if (slow := np.diff(y, axis=0).var(axis=0) < 0.2 * y.var(axis=0)).any():
+    closed = [column[~np.isnan(column)] for column in y.T]
+    slow = np.array([len(one) > 2 and np.diff(one).var() < 0.2 * one.var() for one in closed])
+    if slow.any() and not dynamic_mean:
         message = (
             f"{listing(panel.units[slow])} look(s) like prices or other levels, with an autocorrelation "
             "above 0.9. The model has a constant mean, so give it returns, such as 100 * "

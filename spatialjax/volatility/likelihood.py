@@ -12,16 +12,17 @@ from jax import lax
 from jaxtyping import Float
 
 from spatialjax.core import progress, xla
-from spatialjax.core.arrays import Scalar, cond, namespace, on_host, pad_dates, static
+from spatialjax.core.arrays import AnyArray, Params, Scalar, cond, namespace, on_host, pad_dates, static
 from spatialjax.core.compilation import compiled
 from spatialjax.core.status import Status
-from spatialjax.correlation.garch.equations import completed, expected_variance
-from spatialjax.correlation.garch.volatility import Marginals, Series, Table, Volatility
 from spatialjax.estimation.likelihood import Candidate, Likelihood, Objective, Plan, Points
 from spatialjax.estimation.parameters import Parameter
 from spatialjax.estimation.simplex import Simplex
 from spatialjax.estimation.solution import Solution, solve
 from spatialjax.estimation.space import ParameterSpace, Request, Vector
+from spatialjax.volatility.equations import completed, expected_variance
+from spatialjax.volatility.marginals import Marginals, Series, Volatility
+from spatialjax.volatility.sample import Sample
 
 # Starting values of beta and of the shocks' coefficient. The optimiser runs from the best pair of a row.
 _STARTS = np.array(
@@ -49,23 +50,33 @@ class SeriesLikelihood(Likelihood):
 
     volatility: Volatility = static()
     y: Series
+    x: Float[AnyArray, "T M"]
     count: Any
-    mean: Scalar
+    coefficients: Params
+    variance: Scalar
     scale: Scalar
+    spreads: Float[AnyArray, " M"]
     backcast: Scalar
 
     @classmethod
-    def of(cls, volatility: Volatility, y: Series) -> "SeriesLikelihood":
-        return cls(volatility, y, len(y), y.mean() * volatility.has_mean, y.std(), volatility.backcast(y))
+    def of(
+        cls, volatility: Volatility, y: Series, x: Float[AnyArray, "T M"], count: Any
+    ) -> "SeriesLikelihood":
+        coefficients, variance, backcast = volatility.least_squares(y, x, count)
+        weights, columns = (np.arange(len(y)) < count) / count, namespace(y, x).column_stack([y, x])
+        spreads = (weights @ (columns - (weights @ columns)[None, :]) ** 2) ** 0.5
+        # Without a constant, a regressor may be one.
+        sizes = spreads[1:] if volatility.has_mean else (weights @ x**2) ** 0.5
+        return cls(volatility, y, x, count, coefficients, variance, spreads[0], sizes, backcast)
 
     def dates(self) -> int:
         return len(self.y)
 
     def declare(self) -> dict[str, Parameter]:
-        return self.volatility.declare((), self.scale)
+        return self.volatility.declare((), self.scale, self.spreads)
 
     def padded(self) -> Self:
-        return dataclasses.replace(self, y=pad_dates(self.y, self.mean))
+        return dataclasses.replace(self, y=pad_dates(self.y), x=pad_dates(self.x))
 
     def has_scalar_loops(self) -> bool:
         return True
@@ -80,16 +91,17 @@ class SeriesLikelihood(Likelihood):
 
     def log_densities(self, space: ParameterSpace, point: Vector) -> Series:
         params = space.params(point)
+        residuals = self.y - self.volatility.means(params, self.x)
         variances = self.volatility.variances(
-            params, self.y, expected_variance(completed(params), self.backcast)
+            params, residuals, expected_variance(completed(params), self.backcast)
         )
-        values = self.volatility.log_densities(params, self.y, variances[:-1])
+        values = self.volatility.log_densities(params, residuals, variances[:-1])
         return jnp.where(jnp.arange(len(values)) < self.count, values, 0.0)
 
     def plan(self, space: ParameterSpace, request: Request, objective: Objective) -> Plan:
         xp, real = namespace(self), np.arange(len(self.y)) < self.count
-        variance = (real * (self.y - self.mean) ** 2).sum() / self.count
-        guess = {"mu": self.mean, "sigma2": variance, "omega": 0.05 * variance, "nu": 8.0}
+        variance = self.variance
+        guess = self.coefficients | {"sigma2": variance, "omega": 0.05 * variance, "nu": 8.0}
         given, complete = space.starting_values(request, guess | {"alpha": 0.05, "gamma": 0.1, "beta": 0.85})
         first = space.point(given)
         if space.simplex is None:
@@ -166,32 +178,36 @@ def _by_series(request: Request, series: int) -> Request:
     return Request(*values, *(xp.full(series, count) for count in request[3:]))
 
 
+def _columns(sample: Sample) -> tuple[Any, Any, Any]:
+    return sample.y.T, sample.x.swapaxes(0, 1), sample.count
+
+
 @compiled(static=1, calls=100)
-def _solve_traced(volatility: Volatility, y: Table, request: Request) -> Solution:
-    def one(row: tuple[Series, Request]) -> Solution:
-        return solve(SeriesLikelihood.of(volatility, row[0]), row[1], traced=True)
+def _solve_traced(volatility: Volatility, sample: Sample, request: Request) -> Solution:
+    def one(row: tuple[Any, Request]) -> Solution:
+        return solve(SeriesLikelihood.of(volatility, *row[0]), row[1], traced=True)
 
     # On a CPU a loop is quicker than a batch, in which every series would wait for the slowest.
-    rows = y.T, _by_series(request, y.shape[1])
+    rows = _columns(sample), _by_series(request, len(sample.count))
     return xla.by_platform(rows, cpu=functools.partial(lax.map, one), default=jax.vmap(one))
 
 
-def _solve_on_host(volatility: Volatility, y: Float[np.ndarray, "T N"], request: Request) -> Solution:
-    solutions = []
-    for series, *own in zip(y.T, *_by_series(request, y.shape[1]), strict=True):
-        likelihood, many = SeriesLikelihood.of(volatility, series), y.shape[1] >= _MANY_SERIES
+def _solve_on_host(volatility: Volatility, sample: Sample, request: Request) -> Solution:
+    solutions, (dates, size) = [], sample.y.shape
+    for y, x, count, *own in zip(*_columns(sample), *_by_series(request, size), strict=True):
+        likelihood, many = SeriesLikelihood.of(volatility, y, x, count), size >= _MANY_SERIES
         solution = jax.device_get(
             solve(likelihood.padded() if many else likelihood, Request(*own), traced=many)
         )
-        solutions.append(solution.without_padding(len(y)))
+        solutions.append(solution.without_padding(dates))
         progress.count_evaluation(int(solution.status.evaluations) * many)
     return jax.tree.map(lambda *parts: np.stack(parts), *solutions)
 
 
-def first_step(volatility: Volatility, y: Table, request: Request, traced: bool) -> FirstStep:
-    solutions = (
-        _solve_traced(volatility, y, request)
-        if traced
-        else _solve_on_host(volatility, np.asarray(y), request)
+def first_step(volatility: Volatility, sample: Sample, request: Request, traced: bool) -> FirstStep:
+    found = on_host((_solve_traced if traced else _solve_on_host)(volatility, sample, request))
+    found = found._replace(
+        log_densities=sample.by_date(found.log_densities.T, 0.0).T,
+        scores=sample.by_date(found.scores.transpose(2, 0, 1), 0.0).transpose(1, 2, 0),
     )
-    return FirstStep(Marginals(volatility, solutions.params, volatility.backcast(on_host(y))), solutions)
+    return FirstStep(Marginals(volatility, found.params, volatility.backcast(sample)), found)

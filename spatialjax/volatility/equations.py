@@ -1,6 +1,6 @@
 """GJR-GARCH(1,1) of Glosten, Jagannathan and Runkle (1993), one date at a time.
 
-The simulator uses these. The likelihood solves the same recursion for all dates at once (`volatility.py`).
+The simulator uses these. The likelihood solves the same recursion for all dates at once (`marginals.py`).
 """
 
 from typing import Any
@@ -14,7 +14,7 @@ def completed(params: Params) -> Params:
 
 
 def next_variance(p: Params, residual: Any, variance: Any) -> Any:
-    """From this date's `residual = y - mu` and its variance."""
+    """From this date's residual and its variance."""
     return p["omega"] + (p["alpha"] + p["gamma"] * (residual < 0)) * residual**2 + p["beta"] * variance
 
 

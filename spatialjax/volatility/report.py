@@ -11,13 +11,13 @@ import pandas as pd
 from spatialjax.core.arrays import Params
 from spatialjax.core.errors import ConvergenceWarning, listing, quote
 from spatialjax.core.status import describe
-from spatialjax.correlation import checks
-from spatialjax.correlation.garch.equations import completed, persistence
-from spatialjax.correlation.garch.likelihood import FirstStep
-from spatialjax.correlation.garch.result import GarchFit, dated_output
 from spatialjax.data.panel import Panel
 from spatialjax.estimation.inference import Inference
 from spatialjax.estimation.problems import Problem, bound_problems, caveats, fragility_problems
+from spatialjax.volatility import checks
+from spatialjax.volatility.equations import completed, persistence
+from spatialjax.volatility.likelihood import FirstStep
+from spatialjax.volatility.result import GarchFit, dated_output
 
 TITLES = {"gjr": "GJR-GARCH(1,1)", "garch": "GARCH(1,1)", "constant": "Constant variances"}
 
@@ -49,7 +49,8 @@ def assemble(model: Any, panel: Panel, first: FirstStep, covariance: str) -> tup
         flags[no_arch & np.isin(flags, ["", "on a bound"])] = "not identified"
         inference = dataclasses.replace(inference, flags=flags.astype(str))
     dated = dated_output(first.marginals, panel)
-    problems = checks.data_problems(panel) + checks.collapses(dated["paths"]["sigma2"], panel.y.std(axis=0))
+    problems = checks.data_problems(panel, dynamic_mean=bool(volatility.slopes))
+    problems += checks.collapses(dated["paths"]["sigma2"], np.nanstd(panel.y, axis=0))
     for code in set(codes.tolist()) - {0}:
         message = (
             f"The variance models of {listing(units[codes == code])} are not certified: "
@@ -66,9 +67,10 @@ def assemble(model: Any, panel: Panel, first: FirstStep, covariance: str) -> tup
         model=model,
         title=TITLES[volatility.variance],
         details={
-            "Mean": "constant" if volatility.has_mean else "zero",
+            "Mean": volatility.describe_mean(),
             "Errors": "t" if volatility.student_t else "normal",
-        },
+        }
+        | ({"Missing": "each series on its own dates"} if np.isnan(panel.y).any() else {}),
         remarks=("Each series is fitted on its own, and the log-likelihood is their sum.",)
         * (len(units) > 1),
         status=status,

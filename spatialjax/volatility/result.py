@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from spatialjax.core.arrays import key_or_seed, pad_dates
+from spatialjax.core.arrays import Params, key_or_seed, namespace
 from spatialjax.core.checks import choose
 from spatialjax.core.compilation import compiled
 from spatialjax.core.errors import InputError
-from spatialjax.correlation import checks
-from spatialjax.correlation.garch import simulation
-from spatialjax.correlation.garch.volatility import Marginals, Table, Volatility
 from spatialjax.data.later import extended, targets
-from spatialjax.data.panel import Panel, blank_panel, require_complete
+from spatialjax.data.panel import Panel
 from spatialjax.io.saving.archive import Saved
 from spatialjax.results import diagnostics
 from spatialjax.results.fit import Fit
 from spatialjax.results.labelling import dated_fields
 from spatialjax.results.plots import plot_paths, selection
+from spatialjax.volatility import checks, simulation
+from spatialjax.volatility.marginals import Marginals, Paths, Volatility
+from spatialjax.volatility.sample import Sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,28 +30,37 @@ if TYPE_CHECKING:
 
 
 @compiled()
-def filter_series(marginals: Marginals, y: Table, first: Any) -> tuple[Table, Table, Table]:
-    """The standardised residuals, the variances up to the date after the last, and the log densities."""
-    u, variances = marginals.moments(y, first)
-    return u, variances, marginals.log_densities(y, variances[:-1])
+def filter_series(marginals: Marginals, sample: Sample, first: Any) -> Paths:
+    return marginals.paths(sample, first)
+
+
+def named_paths(volatility: Volatility, sample: Sample, found: Paths) -> Params:
+    """The paths that users see. They are NaN where a series has no observation, or has not yet begun."""
+    paths = {"sigma2": found.variances[:-1], "u": found.u} | (
+        {"mean": found.means} if volatility.slopes else {}
+    )
+    if sample.observed is None or sample.position is None:
+        return paths
+    xp, begun = namespace(sample, found), sample.position[1:] > 0
+    return {
+        name: xp.where(begun if name == "sigma2" else sample.observed, path, np.nan)
+        for name, path in paths.items()
+    }
 
 
 def dated_output(marginals: Marginals, panel: Panel) -> dict[str, Any]:
     """The fields of a result that depend on the dates filtered."""
-    u, variances, densities = jax.device_get(filter_series(marginals, pad_dates(panel.y), None))
-    dates = len(panel.times)
-    u, variances, densities = u[:dates], variances[: dates + 1], densities[:dates]
+    sample, dates = marginals.volatility.sample(panel).padded(), len(panel.times)
+    found = jax.device_get(filter_series(marginals, sample, None))
+    densities = found.log_densities[:dates]
     if (bad := ~np.isfinite(densities)).any():
         raise InputError(
             f"The variance is not finite for {panel.axes.cell(*np.argwhere(bad)[0])}. Check y there."
         )
-
-    def frame(values: Any) -> pd.DataFrame:
-        return pd.DataFrame(np.array(values), panel.times, panel.units)
-
-    return dated_fields(panel, {"sigma2": variances[:-1], "u": u}, densities.sum(axis=1)) | {
-        "log_densities": frame(densities),
-        "next_variances": pd.Series(np.array(variances[-1]), panel.units, name="sigma2"),
+    paths = {name: path[:dates] for name, path in named_paths(marginals.volatility, sample, found).items()}
+    return dated_fields(panel, paths, densities.sum(axis=1)) | {
+        "log_densities": pd.DataFrame(np.array(densities), panel.times, panel.units),
+        "next_variances": pd.Series(np.array(found.variances[dates]), panel.units, name="sigma2"),
     }
 
 
@@ -70,7 +79,7 @@ class VarianceForecast(Saved):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GarchFit(Fit):
-    """The result of `GJRGarch.fit`, and the first step of a `SpatialDCC`.
+    """The result of `GJRGarch.fit`, and the first step of a `SpatialDCC` or a `DynamicNetwork`.
 
     Attributes:
         log_densities: Each series' log density at each date.
@@ -87,9 +96,27 @@ class GarchFit(Fit):
     def _marginals(self) -> Marginals:
         return Marginals(self.volatility, self.params, self.backcast)
 
+    @property
+    def _first_variances(self) -> Float[np.ndarray, " N"]:
+        return self.paths["sigma2"].bfill().to_numpy()[0]
+
+    def _means(self) -> Float[np.ndarray, "T+1 N"]:
+        """The conditional means, up to the date after the last. That one is NaN if it needs regressors."""
+        model, p, (dates, size) = self.volatility, self.params, self.panel.y.shape
+        unknown = np.full((len(model.regressors), size), np.nan)
+        following = model.means(p, np.concatenate([model.sample(self.panel).recent, unknown]).T) + np.zeros(
+            size
+        )
+        return np.vstack([self.paths["mean"] if model.slopes else np.tile(following, (dates, 1)), following])
+
     def by_unit(self) -> pd.DataFrame:
-        """A row for each series, with its estimates, its log-likelihood and whether they are certified."""
+        """A row for each series, with its estimates, its log-likelihood and whether they converged.
+
+        If some values are missing, `nobs` counts the dates that a series' fit used.
+        """
         frame = pd.DataFrame(self.params, self.panel.units)
+        if (counts := self.paths["u"].iloc[: self.nobs].count()).min() < self.nobs:
+            frame["nobs"] = counts
         return frame.assign(loglik=self.log_densities.iloc[: self.nobs].sum(), converged=self.codes == 0)
 
     def diagnostics(self, lags: int = 10) -> pd.DataFrame:
@@ -105,7 +132,7 @@ class GarchFit(Fit):
     def append(self, panel: Panel) -> Self:
         """Filter on through later dates with the same estimates."""
         whole = extended(self.panel, panel)
-        require_complete(whole)
+        checks.returns(whole, self.volatility.gaps, resumed=True)
         with jax.enable_x64(True):
             longer = dataclasses.replace(self, **dated_output(self._marginals, whole))
         checks.check_appended(longer.paths["u"].iloc[len(self.panel.times) :])
@@ -113,11 +140,12 @@ class GarchFit(Fit):
 
     def simulate(self, key: PRNGKeyArray | int, periods: int | None = None) -> tuple[Panel, dict[str, Any]]:
         """Draw a panel and its true paths, from the sample's first variances and by default as long."""
-        blank = blank_panel(self.nobs if periods is None else periods, self.panel.units)
+        blank = simulation.blank_like(self.panel, self.nobs if periods is None else periods)
         with jax.enable_x64(True):
-            first = self.paths["sigma2"].to_numpy()[0]
             y, paths = jax.device_get(
-                simulation.simulate(len(blank.times), self.params, key_or_seed(key), first)
+                simulation.simulate(
+                    self.volatility, self.params, blank.X, key_or_seed(key), self._first_variances
+                )
             )
         return Panel(y, blank.X, blank.axes), paths
 

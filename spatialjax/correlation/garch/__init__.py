@@ -1,1 +1,0 @@
-"""The first step: a mean and a variance for each series."""

@@ -1,0 +1,205 @@
+"""Value at risk, with the coverage tests of Kupiec (1995) and Christoffersen (1998)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from spatialjax.core.arrays import as_float, numbers
+from spatialjax.core.checks import choose
+from spatialjax.core.errors import InputError, listing, quote
+from spatialjax.data.labels import is_positional, subset
+from spatialjax.data.panel import Panel
+from spatialjax.io.saving.archive import Saved
+from spatialjax.results import plots
+from spatialjax.results.summary import Report, Summary, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_TESTS = ("coverage_p", "independence_p", "joint_p")
+# With fewer expected exceedances, the tests' chi-squared distribution is a poor guide.
+_ENOUGH = 5
+
+
+def coverage_tests(exceeded: Bool[np.ndarray, " T"], probability: float) -> dict[str, float]:
+    """Likelihood ratios: of the rate of exceedances, of their dependence on the date before, and of both."""
+    from scipy import special
+
+    def loglik(hits: Any, chance: float | None = None) -> float:
+        chance = hits.sum() / max(len(hits), 1) if chance is None else chance
+        return special.xlogy(hits.sum(), chance) + special.xlog1py(np.sum(~hits), -chance)
+
+    earlier, later = exceeded[:-1], exceeded[1:]
+    rate = max(2 * (loglik(exceeded) - loglik(exceeded, probability)), 0.0)
+    dependence = max(2 * (loglik(later[earlier]) + loglik(later[~earlier]) - loglik(later)), 0.0)
+    p_values = special.chdtrc([1, 1, 2], [rate, dependence, rate + dependence])
+    counts = {"dates": len(exceeded), "exceedances": exceeded.sum(), "expected": probability * len(exceeded)}
+    return counts | dict(zip(_TESTS, p_values, strict=True))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ValueAtRisk(Report, Saved):
+    """A portfolio's value at risk a date ahead, as a positive loss in the units of y. It prints its tests.
+
+    Attributes:
+        level: The probability of a smaller loss.
+        path: By date, the `value_at_risk`, the portfolio's `return`, and whether the loss `exceeded` it.
+        in_sample: The number of its first dates that were also used to estimate.
+        tomorrow: The value at risk for the date after the panel, or None if that needs weights or regressors.
+    """
+
+    level: float
+    path: pd.DataFrame
+    in_sample: int
+    tomorrow: float | None
+
+    def table(self) -> pd.DataFrame:
+        """The exceedances in and out of sample, with the p-values of their rate, independence, and both."""
+        hits = self.path["exceeded"].to_numpy()
+        samples = {"in_sample": hits[: self.in_sample], "out_of_sample": hits[self.in_sample :]}
+        found = {name: coverage_tests(part, 1 - self.level) for name, part in samples.items() if len(part)}
+        return pd.DataFrame.from_dict(found, orient="index")
+
+    def summary(self) -> Summary:
+        """The report."""
+        table = self.table()
+        rows = [
+            [
+                name.replace("_", " ").capitalize(),
+                f"{row['dates']:.0f}",
+                f"{row['exceedances']:.0f}",
+                f"{row['expected']:.1f}",
+            ]
+            + ["<0.001" if row[test] < 0.001 else f"{row[test]:.3f}" for test in _TESTS]
+            for name, row in table.iterrows()
+        ]
+        notes = ["The p-values are those of Kupiec's test of coverage, and of Christoffersen's two tests."]
+        notes += [f"With fewer than {_ENOUGH} expected exceedances they are rough."] * bool(
+            table["expected"].min() < _ENOUGH
+        )
+        details = (
+            {} if self.tomorrow is None else {f"After {quote(self.path.index[-1])}": number(self.tomorrow)}
+        )
+        header = ["", "dates", "exceeded", "expected", "coverage p", "independence p", "joint p"]
+        return Summary(f"{100 * self.level:g}% value at risk", details, {}, header, rows, tuple(notes))
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Plot the returns against minus the value at risk, and mark the exceedances."""
+        figure, (ax,) = plots.panels(1, ax)
+        at, (limit, returns, hits) = (
+            plots.date_axis(ax, self.path.index),
+            (self.path[name].to_numpy() for name in self.path),
+        )
+        ax.plot(at, returns, ".", color="0.6", markersize=2, label="return")
+        ax.plot(at, -limit, linewidth=0.9, label="minus the value at risk")
+        ax.plot(at[hits], returns[hits], "x", color="C3", markersize=4, label="exceedance")
+        if 0 < self.in_sample < len(at):
+            ax.axvline(at[self.in_sample], color="0.3", linestyle=":", linewidth=1, label="end of the sample")
+        ax.set_title(f"{100 * self.level:g}% value at risk")
+        ax.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+        plots.finish(ax, "return")
+        return figure
+
+
+def _holdings(weights: Any, panel: Panel, rows: Any) -> Float[np.ndarray, "B N"]:
+    """The weights at these rows. Series that the user does not name have none."""
+    units, times = panel.units, panel.times[rows]
+    weights = pd.Series(weights) if isinstance(weights, Mapping) else weights
+    found = np.zeros((len(times), len(units)))
+    if isinstance(weights, pd.DataFrame):
+        if len(absent := times.difference(weights.index)):
+            raise InputError(
+                f"The weights lack the dates {listing(absent)}. Supply them, or one row for all."
+            )
+        found[:, subset(weights.columns, units, "the fit")] = as_float(weights.loc[times], "weights")
+    elif isinstance(weights, pd.Series) and (len(weights) != len(units) or not is_positional(weights.index)):
+        found[:, subset(weights.index, units, "the fit")] = as_float(weights, "weights")
+    else:
+        values = np.full(len(units), 1 / len(units)) if weights is None else as_float(weights, "weights")
+        if values.shape != units.shape:
+            raise InputError(
+                f"weights must have one entry for each of the {len(units)} series, not shape {values.shape}."
+            )
+        found[:] = values
+    if (
+        not found.any()
+        or (bad := ~np.isfinite(found) & ~np.isnan(panel.y[rows]).all(axis=1, keepdims=True)).any()
+    ):
+        where = f"not finite at {quote(times[bad.any(axis=1).argmax()])}" if found.any() else "all zero"
+        raise InputError(f"The weights are {where}. Give finite ones, of which some are not zero.")
+    return np.nan_to_num(found)
+
+
+def _moments(fit: Any, weights: Any, rows: Any) -> tuple[Any, Any, Any]:
+    """The portfolio's mean, standard deviation and return at these rows."""
+    held = np.zeros(fit.panel.y.shape)
+    held[rows] = _holdings(weights, fit.panel, rows) * fit._observed(rows)
+
+    def variances(matrices: Any, at: Any) -> Any:
+        return np.einsum("ti,tij,tj->t", held[at], np.nan_to_num(fit._covariances(matrices, at)), held[at])
+
+    mean, realised = (np.nansum(held * part, axis=1)[rows] for part in (fit._means()[:-1], fit.panel.y))
+    return mean, np.sqrt(fit._over(rows, variances)), realised
+
+
+def _quantile(fit: Any, weights: Any, level: float, method: str) -> float:
+    """That of a return with mean zero and variance one."""
+    from scipy import special
+
+    if not 0.5 <= numbers("level", level, ()) < 1:
+        raise InputError(f"level is the probability of a smaller loss, such as 0.99, and not {level}.")
+    if choose("method", method, ("model", "empirical")) == "model":
+        nu = fit.params.get("nu")
+        return (
+            special.ndtri(1 - level) if nu is None else special.stdtrit(nu, 1 - level) * np.sqrt(1 - 2 / nu)
+        )
+    mean, sd, realised = _moments(fit, weights, np.arange(fit.window, fit.nobs))
+    if (count := np.count_nonzero(sd)) * (1 - level) < 1:
+        raise InputError(
+            f'{count} dates are too few for an empirical quantile at {level}. Use method="model".'
+        )
+    return np.quantile((realised - mean)[sd > 0] / sd[sd > 0], 1 - level, method="weibull")
+
+
+def path(fit: Any, weights: Any, quantile: float, first: int) -> pd.DataFrame:
+    """From row `first` on, at the dates when something is held."""
+    mean, sd, realised = _moments(fit, weights, np.arange(first, len(fit.panel.times)))
+    columns = {
+        "value_at_risk": -(mean + quantile * sd),
+        "return": realised,
+        "exceeded": realised < mean + quantile * sd,
+    }
+    return pd.DataFrame(columns, fit.panel.times[first:])[sd > 0]
+
+
+def tomorrow(fit: Any, weights: Any, quantile: float) -> float | None:
+    if isinstance(weights, pd.DataFrame) or fit.panel.names:
+        return None
+    held = _holdings(weights, fit.panel, [-1])[0]
+    return float(
+        -(held @ fit._means()[-1] + quantile * np.sqrt(held @ fit.forecast().covariances.to_numpy() @ held))
+    )
+
+
+def of_fit(fit: Any, weights: Any, level: float, method: str) -> ValueAtRisk:
+    """See `DCCFit.value_at_risk`."""
+    quantile = _quantile(fit, weights, level, method)
+    found = path(fit, weights, quantile, fit.window)
+    return ValueAtRisk(
+        level,
+        found,
+        int(found.index.isin(fit.panel.times[: fit.nobs]).sum()),
+        tomorrow(fit, weights, quantile),
+    )
+
+
+def of_fits(fits: list[Any], weights: Any, level: float, method: str) -> ValueAtRisk:
+    """For the appended dates of fits that follow each other."""
+    quantiles = [_quantile(fit, weights, level, method) for fit in fits]
+    paths = [path(fit, weights, quantile, fit.nobs) for fit, quantile in zip(fits, quantiles, strict=True)]
+    return ValueAtRisk(level, pd.concat(paths), 0, tomorrow(fits[-1], weights, quantiles[-1]))

@@ -1,0 +1,107 @@
+"""Connectedness, as Diebold and Yilmaz (2009) define it, from the variance decomposition that W implies."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from spatialjax.core.errors import BiasWarning, quote, warn
+from spatialjax.io.saving.archive import Saved
+from spatialjax.network.filtering import SHARED
+from spatialjax.network.observations import coefficients
+from spatialjax.results import plots
+from spatialjax.results.labelling import select_dates
+from spatialjax.results.summary import Report, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CAUTION = (
+    "The data hardly show the direction of a link, so the differences between to and from, and hence net, "
+    "come mostly from the prior. The total depends much less on direction."
+)
+
+
+def variance_shares(fit: Any, w: Float[np.ndarray, "T N N"]) -> Float[np.ndarray, "T N N"]:
+    """In percent. With correlated noise this is the generalised decomposition, scaled to sum to 100.
+
+    A series' own lag changes all the terms of its row alike, so in the SAR model the horizon does not matter.
+    """
+    model, size = fit.model, w.shape[1]
+    if model.order is not None:
+        warn(
+            "The regression counts a link in both directions, so its connectedness is far too high. "
+            f"{SHARED} gives the decomposition.",
+            BiasWarning,
+        )
+        w = np.moveaxis(np.asarray(coefficients(np.moveaxis(w, 0, -1), model.order)), -1, 0)
+    correlations = model.structure.correlations(fit.panel.units)
+    responses = np.linalg.inv(np.eye(size) - w) * np.sqrt(fit.params["sigma2"])
+    squares = (responses if correlations is None else responses @ correlations) ** 2
+    return 100 * squares / squares.sum(axis=2, keepdims=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Connectedness(Report, Saved):
+    """The result of `NetworkFit.connectedness`, in percent of a unit's variance. It prints its means.
+
+    Attributes:
+        to_others: Dates by units: the sum of the shares that the unit's noise has in the others' variances.
+        from_others: The share of the unit's variance that comes from the others' noise.
+        caution: Why direction is in doubt, or None.
+    """
+
+    to_others: pd.DataFrame
+    from_others: pd.DataFrame
+    caution: str | None
+
+    @property
+    def net(self) -> pd.DataFrame:
+        """`to_others` less `from_others`."""
+        return self.to_others - self.from_others
+
+    @property
+    def total(self) -> pd.Series:
+        """The mean of `from_others` over the units, by date."""
+        return self.from_others.mean(axis=1).rename("total")
+
+    def table(self, dates: Any = None) -> pd.DataFrame:
+        """Each unit's "to", "from" and "net" at a date, or their means over several dates or all."""
+        rows = select_dates(self.to_others.index, dates)[0]
+        parts = {"to": self.to_others, "from": self.from_others, "net": self.net}
+        return pd.DataFrame({name: part.iloc[rows].mean() for name, part in parts.items()})
+
+    def summary(self) -> Summary:
+        """The report."""
+        table, total = self.table(), self.total
+        rows = [[str(unit), *(f"{value:.1f}" for value in row)] for unit, row in table.iterrows()]
+        details = {"Mean of": f"{len(total)} dates ({quote(total.index[0])} to {quote(total.index[-1])})"}
+        statistics = {"Total": f"{total.mean():.1f}", "Last total": f"{total.iloc[-1]:.1f}"}
+        notes = () if self.caution is None else (self.caution,)
+        return Summary("Connectedness, in percent", details, statistics, ["", *table.columns], rows, notes)
+
+    def plot(self, units: Any = None) -> "Figure":
+        """Plot the total, and the three other measures for some `units` or all."""
+        columns = self.to_others.columns
+        chosen = columns if units is None else plots.selection("unit", units, columns)
+        parts = {"to others": self.to_others, "from others": self.from_others, "net": self.net}
+        figure = plots.plot_paths(
+            {"total": self.total} | {name: part[chosen] for name, part in parts.items()},
+            "Connectedness, in percent",
+            None,
+        )
+        if self.caution is not None:
+            figure.supxlabel(
+                "Direction is weakly identified: net comes mostly from the prior.", fontsize="small"
+            )
+        return figure
+
+
+def of_fit(fit: Any, w: Float[np.ndarray, "T N N"]) -> Connectedness:
+    others, structure = variance_shares(fit, w) * (1 - np.eye(w.shape[1])), fit.model.structure
+    frames = (pd.DataFrame(others.sum(axis=axis), fit.panel.times, fit.panel.units) for axis in (1, 2))
+    return Connectedness(
+        next(frames), next(frames), None if structure.symmetric or structure.basis else _CAUTION
+    )
