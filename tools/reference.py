@@ -20,7 +20,7 @@ _SECTIONS = {
     "Score-driven models": ("score", "estimation.parameters"),
     "Estimating W": ("bayes",),
     "Moving networks": ("network",),
-    "Conditional correlations": ("correlation",),
+    "Conditional correlations": ("correlation", "volatility"),
     "Monte Carlo": ("montecarlo",),
     "Errors and warnings": ("core.errors",),
 }

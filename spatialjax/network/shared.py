@@ -91,16 +91,13 @@ class SharedFilter(NamedTuple):
         return cls(first, step, 1 - values.get("reversion", 0.0), noise, values.get("nu"), symmetric, gaps)
 
     def predict(self, now: Belief) -> Belief:
-        return Belief(
-            *(
-                None
-                if part is None
-                else centre + self.kept * (part - centre)
-                if "mean" in name
-                else self.kept**2 * part + step
-                for name, part, centre, step in zip(Belief._fields, now, self.first, self.step, strict=True)
-            )
-        )
+        def moved(name: str) -> Any:
+            part, centre, step = (getattr(one, name) for one in (now, self.first, self.step))
+            if part is None:
+                return None
+            return centre + self.kept * (part - centre) if "mean" in name else self.kept**2 * part + step
+
+        return Belief(*map(moved, Belief._fields))
 
     def _allowed(self, change: Square, covariance: Square) -> Square:
         """A change in W, given that the diagonal stays zero."""
