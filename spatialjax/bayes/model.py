@@ -201,8 +201,11 @@ class BayesianWeights(eqx.Module):
         thin: int = 1,
         graphs: bool = False,
         progress: bool | None = None,
+        max_seconds: float | None = None,
     ) -> Posterior:
         """Draw from the posterior, and warn if the chains disagree.
+
+        After the warm-up, Ctrl-C ends the run and returns the draws so far.
 
         Args:
             panel: The data, without missing values.
@@ -214,7 +217,18 @@ class BayesianWeights(eqx.Module):
             thin: Iterations from one kept draw to the next.
             graphs: Whether to keep each draw's links, which takes chains * draws * N * N bytes.
             progress: Whether to show a progress bar. By default, only in a terminal or notebook.
+            max_seconds: A time limit, of which the warm-up takes at most half. How far a run gets by then
+                depends on the machine.
+
+        Returns:
+            The draws, the probabilities of the links, and the checks of convergence.
+
+        Examples:
+            >>> panel = sj.Panel.from_arrays(np.random.default_rng(0).normal(size=(20, 3)))
+            >>> sj.BayesianWeights(temperatures=1).sample(panel, draws=200).inclusion.shape
+            (3, 3)
         """
+        limit = running.Limit(max_seconds)
         chains, warmup = whole_number("chains", chains, 1), whole_number("warmup", warmup, 0)
         kept = _DRAWS if draws is None else whole_number("draws", draws, 1)
         thin = whole_number("thin", thin, 1)
@@ -225,12 +239,18 @@ class BayesianWeights(eqx.Module):
             if key.ndim:
                 raise InputError("Give one key, not a batch. Each chain derives its own from it.")
             sampler = self.prepare(panel)
-        run = running.warm_up(sampler, key, chains, warmup, thin, flag("graphs", graphs), progress)
+        run = running.warm_up(sampler, key, chains, warmup, thin, flag("graphs", graphs), progress, limit)
         binding.refuse_unidentified(run.chains if self.identify else ())
-        posterior = Posterior(self, panel, running.extend(run, kept, progress))
+        posterior = Posterior(self, panel, running.extend(run, kept, progress, limit=limit))
         most = binding.most_spacing(sampler)
-        while draws is None and 2 * posterior.run.thin <= most and not posterior._finished:
+        while (
+            draws is None
+            and 2 * posterior.run.thin <= most
+            and not posterior._finished
+            and not limit.has_passed()
+        ):
             run = posterior.run.halved()
             label = f"Doubling the run ({run.thin}x of at most {most}x)"
-            posterior = Posterior(self, panel, running.extend(run, kept // 2, progress, label))
+            posterior = Posterior(self, panel, running.extend(run, kept // 2, progress, label, limit))
+        limit.announce(posterior.run)
         return posterior._announce()

@@ -188,10 +188,29 @@ class Posterior(Saved):
         warn_all(problems(self))
         return self
 
-    def extend(self, draws: int | None = None, *, progress: bool | None = None) -> Any:
-        """A longer run, as if it had never stopped. By default it doubles. This posterior stays as it is."""
+    def extend(
+        self, draws: int | None = None, *, progress: bool | None = None, max_seconds: float | None = None
+    ) -> Any:
+        """A longer run, as if it had never stopped. This posterior stays as it is.
+
+        Args:
+            draws: How many to add to each chain. By default the run doubles.
+            progress: Whether to show a progress bar.
+            max_seconds: A time limit. After it, or after Ctrl-C, the draws so far are kept.
+
+        Returns:
+            A new posterior, with the old draws and the new.
+
+        Examples:
+            >>> panel = sj.Panel.from_arrays(np.random.default_rng(0).normal(size=(20, 3)))
+            >>> sj.BayesianWeights(temperatures=1).sample(panel, draws=200).extend(100).draws["rho"].shape
+            (4, 300)
+        """
         count = self.run.length if draws is None else whole_number("draws", draws, 1)
-        return Posterior(self.model, self.panel, running.extend(self.run, count, progress))._announce()
+        limit = running.Limit(max_seconds)
+        run = running.extend(self.run, count, progress, limit=limit)
+        limit.announce(run)
+        return Posterior(self.model, self.panel, run)._announce()
 
     def summary(self, *, level: float = 0.95) -> Summary:
         """The report, with the evidence on convergence."""

@@ -12,7 +12,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array, Float
 
-from spatialjax.core import logdet, stream
+from spatialjax.core import logdet, stream, xla
 from spatialjax.core.arrays import AnyArray, Scalar
 from spatialjax.core.linalg import Square
 
@@ -63,9 +63,14 @@ class RhoStep(eqx.Module):
             return jnp.zeros(())
         if self.spectrum is not None:
             return logdet.log_determinant(rho, self.spectrum)
-        factors = lu_factor(jnp.eye(len(weights)) - rho * weights)
-        value = jnp.sum(jnp.log(jnp.abs(jnp.diag(factors[0])))) if self.determinant else 0.0
-        stable = jnp.all(lu_solve(factors, jnp.ones(len(weights))) > 0) if self.watch else True
+
+        def factorised(matrix: Square) -> tuple[Array, Array]:
+            factors = lu_factor(matrix)
+            sums = lu_solve(factors, jnp.ones(len(matrix))) if self.watch else jnp.ones(1)
+            return jnp.diag(factors[0]), jnp.all(sums > 0)
+
+        pivots, stable = xla.one_at_a_time(factorised)(jnp.eye(len(weights)) - rho * weights)
+        value = jnp.sum(jnp.log(jnp.abs(pivots))) if self.determinant else 0.0
         if self.row_bound:
             stable &= rho * jnp.max(weights.sum(axis=1)) < 1
         return jnp.where(stable, value, -jnp.inf)
@@ -74,7 +79,7 @@ class RhoStep(eqx.Module):
         if law.fit is None:
             value = rho * (law.squares[0, 1] - rho * law.squares[1, 1] / 2)
         else:
-            value = lax.map(law.fit, rho) if jnp.ndim(rho) else law.fit(rho)
+            value = xla.each(law.fit, rho) if jnp.ndim(rho) else law.fit(rho)
         value += law.power * log_determinant
         value += xlogy(self.shapes[0] - 1, rho - self.span[0]) + xlogy(self.shapes[1] - 1, self.span[1] - rho)
         inside = (rho > self.support[0]) & (rho < self.support[1]) & (log_determinant > -jnp.inf)
@@ -99,7 +104,7 @@ class RhoStep(eqx.Module):
         return lax.while_loop(lambda carry: ~carry[4] & (carry[0] < 200), shrink, start)[3]
 
     def _on_grid(self, law: RhoLaw, points: Array) -> Array:
-        return lax.map(lambda at: self.log_determinant(law.weights, at), points)
+        return xla.each(lambda at: self.log_determinant(law.weights, at), points)
 
     def _bulk(self, law: RhoLaw, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
         """The part of an interval that holds nearly all the mass. The nodes crowd at its ends."""

@@ -17,7 +17,7 @@ from spatialjax.bayes.links.update import replica_passes
 from spatialjax.bayes.records import Tally
 from spatialjax.bayes.regression import Regression, Replica
 from spatialjax.bayes.rho import RhoLaw, RhoStep
-from spatialjax.core import stream
+from spatialjax.core import stream, xla
 from spatialjax.core.arrays import AnyArray
 
 MOVES = ("collapse", "exchange", "swap", "reverse", "shuffle")
@@ -82,7 +82,7 @@ class Sampler(eqx.Module):
         laws = jax.vmap(lambda at, b: self.regression.link_law(at, b, "collapse" in self.moves))(
             replicas, heat
         )
-        graphs = lax.map(lambda one: open_graph(*one), (laws, replicas.weights))
+        graphs = xla.each(lambda one: open_graph(*one), (laws, replicas.weights))
         turns = (jnp.maximum(iteration - 1, 0) * self.sweeps, iteration * self.sweeps)
         return replicas._replace(weights=replica_passes(space, self.moves, laws, graphs, turns, seed))
 
@@ -103,7 +103,7 @@ class Sampler(eqx.Module):
             return self.rho.draw(law, at.rho, log_determinant, seed)
 
         seeds = stream.bits(seed, jnp.arange(len(heat)))
-        return replicas._replace(rho=lax.map(draw, (replicas, squares, logs, heat, seeds)))
+        return replicas._replace(rho=xla.each(draw, (replicas, squares, logs, heat, seeds)))
 
     def step(self, chain: Chain) -> Chain:
         """Draw the links, swap replicas, and then draw rho, the coefficients and sigma2."""
@@ -114,7 +114,7 @@ class Sampler(eqx.Module):
 
         replicas = self._draw_links(chain.replicas, heat, chain.iteration, seeds[0])
         collapsed = jax.vmap(model.collapse)(replicas)
-        logs = lax.map(lambda one: self.rho.log_determinant(*one), (replicas.weights, replicas.rho))
+        logs = xla.each(lambda one: self.rho.log_determinant(*one), (replicas.weights, replicas.rho))
         if count > 1:
             energies = jax.vmap(model.energy)(replicas, collapsed, logs)
             chances = stream.uniform(seeds[1], jnp.arange(count - 1))

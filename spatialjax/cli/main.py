@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from spatialjax import InputError, __version__
-from spatialjax.cli import fit, replicate, terminal
+from spatialjax.cli import check_device, fit, replicate, terminal
 from spatialjax.cli.demo import demo
 from spatialjax.core.errors import suggestion
 
@@ -37,6 +37,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.add_arguments(command("fit", fit.ABOUT, fit.run))
     replicate.add_arguments(command("replicate", replicate.ABOUT, replicate.run))
+    command("check-device", check_device.ABOUT, check_device.run).add_argument(
+        "--replications", type=int, default=256, metavar="N", help="for each family (default: %(default)s)"
+    )
     for found in commands.choices.values():
         found.set_defaults(flags=re.findall(r"--[\w-]+", found.format_usage()))
     return parser
@@ -69,4 +72,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         resumable = " The same command goes on from the finished batches." * (options.command == "replicate")
         terminal.say(f"spatialjax: interrupted.{resumable}")
+        if argv is None:
+            # Python would wait for compiled code that is still running, and all files are complete.
+            sys.stdout.flush()
+            os._exit(130)
         return 130

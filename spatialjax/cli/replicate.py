@@ -40,6 +40,12 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
         help="where to resume from and write to (default: replications/NAME)",
     )
     add("--scheduler", metavar="ADDRESS", help="a running Dask scheduler, whose workers do the work")
+    add(
+        "--resource",
+        metavar="NAME=AMOUNT",
+        help="what a batch needs of a Dask worker, such as GPU=1",
+        **pairs,
+    )
     add("--format", choices=FORMATS, default="png", help="of the figures (default: %(default)s)")
     add("--list", action="store_true", help="list the cells and stop")
     add("--report", action="store_true", help="run nothing, and report on all that the folder holds")
@@ -65,6 +71,8 @@ def _run(config: Config, chosen: list[Settings], folder: Path, options: argparse
         if options.replications is None
         else whole_number("--replications", options.replications, 1)
     )
+    needs = terminal.pairs("--resource", options.resource, "GPU=1")
+    resources = {name: terminal.value(word) for name, word in needs}
     cells = []
     with _connected(options.scheduler) as client, warnings.catch_warnings():
         # The report counts the failures of each cell.
@@ -73,7 +81,13 @@ def _run(config: Config, chosen: list[Settings], folder: Path, options: argparse
             labels, begin, place = config.labels(settings), time.perf_counter(), f"Cell {k} of {len(chosen)}"
             fn, truth = config.experiment(settings)
             study = replicate(
-                fn, count, config.seed, store=folder / config.folder(settings), client=client, progress=place
+                fn,
+                count,
+                config.seed,
+                store=folder / config.folder(settings),
+                client=client,
+                progress=place,
+                resources=resources or None,
             )
             cells.append(Cell(settings, labels, study, truth))
             if k == 1:
@@ -82,6 +96,7 @@ def _run(config: Config, chosen: list[Settings], folder: Path, options: argparse
                 for published in config.published:
                     published.check(cells[0])
             outcome = f"{study.ok.sum()} of {count} ok, {report.duration(time.perf_counter() - begin)}"
+            outcome += f" on {study.device}" * (k == 1 and study.device is not None)
             terminal.say(f"{place}: {caption(labels) or config.title}: {outcome}")
     return cells
 

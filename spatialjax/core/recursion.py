@@ -30,7 +30,7 @@ def iterate(step: Step, first: State, shared: Any, dated: Any) -> Float[Array, "
     def advance(state: State, row: Any) -> tuple[State, State]:
         return step(state, shared, row), state
 
-    last, states = lax.scan(advance, first, dated)
+    last, states = xla.unrolled_scan(advance, first, dated)
     return jnp.concatenate([states, last[None]])
 
 
@@ -56,15 +56,23 @@ def _iterate_jvp(step: Step, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 
 
 def _solved_by_scan(
-    accumulate: Callable[..., Array], undo: Callable[[Array], Array], coefficients: Array, inputs: Array
+    accumulate: Callable[..., Array],
+    in_parallel: Callable[..., Array],
+    undo: Callable[[Array], Array],
+    coefficients: Array,
+    inputs: Array,
 ) -> Array:
-    """A linear recursion as a solve, so that its derivatives are native scans too, forwards or in reverse."""
+    """A linear recursion as a solve, so that its derivatives are such recursions too, forwards or in reverse.
+
+    On a CPU it is one native loop, and on an accelerator it takes about 2 log2(T) steps `in_parallel`.
+    """
 
     if xla.target() == "native":
         return accumulate(coefficients, inputs, reverse=False)
 
     def solver(reverse: bool) -> Callable[[Any, Array], Array]:
-        return lambda _, right: xla.single_kernel(partial(accumulate, reverse=reverse))(coefficients, right)
+        solve = xla.single_kernel(partial(accumulate, reverse=reverse), partial(in_parallel, reverse=reverse))
+        return lambda _, right: solve(coefficients, right)
 
     return lax.custom_linear_solve(undo, inputs, solver(False), solver(True))
 
@@ -81,14 +89,23 @@ def chained(jacobians: Float[Array, "T D D"], inputs: Float[Array, "T+1 D"]) -> 
         found = lax.scan(chain, first[0], (jacobians, rest), reverse=reverse)[1]
         return jnp.concatenate([found, first] if reverse else [first, found])
 
+    def in_parallel(jacobians: Array, inputs: Array, reverse: bool) -> Array:
+        def join(first: Any, second: Any) -> Any:
+            return second[0] @ first[0], jnp.einsum("tij,tj->ti", second[0], first[1]) + second[1]
+
+        slopes = jnp.pad(
+            jacobians.mT if reverse else jacobians, ((1 - reverse, int(reverse)), (0, 0), (0, 0))
+        )
+        return lax.associative_scan(join, (slopes, inputs), reverse=reverse)[1]
+
     # XLA makes a native loop of a scalar chain by itself.
-    if inputs.shape[1] == 1:
+    if inputs.shape[1] == 1 and xla.is_for_cpu():
         return accumulate(jacobians, inputs)
 
     def undo(out: Array) -> Array:
         return out - jnp.pad(jnp.sum(jacobians * out[:-1, None, :], axis=2), ((1, 0), (0, 0)))
 
-    return _solved_by_scan(accumulate, undo, jacobians, inputs)
+    return _solved_by_scan(accumulate, in_parallel, undo, jacobians, inputs)
 
 
 def with_growth(
@@ -116,7 +133,18 @@ def decayed(rate: Scalar, inputs: Float[Array, "T ..."]) -> Float[Array, "T ..."
             lambda last, new: (rate * last + new,) * 2, jnp.zeros_like(inputs[0]), inputs, reverse=reverse
         )[1]
 
+    def in_parallel(rate: Scalar, inputs: Array, reverse: bool) -> Array:
+        """Each pass doubles the span of the sums, by adding those one span earlier."""
+        sums, span = inputs[::-1] if reverse else inputs, 1
+        while span < len(sums):
+            sums, rate, span = (
+                sums + rate * jnp.concatenate([jnp.zeros_like(sums[:span]), sums[:-span]]),
+                rate**2,
+                2 * span,
+            )
+        return sums[::-1] if reverse else sums
+
     def undo(out: Array) -> Array:
         return out - rate * jnp.concatenate([jnp.zeros_like(out[:1]), out[:-1]])
 
-    return _solved_by_scan(accumulate, undo, rate, inputs)
+    return _solved_by_scan(accumulate, in_parallel, undo, rate, inputs)

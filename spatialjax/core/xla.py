@@ -1,4 +1,4 @@
-"""Every workaround for XLA on a CPU.
+"""Every workaround for XLA on a CPU, and the choice between code for a CPU and for an accelerator.
 
 Each one falls back on plain JAX where a version lacks what it needs. `benchmarks/workarounds.py` measures
 its gain, by putting its name in `switched_off`.
@@ -28,6 +28,7 @@ except ImportError:
 R = TypeVar("R")
 
 switched_off: set[str] = set()
+_CPU_BRANCHES, _UNROLLED = "branches for a CPU", 8
 
 # For programs made of many small kernels, XLA's older CPU emitter compiles faster, and handing
 # reductions to a library costs more than it saves.
@@ -81,9 +82,64 @@ def target() -> str | None:
     return _target.get()
 
 
+def is_for_cpu() -> bool:
+    """Whether what is being traced is known to run on a CPU."""
+    return target() is not None and _CPU_BRANCHES not in switched_off
+
+
 def by_platform(*arguments: Any, cpu: Callable[..., R], default: Callable[..., R]) -> R:
     """`lax.platform_dependent`, which traces only one branch where the platform is known."""
+    return (
+        default(*arguments)
+        if _CPU_BRANCHES in switched_off
+        else _by_real_platform(*arguments, cpu=cpu, default=default)
+    )
+
+
+def _by_real_platform(*arguments: Any, cpu: Callable[..., R], default: Callable[..., R]) -> R:
     return cpu(*arguments) if target() else lax.platform_dependent(*arguments, cpu=cpu, default=default)
+
+
+@contextlib.contextmanager
+def as_accelerator() -> Iterator[None]:
+    """Run the code that an accelerator would, on any device. This is for checking that code."""
+    jax.clear_caches()
+    switched_off.add(_CPU_BRANCHES)
+    try:
+        yield
+    finally:
+        switched_off.discard(_CPU_BRANCHES)
+        jax.clear_caches()
+
+
+def each(function: Callable[[Any], Any], stacks: Any) -> Any:
+    """`function` of each row: in a loop on a CPU, and side by side on an accelerator."""
+    if not target():
+        # Both branches then share one trace.
+        function = jax.jit(function)
+    return by_platform(stacks, cpu=functools.partial(lax.map, function), default=jax.vmap(function))
+
+
+def unrolled_scan(step: Callable[[Any, Any], Any], first: Any, rows: Any) -> Any:
+    """`lax.scan`, which on an accelerator launches its kernels once for several dates."""
+    step = step if target() else jax.jit(step)
+    return by_platform(
+        first,
+        rows,
+        cpu=functools.partial(lax.scan, step),
+        default=functools.partial(lax.scan, step, unroll=_UNROLLED),
+    )
+
+
+@jax.custom_batching.custom_vmap
+def in_any_lane(condition: Array) -> Array:
+    """The condition, or under `vmap` whether it holds anywhere. A `cond` on that still skips its branch."""
+    return condition
+
+
+@in_any_lane.def_vmap
+def _in_any_lane_rule(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return in_any_lane(condition.any(axis=0) if batched[0] else condition), False
 
 
 def equations(jaxpr: Jaxpr, repeats: float = 1) -> Iterator[tuple[Any, float]]:
@@ -107,7 +163,7 @@ def work(equation: Any) -> int:
 
 
 def has_native_functions() -> bool:
-    return set_xla_metadata is not None and "native loops" not in switched_off
+    return set_xla_metadata is not None and not {"native loops", _CPU_BRANCHES} & switched_off
 
 
 def can_be_native(jaxpr: Jaxpr) -> bool:
@@ -128,12 +184,12 @@ def can_be_native(jaxpr: Jaxpr) -> bool:
     )
 
 
-def single_kernel(function: Callable[..., R]) -> Callable[..., R]:
+def single_kernel(function: Callable[..., R], elsewhere: Callable[..., R] | None = None) -> Callable[..., R]:
     """Compile a loop of scalar operations as one native function on a CPU.
 
     XLA otherwise dispatches each operation in the loop separately, which costs twenty times the arithmetic.
     `function` takes all its arrays as arguments, and must hold no scatter, sort, LAPACK call, product of
-    two matrices or large sum of floats.
+    two matrices or large sum of floats. An accelerator runs `elsewhere`, or by default the same function.
     """
 
     def marked(*arguments: Any) -> R:
@@ -155,9 +211,12 @@ def single_kernel(function: Callable[..., R]) -> Callable[..., R]:
         return lax.optimization_barrier((witness, result))[1]
 
     def call(*arguments: Any) -> R:
-        if target() == "native" or not has_native_functions():
-            return function(*arguments)
-        return by_platform(*arguments, cpu=marked, default=function)
+        cpu = marked if has_native_functions() and target() != "native" else function
+        return (
+            function(*arguments)
+            if cpu is function and elsewhere is None
+            else by_platform(*arguments, cpu=cpu, default=elsewhere or function)
+        )
 
     return call
 
@@ -180,7 +239,7 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
             a if has else jnp.broadcast_to(a, (size, *a.shape))
             for a, has in zip(arrays, batched, strict=True)
         ]
-        result = by_platform(
+        result = _by_real_platform(
             *stacks, cpu=lambda *rows: lax.map(lambda row: wrapped(*row), rows), default=jax.vmap(function)
         )
         return result, jax.tree.map(lambda _: True, result)

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 
-from spatialjax.core import progress
+from spatialjax.core import devices, progress
 from spatialjax.core.arrays import Params, is_traced
 from spatialjax.core.checks import choose, flag
 from spatialjax.core.compilation import compiled
@@ -48,6 +48,12 @@ class Solved(NamedTuple):
 @compiled()
 def _std_errors(solution: Solution) -> Params:
     return solution.std_errors()
+
+
+def _units(data: Any) -> int:
+    """Those of a panel, of prepared data, or of either with a key. Anything else is refused later."""
+    data = data[0] if isinstance(data, tuple) and data else data
+    return len(getattr(getattr(data, "panel", data), "units", ()))
 
 
 def _with_matches(fit: Any, matches: Matches) -> Any:
@@ -103,7 +109,8 @@ class LikelihoodModel(eqx.Module, Generic[Result]):
         if is_traced(panel):
             raise InputError("fit cannot run under jit or vmap. Use model.estimate there.")
         show = None if show_progress is None else flag("progress", show_progress)
-        with jax.enable_x64(True), progress.fitting(show), collected_matches() as matches:
+        device = devices.using(devices.for_units(_units(panel)))
+        with jax.enable_x64(True), device, progress.fitting(show), collected_matches() as matches:
             result, problems = self._result(
                 self._solve(*self._request(panel, options), traced=False), covariance
             )

@@ -1,5 +1,6 @@
 """A replication, traced once and compiled for a block of numbers on all local devices."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -15,6 +16,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
 from spatialjax.core.compilation import cores
+from spatialjax.core.devices import for_replications
 from spatialjax.core.errors import InputError
 from spatialjax.core.memory import memory_limit
 from spatialjax.core.xla import compile_for_cpu
@@ -29,6 +31,11 @@ _GENERATOR = "threefry2x32"
 _LONGEST_LOOP, _LOOP_BYTES = 256, 2**20
 # The most lanes of `vmap` on a CPU, where all wait for the slowest, and on an accelerator.
 _CPU_LANES, _ACCELERATOR_LANES = 16, 1024
+# An accelerator starts with this many lanes. They grow by the factor while a call stays under a minute, and
+# shrink if it does not. Each change compiles anew.
+_FIRST_LANES, _GROWTH, _MINUTE = 16, 8, 60.0
+# A call of a loop cannot be interrupted, so it holds the replications of about this many seconds.
+_LOOP_SECONDS = 1.0
 
 
 def key_of(seed: int, number: Any) -> PRNGKeyArray:
@@ -127,7 +134,7 @@ class Traced:
             shaped((2,), np.uint32),
             shaped((len(way.devices) * way.width,), np.int64, split=True),
         )
-        return compile_for_cpu(lowered) if jax.default_backend() == "cpu" else lowered.compile()
+        return compile_for_cpu(lowered) if way.devices[0].platform == "cpu" else lowered.compile()
 
 
 def _mesh(way: Way) -> Mesh:
@@ -168,14 +175,14 @@ class Program:
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in self.leaves)
         self.traced = Traced(tree, shapes)
         self.seed, self.outputs = seed, self.traced.outputs
-        self.halted = threading.Event()
+        self.halted, self._resizing = threading.Event(), threading.Lock()
 
     def identity(self) -> fingerprint.Identity:
         arguments = [*self.traced.closed.consts, *self.leaves]
         return fingerprint.identify(self.seed, self.outputs, self.traced.digest, arguments)
 
     def _choose(self, size: int, batch: int | None, vectorize: bool | None) -> Way:
-        devices = tuple(jax.local_devices())
+        devices = for_replications()
         on_cpu = devices[0].platform == "cpu"
         if not (vectorize or (vectorize is None and not on_cpu)):
             row = sum(output.blank(1).nbytes for output in self.outputs.values())
@@ -195,44 +202,94 @@ class Program:
 
     def prepare(self, size: int, batch: int | None, vectorize: bool | None) -> None:
         """Choose how to run about `size` replications on this machine, and compile."""
-        self.way = way = self._choose(size, batch, vectorize)
-        self.call = self.traced.compiled(way)
-        self.placed = jax.device_put(self.arguments(), _placement(way))
-        count = len(way.devices)
-        # The fewest replications that keep every lane busy, and the blocks that can run at once.
-        self.step = count * (way.width if way.vectorized else 1)
-        fitting = memory_limit() / 2 // (count * _footprint(self.call))
+        way = self._choose(size, batch, vectorize)
+        self.placed, count = jax.device_put(self.arguments(), _placement(way)), len(way.devices)
+        self._widest, self._paced, self._seconds = way.width, way.vectorized and batch is None, math.inf
+        self._use(way._replace(width=min(way.width, _FIRST_LANES)) if self._paced else way)
+        fitting = memory_limit() / 2 // (count * _footprint(self._block[1]))
         self.threads = int(max(1, min(cores() // count, fitting))) if way.devices[0].platform == "cpu" else 1
 
-    def _attempt(self, numbers: range) -> Batch:
-        count, begin = len(self.way.devices), time.perf_counter()
+    def _use(self, way: Way) -> None:
+        try:
+            self._block = way, self.traced.compiled(way)
+        except jax.errors.JaxRuntimeError as error:
+            self._narrow(way, error)
+
+    def _narrow(self, way: Way, error: Exception) -> None:
+        """Halve the lanes for good, if that error is a lack of memory."""
+        if not _is_out_of_memory(error):
+            raise error
+        if not way.vectorized or way.width == 1:
+            raise MemoryError(f"One replication does not fit in the device's memory. {error}") from None
+        self._widest = way.width // 2
+        self._use(way._replace(width=self._widest))
+
+    @property
+    def way(self) -> Way:
+        return self._block[0]
+
+    @property
+    def step(self) -> int:
+        """The fewest replications that keep every lane busy."""
+        return len(self.way.devices) * (self.way.width if self.way.vectorized else 1)
+
+    def _attempt(self, numbers: range, way: Way, call: Any) -> Batch:
+        count, begin = len(way.devices), time.perf_counter()
         # Numbers are dealt to the devices in turn, so that each gets its share of a short block.
         turns = np.arange(len(numbers))
-        slots = turns % count * self.way.width + turns // count
-        dealt = np.full(count * self.way.width, -1 - numbers.start)
+        slots = turns % count * way.width + turns // count
+        dealt = np.full(count * way.width, -1 - numbers.start)
         dealt[slots] = numbers
-        *rows, status = (np.asarray(part)[slots] for part in self.call(*self.placed, dealt))
+        *rows, status = (np.asarray(part)[slots] for part in call(*self.placed, dealt))
         seconds = np.full(len(numbers), (time.perf_counter() - begin) / len(numbers))
         return Batch(numbers.start, dict(zip(sorted(self.outputs), rows, strict=True)), status, seconds, {})
 
-    def _isolated(self, numbers: range) -> list[Batch]:
+    def _isolated(self, numbers: range, way: Way, call: Any) -> list[Batch]:
         """Halve a block that raises, until the replications at fault stand alone."""
         try:
-            return [self._attempt(numbers)]
+            return [self._attempt(numbers, way, call)]
         except (jax.errors.JaxRuntimeError, ValueError) as error:
-            if "RESOURCE_EXHAUSTED" in str(error):
-                raise MemoryError(f"A batch does not fit in memory: lower `batch`. {error}") from None
+            if _is_out_of_memory(error):
+                raise
             if len(numbers) == 1:
                 return [Batch.failed(numbers, self.outputs, str(error).strip()[-1000:])]
         middle = len(numbers) // 2
-        return self._isolated(numbers[:middle]) + self._isolated(numbers[middle:])
+        return self._isolated(numbers[:middle], way, call) + self._isolated(numbers[middle:], way, call)
+
+    def _pace(self, way: Way, seconds: float) -> None:
+        """Change the lanes after a full call of this length. Its time grows at most in proportion."""
+        if seconds > _MINUTE and way.width > 1:
+            self._widest = max(int(way.width * _MINUTE / 2 / seconds), 1)
+        wanted = min(self._widest, way.width * min(_GROWTH, max(int(_MINUTE / seconds), 1)))
+        if self.way == way and wanted != way.width:
+            self._use(way._replace(width=wanted))
 
     def run(self, numbers: range) -> Batch:
         """Compute these replications. Once `halted` is set, it gives those that are done."""
-        parts, size = [], len(self.way.devices) * self.way.width
+        parts = list[Batch]()
         with jax.enable_x64(True):
-            for first in range(0, len(numbers), size):
-                parts += self._isolated(numbers[first : first + size])
-                if self.halted.is_set():
-                    break
+            while numbers and not (parts and self.halted.is_set()):
+                way, call = self._block
+                most = len(way.devices) * way.width
+                size = (
+                    most
+                    if way.vectorized
+                    else int(np.clip(_LOOP_SECONDS / self._seconds, len(way.devices), most))
+                )
+                try:
+                    parts += self._isolated(numbers[:size], way, call)
+                except (jax.errors.JaxRuntimeError, ValueError) as error:
+                    with self._resizing:
+                        if self.way == way:
+                            self._narrow(way, error)
+                    continue
+                self._seconds = max(parts[-1].seconds[-1], 1e-9)
+                if self._paced and len(numbers) >= most:
+                    with self._resizing:
+                        self._pace(way, self._seconds * most)
+                numbers = numbers[size:]
         return Batch.joined(parts)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error)

@@ -3,11 +3,13 @@
 import dataclasses
 import os
 import time
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+from spatialjax.core import devices
 from spatialjax.core.checks import flag, whole_number
 from spatialjax.core.compilation import is_staged
 from spatialjax.core.errors import InputError, ReplicationWarning, warn
@@ -33,6 +35,7 @@ def replicate(
     *,
     vectorize: bool | None = None,
     progress: bool | str | None = None,
+    resources: Mapping[str, float] | None = None,
 ) -> Study:
     """Compile `fn(key) -> dict of arrays`, and run it in float64 for `n` keys.
 
@@ -52,6 +55,15 @@ def replicate(
         vectorize: Whether a batch runs under `vmap` or as a compiled loop. The default is `vmap` on an
             accelerator, and the loop on a CPU, where `vmap` makes every fit wait for the slowest.
         progress: Whether to show a progress bar, or its label. By default, only in a terminal or notebook.
+        resources: What each batch needs of a Dask worker, such as `{"GPU": 1}`.
+
+    Returns:
+        The outputs of all replications, with their tables and plots.
+
+    Examples:
+        >>> import jax
+        >>> sj.replicate(lambda key: {"mean": jax.random.normal(key, (50,)).mean()}, 200).values["mean"].shape
+        (200,)
     """
     if not callable(fn):
         raise InputError(f"fn must be a function of a key that returns a dict, not {type(fn).__name__}.")
@@ -63,6 +75,10 @@ def replicate(
         None if batch is None else whole_number("batch", batch, 1),
         None if vectorize is None else flag("vectorize", vectorize),
     )
+    if client is None and resources is not None:
+        raise InputError("resources are those of Dask workers. Pass client= too, or leave them out.")
+    if client is None:
+        devices.warn_of_unused_plugin()
     folder = None if store is None else Store(store)
     with jax.enable_x64(True):
         begin = time.perf_counter()
@@ -77,12 +93,16 @@ def replicate(
         floats = n * (2 + sum(output.blank(1).nbytes for output in program.outputs.values()) / 8)
         require_memory(floats, f"The results of {n:,} replications", "Return summaries in place of paths.")
         with (
-            Threads(program, request) if client is None else Cluster(client, fn, program, request) as workers
+            Threads(program, request)
+            if client is None
+            else Cluster(client, fn, program, request, resources) as workers
         ):
             study = _run(program, workers, folder, request, progress)
     if not study.ok.all():
         warn(f"{study._failure_note()} See study.failures().", ReplicationWarning)
-    return dataclasses.replace(study, compile_seconds=tracing + workers.compile_seconds)
+    return dataclasses.replace(
+        study, compile_seconds=tracing + workers.compile_seconds, device=workers.device()
+    )
 
 
 def _run(
@@ -100,6 +120,7 @@ def _run(
         # Compiling comes first, so that it does not count towards the time that remains.
         workers.capacity()
         label = progress if isinstance(progress, str) else "Replicating"
+        label += f", on {workers.device() or 'Dask workers'}"
         done, failed = int(tally.done.sum()), int(np.count_nonzero(tally.rows.status[tally.done]))
         show = progress if isinstance(progress, bool) else None
         with progress_bar(label, show, total=request.size, initial=done, smoothing=0) as bar:

@@ -12,12 +12,14 @@ from spatialjax.montecarlo.store import Store
 
 # At least and at most this many are computed again, and in between as many as these seconds allow.
 _FEWEST, _MOST, _SECONDS = 4, 1000, 5.0
+# Discrete outputs may take this many seconds, until the chance that unrelated ones would agree is this small.
+_LONGEST, _CHANCE = 120.0, 1e-6
 # Searches stop within about this much of each other when only rounding differs, relative to an output's size.
 _TOLERANCE = 1e-4
 
 
-def _reproduced(store: Store, compute: Callable[[range], Batch]) -> bool:
-    """Whether stored replications come out again. Only continuous outputs can show that."""
+def _doubt(store: Store, compute: Callable[[range], Batch]) -> str | None:
+    """Compute stored replications again. None if that shows the function to be theirs, or else why not."""
     pairs: list[tuple[dict[str, np.ndarray], dict[str, np.ndarray]]] = []
     spent = 0.0
     stored = ((one, k) for one in store.batches() for k in np.flatnonzero(one.status == Code.OK))
@@ -25,18 +27,34 @@ def _reproduced(store: Store, compute: Callable[[range], Batch]) -> bool:
         fresh = compute(batch.numbers[k : k + 1])
         pairs.append(({name: rows[k : k + 1] for name, rows in batch.values.items()}, fresh.values))
         spent += fresh.seconds.sum()
-        if len(pairs) == _MOST or (len(pairs) >= _FEWEST and spent > _SECONDS):
+        enough = spent > _SECONDS and len(pairs) >= _FEWEST
+        if len(pairs) == _MOST or (enough and (spent > _LONGEST or _are_telling([old for old, _ in pairs]))):
             break
-    continuous = False
     for name in pairs[0][0] if pairs else ():
         old, new = (np.concatenate([pair[side][name] for pair in pairs]).astype(float) for side in (0, 1))
-        finite = old[np.isfinite(old)]
         spread = np.ptp(np.nan_to_num(old, posinf=0, neginf=0), axis=0) if len(old) > 1 else np.abs(old[0])
         close = np.abs(old - new) <= _TOLERANCE * spread + 1e-9 * np.abs(old)
         if not np.all(close | (old == new) | (np.isnan(old) & np.isnan(new))):
-            return False
-        continuous |= bool(np.any(spread > 0) and np.any(finite % 1))
-    return continuous
+            return "its replications could not be reproduced"
+    if _are_telling([old for old, _ in pairs]):
+        return None
+    return (
+        f"although the {len(pairs)} replications that were computed again agree, their outputs vary too "
+        "little to show that the function is the same"
+    )
+
+
+def _are_telling(rows: list[dict[str, np.ndarray]]) -> bool:
+    """Whether another function would hardly give these outputs: they are continuous, or many and varied."""
+    if not rows:
+        return False
+    values = np.array(
+        [np.concatenate([np.ravel(part) for part in row.values()]) for row in rows], dtype=float
+    )
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    varies = np.ptp(values, axis=0) > 0 if len(rows) > 1 else values[0] != 0
+    shares = np.unique(values, axis=0, return_counts=True)[1] / len(rows)
+    return bool(np.any(values[:, varies] % 1) or np.prod(shares ** (shares * len(rows))) < _CHANCE)
 
 
 def require_same_study(
@@ -65,7 +83,7 @@ def require_same_study(
         if only_reading:
             return
         cause = "it was begun on another machine or version"
-    elif _reproduced(store, compute):
+    elif (doubt := _doubt(store, compute)) is None:
         warn(
             f"{store.folder} was begun on another machine or version. Some of its replications were computed "
             "again and agree, so the study goes on. Make sure that its function has not changed.",
@@ -73,8 +91,9 @@ def require_same_study(
         )
         return
     else:
-        cause = "it was begun on another machine or version, and its replications could not be reproduced"
+        cause = f"it was begun on another machine or version, and {doubt}"
     raise InputError(
-        f"{store.folder} belongs to another study: {cause}. Choose another folder (store=, or --output), or "
-        "delete this one. sj.Study.open(folder) reads it as it is."
+        f"{store.folder} {'may belong' if 'too little' in cause else 'belongs'} to another study: {cause}. "
+        "Choose another folder (store=, or --output), or delete this one. sj.Study.open(folder) reads it "
+        "as it is."
     )

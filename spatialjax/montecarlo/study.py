@@ -47,6 +47,7 @@ class Study(Report):
         numbers: Each replication's number. They have gaps only in an unfinished folder.
         seconds: The time that each took on its worker, as an average over its block.
         compile_seconds: The time that tracing and compiling took in this process.
+        device: What ran the replications of this call, or None for a study that was only opened.
     """
 
     values: dict[str, np.ndarray]
@@ -56,6 +57,7 @@ class Study(Report):
     _errors: dict[int, str]
     _identity: Identity
     compile_seconds: float = 0.0
+    device: str | None = None
 
     @classmethod
     def of(cls, tally: Tally, identity: Identity) -> "Study":
@@ -162,6 +164,7 @@ class Study(Report):
             not self.ok.all()
         )
         details = {"Replications": f"{len(self):,}"}
+        details |= {"Device": self.device} if self.device else {}
         return Summary("Monte Carlo study", details, {"Seed": str(self.seed)}, header, rows, tuple(notes))
 
     def _plotted(self, keep_failed: bool) -> Bool[np.ndarray, " n"]:

@@ -8,6 +8,7 @@ import sysconfig
 import threading
 import time
 import uuid
+from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -15,7 +16,9 @@ from typing import Any, NamedTuple
 import jax
 from threadpoolctl import threadpool_limits
 
-from spatialjax.core.errors import InputError, optional
+from spatialjax.core import devices
+from spatialjax.core.arrays import numbers
+from spatialjax.core.errors import InputError, ReplicationWarning, optional, warn
 from spatialjax.montecarlo.batch import Batch
 from spatialjax.montecarlo.fingerprint import Identity
 from spatialjax.montecarlo.program import Program, Replication
@@ -43,6 +46,10 @@ class Workers(contextlib.ExitStack, abc.ABC):
     @abc.abstractmethod
     def submit(self, numbers: range) -> "Future[Batch]": ...
 
+    @abc.abstractmethod
+    def device(self) -> str | None:
+        """What does the work, if that is known."""
+
 
 class Threads(Workers):
     """Compiled code releases the interpreter's lock, so threads fill the cores and share one compilation."""
@@ -55,7 +62,7 @@ class Threads(Workers):
     def capacity(self) -> tuple[int, int]:
         if self.pool is None:
             begin = time.perf_counter()
-            self.program.prepare(*self.request)
+            self._prepare()
             self.compile_seconds = time.perf_counter() - begin
             # BLAS threads would compete with the replications for the cores.
             self.enter_context(threadpool_limits(1, user_api="blas"))
@@ -63,6 +70,21 @@ class Threads(Workers):
             self.callback(self.pool.shutdown, wait=False, cancel_futures=True)
             self.callback(self.program.halted.set)
         return self.program.threads, self.program.step
+
+    def _prepare(self) -> None:
+        """Compile in another thread, so that this one sees Ctrl-C."""
+        device, compiler = devices.chosen(), ThreadPoolExecutor(1)
+
+        def prepare() -> None:
+            with jax.enable_x64(True), devices.using(device):
+                self.program.prepare(*self.request)
+
+        job = compiler.submit(prepare)
+        compiler.shutdown(wait=False)
+        job.result()
+
+    def device(self) -> str | None:
+        return devices.describe(devices.for_replications())
 
     def submit(self, numbers: range) -> "Future[Batch]":
         self.capacity()
@@ -112,8 +134,8 @@ def _work(job: _Job, numbers: range) -> Batch:
     return _program(job).run(numbers)
 
 
-def _step(job: _Job) -> int:
-    return _program(job).step
+def _step(job: _Job) -> tuple[int, str]:
+    return _program(job).step, devices.describe(_program(job).way.devices)
 
 
 def _pickled(function: Replication) -> bytes:
@@ -141,10 +163,34 @@ def _unpacked(packed: bytes) -> _Job:
     return pickle.loads(packed)
 
 
+def _checked_resources(client: Any, resources: Any) -> dict[str, float]:
+    """Tasks that no worker can take would wait without a word."""
+    if not isinstance(resources, Mapping):
+        raise InputError(f'resources must be a dict such as {{"GPU": 1}}, not {resources!r}.')
+    wanted = {str(name): numbers(f"resources[{name!r}]", amount, ()) for name, amount in resources.items()}
+    offers = [
+        worker.get("resources", {}) for worker in client.scheduler_info(n_workers=-1)["workers"].values()
+    ]
+    if offers and not any(all(one.get(name, 0) >= wanted[name] for name in wanted) for one in offers):
+        flags = " ".join(f"{name}={amount:g}" for name, amount in wanted.items())
+        warn(
+            f'No worker has these resources yet, so the study waits. Start some with --resources "{flags}".',
+            ReplicationWarning,
+        )
+    return wanted
+
+
 class Cluster(Workers):
     """Dask schedules the batches, and runs those of a dead worker again."""
 
-    def __init__(self, client: Any, function: Replication, program: Program, request: Request) -> None:
+    def __init__(
+        self,
+        client: Any,
+        function: Replication,
+        program: Program,
+        request: Request,
+        resources: Mapping[str, float] | None,
+    ) -> None:
         super().__init__()
         distributed = optional("distributed", "cluster")
         if not isinstance(client, distributed.Client) or client.asynchronous:
@@ -161,10 +207,14 @@ class Cluster(Workers):
             ) from None
         self.job = _Job(uuid.uuid4().hex, pickled, program.identity(), request)
         self.client, self.losses = client, (distributed.KilledWorker,)
-        self.executor = client.get_executor(pure=False)
+        self.resources = None if resources is None else _checked_resources(client, resources)
+        self.executor = client.get_executor(pure=False, resources=self.resources)
         self.callback(self.executor.shutdown, wait=False)
         self.sent: Any = None
-        self.step = 1
+        self.step, self._device = 1, ""
+
+    def device(self) -> str | None:
+        return f"Dask workers with {self._device}" if self._device else None
 
     def capacity(self) -> tuple[int, int]:
         if self.sent is None:
@@ -173,7 +223,9 @@ class Cluster(Workers):
             self.callback(self.sent.release)
             # Only a worker knows how many replications its devices take at once.
             with contextlib.suppress(*self.losses):
-                self.step = self.client.submit(_step, self.sent).result()
+                self.step, self._device = self.client.submit(
+                    _step, self.sent, resources=self.resources
+                ).result()
         # Workers from a queue come and go, and an adaptive cluster grows only if tasks are waiting.
         return max(4, 2 * sum(self.client.nthreads().values())), self.step
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from spatialjax.core.arrays import Flag, Params, Scalar, cond, is_traced, namespace
 from spatialjax.core.compilation import compiled
 from spatialjax.core.recursion import State
-from spatialjax.core.xla import single_kernel
+from spatialjax.core.xla import single_kernel, unrolled_scan
 from spatialjax.estimation.likelihood import Candidate, Objective, Plan, Points, Start
 from spatialjax.estimation.space import ParameterSpace, Request, Vector
 from spatialjax.score.filtering import begin
@@ -134,7 +134,7 @@ def score_statistics(system: System, params: Params) -> Statistics:
 
     raw, scaled = lax.map(scores, dated) if system.is_sequential() else jax.vmap(scores)(dated)
     scan = single_kernel(
-        lambda *rows: lax.scan(accumulate, jnp.zeros((3, len(_GRID), raw.shape[1])), rows)[0]
+        lambda *rows: unrolled_scan(accumulate, jnp.zeros((3, len(_GRID), raw.shape[1])), rows)[0]
     )
     _, slopes, squares = scan(raw, scaled, system.is_real().astype(float))
     return Statistics(raw * scaled, jnp.sum(raw**2, axis=0), slopes, squares)

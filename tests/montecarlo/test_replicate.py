@@ -175,7 +175,7 @@ def test_several_devices_share_each_batch(tmp_path):
         with jax.enable_x64(True):
             program = Program(walk, 0)
             program.prepare(8, 8, True)
-            shards = program.call(*program.placed, numpy.arange(8))[0].addressable_shards
+            shards = program._block[1](*program.placed, numpy.arange(8))[0].addressable_shards
         assert [(shard.device.id, shard.data.shape) for shard in shards] == [(k, (2,)) for k in range(4)]
     """)
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}

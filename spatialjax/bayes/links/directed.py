@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from spatialjax.bayes.links.conditional import Conditional, Graph, shift_row
-from spatialjax.bayes.links.loops import any_of, combine, only_if, put
+from spatialjax.bayes.links.loops import any_of, combine, is_vectorised, only_if, put, repeat
 from spatialjax.bayes.links.space import Space
 from spatialjax.bayes.links.sums import Products, Sums, happens
 from spatialjax.core import stream
@@ -52,19 +52,31 @@ class _RowLaw:
     def _next(self, hopeful: Array, j: Array) -> Array:
         return lax.while_loop(lambda j: (j < self.size) & ~hopeful[j], lambda j: j + 1, j)
 
+    def _all_flips(self, row: _Row) -> tuple[Array, Array, Array]:
+        """Each flip's sign, its gain besides the determinant, and its ratio of determinants."""
+        space, sign = self.space, 1 - 2 * row.links
+        numbers = row.sums.number + 1, jnp.maximum(row.sums.number - 1, 0)
+        scale = jnp.where(sign > 0, space.scale(numbers[0]), space.scale(numbers[1]))
+        prior = jnp.where(sign > 0, *(space.log_count[k.astype(jnp.uint32)] for k in numbers))
+        gains = row.sums.flipped(sign, row.pull, self.own, self.cross).fit(scale, self.precision)
+        gains += prior + sign * self.log_odds - row.sums.value(space, self.precision)
+        now = self._determinant(space.scale(row.sums.number), row.reach)
+        return sign, gains, self._determinant(scale, row.reach + sign * self.column) * (1 / now)
+
     def flips(self, row: _Row, words: Array) -> _Row:
         """Score all flips at once, jump to the first that happens, and go on from there."""
-        space, floors = self.space, jnp.where(self.free, stream.log_floor(words), jnp.inf)
+
+        def in_turn(j: Array, row: _Row) -> _Row:
+            sign, gain, ratio = (part[j] for part in self._all_flips(row))
+            return self._flip(row, j, sign * (self.free[j] & happens(words[j], gain, self.power, ratio)))
+
+        if is_vectorised():
+            return repeat(self.size, in_turn, row)
+        floors = jnp.where(self.free, stream.log_floor(words), jnp.inf)
 
         def next_flip(carry: tuple[Array, _Row]) -> tuple[Array, _Row]:
             place, row = carry
-            sign, numbers = 1 - 2 * row.links, (row.sums.number + 1, jnp.maximum(row.sums.number - 1, 0))
-            scale = jnp.where(sign > 0, space.scale(numbers[0]), space.scale(numbers[1]))
-            prior = jnp.where(sign > 0, *(space.log_count[k.astype(jnp.uint32)] for k in numbers))
-            gains = row.sums.flipped(sign, row.pull, self.own, self.cross).fit(scale, self.precision)
-            gains += prior + sign * self.log_odds - row.sums.value(space, self.precision)
-            now = self._determinant(space.scale(row.sums.number), row.reach)
-            ratios = self._determinant(scale, row.reach + sign * self.column) * (1 / now)
+            sign, gains, ratios = self._all_flips(row)
             hopeful = gains + self.power * (ratios - 1) > floors
 
             def stays(j: Array) -> Flag:
@@ -100,6 +112,11 @@ class _RowLaw:
 
         best = score(old)
         hopeful = self.free & (row.links == 0) & (held > 0) & (ratios > 0)
+        if is_vectorised():
+            scores = jnp.where(hopeful, score(self.at), -jnp.inf)
+            return self._flip(
+                rest, jnp.where(scores.max() > best, scores.argmax().astype(jnp.uint32), old), step
+            )
         hopeful &= gains + self.power * (ratios - 1) - stream.log_floor(words) > best
         start = (self._next(hopeful, jnp.uint32(0)), old, best)
         return self._flip(rest, lax.while_loop(lambda carry: carry[0] < self.size, challenge, start)[1], step)
@@ -132,4 +149,4 @@ def sweep(
             )
         return Graph(put(new.weights, i, after), inverse)
 
-    return lax.fori_loop(jnp.uint32(0), jnp.uint32(size), visit, graph)
+    return repeat(size, visit, graph)

@@ -2,8 +2,12 @@
 
 XLA in jaxlib 0.10 hands matrix products, and sums of 4096 floats or more, to a library that a kernel cannot
 call. Code in a kernel therefore takes them from here.
+
+On an accelerator, a loop whose length depends on the data waits for the host at each trip. Within
+`vectorised`, the same functions use whole vectors and loops of fixed length, and give the same results.
 """
 
+import contextvars
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,10 +15,35 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from spatialjax.core.arrays import Scalar
+from spatialjax.core.arrays import Scalar, select
 from spatialjax.core.linalg import Square
 
 _MOST_INLINE = 2**12
+_vectorised = contextvars.ContextVar("vectorised", default=False)
+
+
+def vectorised(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` in the form for an accelerator."""
+
+    def call(*arguments: Any) -> Any:
+        token = _vectorised.set(True)
+        try:
+            return function(*arguments)
+        finally:
+            _vectorised.reset(token)
+
+    return call
+
+
+def is_vectorised() -> bool:
+    return _vectorised.get()
+
+
+def repeat(count: int, step: Callable[[Array, Any], Any], state: Any) -> Any:
+    """`lax.fori_loop` with an unsigned index, which needs no check for negative values."""
+    if is_vectorised():
+        return lax.scan(lambda now, k: (step(k, now), None), state, jnp.arange(count, dtype=jnp.uint32))[0]
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(count), step, state)
 
 
 def put(array: Array, index: Any, value: Any) -> Array:
@@ -24,6 +53,8 @@ def put(array: Array, index: Any, value: Any) -> Array:
 
 def only_if(condition: Any, change: Callable[[Any], Any], state: Any) -> Any:
     """Apply `change` to `state` if `condition` holds. Unlike `lax.cond`, this never copies the state."""
+    if is_vectorised():
+        return select(condition, change(state), state)
     return lax.while_loop(lambda c: c[0], lambda c: (jnp.bool(False), change(c[1])), (condition, state))[1]
 
 
@@ -31,6 +62,8 @@ def any_of(mask: Bool[Array, " N"], chance: Scalar) -> tuple[Array, Array]:
     """A uniform choice among the true entries, and their number."""
     count = jnp.sum(mask)
     rank = (chance * count).astype(int)
+    if is_vectorised():
+        return jnp.sum(jnp.cumsum(mask)[:-1] <= rank).astype(jnp.uint32), count
     place, _ = lax.while_loop(
         lambda c: (c[1] <= rank) & (c[0] < len(mask) - 1),
         lambda c: (c[0] + 1, c[1] + mask[c[0] + 1]),
@@ -46,7 +79,7 @@ def total(values: Any) -> Array:
 
 def combine(row: Float[Array, " N"], matrix: Float[Array, "N M"]) -> Float[Array, " M"]:
     """`row @ matrix`. For a large matrix it skips the zeros, of which rows of W are mostly made."""
-    if matrix.size <= _MOST_INLINE and matrix.shape[1] > 1:
+    if is_vectorised() or (matrix.size <= _MOST_INLINE and matrix.shape[1] > 1):
         return row @ matrix
 
     def add(j: Array, so_far: Array) -> Array:

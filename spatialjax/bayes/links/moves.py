@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from spatialjax.bayes.links.conditional import Conditional, Graph
-from spatialjax.bayes.links.loops import any_of, only_if
+from spatialjax.bayes.links.loops import any_of, only_if, repeat
 from spatialjax.bayes.links.rewrite import Rewrite, admissible, apply, assess, attempt
 from spatialjax.bayes.links.space import Space
 from spatialjax.core import stream
@@ -128,4 +128,4 @@ def exchange(
 
         return only_if(jnp.any(offers[0].links[0] != offers[1].links[0]), trade, graphs)
 
-    return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(space.free)), visit, graphs)
+    return repeat(len(space.free), visit, graphs)

@@ -12,7 +12,7 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from spatialjax.bayes.links.loops import total
+from spatialjax.bayes.links.loops import is_vectorised, only_if, repeat, total
 from spatialjax.bayes.links.priors import LinkPrior
 from spatialjax.core.arrays import AnyArray, Flag, Scalar
 from spatialjax.core.errors import InputError, listing, quote
@@ -70,11 +70,17 @@ class Space(eqx.Module):
 
         def visit_row(turn: Array, state: Any) -> Any:
             i = order[turn]
+
+            def if_free(k: Array, state: Any) -> Any:
+                return only_if(k < self.sizes[i], lambda now: visit(i, self.candidates[i, k], now), state)
+
+            if is_vectorised():
+                return repeat(self.candidates.shape[1], if_free, state)
             return lax.fori_loop(
                 jnp.uint32(0), self.sizes[i], lambda k, state: visit(i, self.candidates[i, k], state), state
             )
 
-        return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(order)), visit_row, state)
+        return repeat(len(order), visit_row, state)
 
 
 def identified(weights: Float[AnyArray, "N N"]) -> Flag:

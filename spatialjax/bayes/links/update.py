@@ -1,5 +1,6 @@
 """Passes over the graph: a Gibbs sweep, and then the chosen moves. All of it fits in a `single_kernel`."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float, UInt32
 
 from spatialjax.bayes.links import directed, moves, undirected
 from spatialjax.bayes.links.conditional import Conditional, Graph
-from spatialjax.bayes.links.loops import put
+from spatialjax.bayes.links.loops import is_vectorised, put, vectorised
 from spatialjax.bayes.links.space import Space
 from spatialjax.bayes.links.sums import Products, products
 from spatialjax.core import stream
@@ -72,7 +73,20 @@ def _exchange_rows(space: Space, laws: Conditional, graphs: Graph, parity: Array
             write, graphs, *moves.exchange(space, both(laws), both(graphs), stream.bits(seed, turn))
         )
 
-    return lax.fori_loop(0, (len(graphs.weights) - parity) // 2, pair, graphs)
+    count = len(graphs.weights)
+    if not is_vectorised():
+        return lax.fori_loop(0, (count - parity) // 2, pair, graphs)
+    turns = jnp.arange(count // 2)
+    rungs = [jnp.minimum(2 * turns + parity + side, count - 1) for side in (0, 1)]
+    two_laws, two_graphs = (
+        tuple(jax.tree.map(lambda stack, at=at: stack[at], tree) for at in rungs) for tree in (laws, graphs)
+    )
+    found = jax.vmap(partial(moves.exchange, space))(two_laws, two_graphs, stream.bits(seed, turns))
+    # A last replica without a partner stays as it is.
+    places = jnp.concatenate([jnp.where(rungs[0] < rungs[1], at, count) for at in rungs])
+    return jax.tree.map(
+        lambda stack, *two: stack.at[places].set(jnp.concatenate(two), mode="drop"), graphs, *found
+    )
 
 
 def replica_passes(
@@ -84,11 +98,13 @@ def replica_passes(
     def run(space: Space, laws: Conditional, inner: Products, graphs: Graph, turns: Any, seed: Any) -> Array:
         def once(turn: Array, graphs: Graph) -> Graph:
             seeds = stream.bits(stream.bits(seed, turn), jnp.arange(count + 1))
-            graphs = lax.map(lambda one: one_pass(space, chosen, *one), (laws, inner, graphs, seeds[1:]))
+            each, stacks = partial(one_pass, space, chosen), (laws, inner, graphs, seeds[1:])
+            graphs = jax.vmap(each)(*stacks) if is_vectorised() else lax.map(lambda one: each(*one), stacks)
             if "exchange" in chosen and count > 1 and not space.symmetric:
                 graphs = _exchange_rows(space, laws, graphs, turn % 2, seeds[0])
             return graphs
 
         return lax.fori_loop(turns[0], turns[1], once, graphs).weights
 
-    return single_kernel(run)(space, laws, jax.vmap(products)(laws), graphs, turns, seed)
+    arguments = space, laws, jax.vmap(products)(laws), graphs, turns, seed
+    return single_kernel(run, elsewhere=vectorised(run))(*arguments)

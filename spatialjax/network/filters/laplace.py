@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from spatialjax.core import linalg
+from spatialjax.core import linalg, xla
 from spatialjax.core.arrays import Scalar, select
 from spatialjax.core.checks import choose, whole_number
 from spatialjax.core.errors import InputError
@@ -107,7 +107,10 @@ class Laplace(Gaussian):
         if self.iterations:
             search = lax.scan(ascend, search, length=self.iterations)[0]
             further = jax.checkpoint(lambda start: lax.scan(ascend, start, length=_FURTHER_STEPS)[0])
-            search = lax.cond(search.gain > _FAR, further, lambda same: same, search)
+            far = search.gain > _FAR
+            search = lax.cond(
+                xla.in_any_lane(far), lambda: select(far, further(search), search), lambda: search
+            )
         return search.trial()
 
     def step(self, space: StateSpace, carried: Belief, row: Row) -> tuple[Belief, Scalar]:

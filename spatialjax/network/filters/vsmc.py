@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from spatialjax.core import stream
+from spatialjax.core import stream, xla
 from spatialjax.core.arrays import Scalar, numbers
 from spatialjax.core.checks import whole_number
 from spatialjax.core.errors import InputError
@@ -181,7 +181,7 @@ class VSMC(Particles):
     def _each_island(self, function: Any, key: PRNGKeyArray | None) -> Any:
         assert self.proposal is not None and key is not None
         island = Guided(self.size // self.islands, self.resample, self.proposal, False)
-        return lax.map(
+        return xla.each(
             lambda own: function(island, own), jax.random.split(jax.random.fold_in(key, 2), self.islands)
         )
 
