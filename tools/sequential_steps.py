@@ -39,14 +39,18 @@ class _Counter:
 
     def call(self, program: Any, *inputs: Any) -> list[Any]:
         jaxpr = getattr(program, "jaxpr", program)
-        known = dict(zip(jaxpr.constvars + jaxpr.invars, (*getattr(program, "consts", ()), *inputs), strict=True))
+        known = dict(
+            zip(jaxpr.constvars + jaxpr.invars, (*getattr(program, "consts", ()), *inputs), strict=True)
+        )
 
         def values(atoms: Any) -> list[Any]:
             return [atom.val if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
 
         for one in jaxpr.eqns:
             method = getattr(self, f"_{one.primitive.name}", None)
-            found = method(values(one.invars), **one.params) if method else self.other(one, values(one.invars))
+            found = (
+                method(values(one.invars), **one.params) if method else self.other(one, values(one.invars))
+            )
             known |= zip(one.outvars, found, strict=True)
         return values(jaxpr.outvars)
 
@@ -72,7 +76,8 @@ class _Counter:
             return found[:num_carry], found[num_carry:]
 
         state, rows = inputs[num_consts:][:num_carry], inputs[num_consts:][num_carry:]
-        return sum(lax.scan(step, state, rows, length=length, reverse=how["reverse"]), [])
+        state, rows = lax.scan(step, state, rows, length=length, reverse=how["reverse"])
+        return state + rows
 
     def _while(self, inputs: list[Any], *, cond_jaxpr: Any, body_jaxpr: Any, **sizes: int) -> Any:
         for_test, rest = inputs[: sizes["cond_nconsts"]], inputs[sizes["cond_nconsts"] :]

@@ -198,6 +198,8 @@ def _model(table: Any, places: Table) -> Any:
             options[key] = math.prod(factors[1:], start=factors[0])
         elif key == "method" and kind == "DynamicNetwork":
             options[key] = _named("method", value, _METHODS, sj)
+        elif key == "marginals" and isinstance(value, dict):
+            options[key] = _named("marginals", {"kind": "GJRGarch"} | value, ("GJRGarch",), sj)
     if unused:
         hint = ' To use them, set mask = "weights" or basis = "weights".' * (kind == "DynamicNetwork")
         raise InputError(f"{kind} makes no use of the {min(unused)}.{hint} Otherwise leave them out.")

@@ -117,6 +117,11 @@ def data_problems(model: Any, panel: Panel) -> list[Problem]:
         apart := np.argwhere(np.triu(seen.T @ (seen * 1.0) < targets.LEAST_OVERLAP, 1))
     ):
         names = listing(f"{panel.units[i]}-{panel.units[j]}" for i, j in apart[:20])
+        if 2 * len(apart) == seen.shape[1] * (seen.shape[1] - 1):
+            raise InputError(
+                f"No two series share {targets.LEAST_OVERLAP} dates, so there is no correlation to estimate. "
+                "Check that their dates match."
+            )
         message = (
             f"{len(apart)} pair(s) of series share fewer than {targets.LEAST_OVERLAP} dates: {names}. The "
             "data say nothing about their correlation, which follows from those of the others."

@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 
 # The most numbers in the matrices that are filtered anew at one time.
 _BLOCK = 4_000_000
+# A series that is missing at this many last dates has ended, and is not merely on holiday.
+_ENDED = 10
 
 
 def labelled_output(model: Any, data: Any, params: Params) -> dict[str, Any]:
@@ -69,7 +71,8 @@ class CovarianceForecast(Saved):
         """The weights of least variance for each target date. The options are those of `DCCFit.portfolio`."""
         index, units = self.variances.index, self.variances.columns
         stack = self.covariances.to_numpy().reshape(-1, len(units), len(units))
-        return pd.DataFrame(portfolio_weights(stack, units, hedge, expected), index, units)
+        weights = portfolio_weights(stack, units, hedge, expected, self.variances.notna().to_numpy())
+        return pd.DataFrame(weights, index, units)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -311,7 +314,8 @@ class DCCFit(Fit):
     def forecast(self, horizon: int = 1, *, draws: int = 2000, seed: int = 0) -> CovarianceForecast:
         """The covariances of the dates after the panel.
 
-        The first is exact, and later ones average `draws` futures, simulated from `seed`.
+        The first is exact, and later ones average `draws` futures, simulated from `seed`. A series
+        that is missing at the last ten dates has ended: its forecasts are NaN, and portfolios do not hold it.
         """
         index, units = targets(self.panel.times, horizon), self.panel.units
         draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed, 0)
@@ -341,6 +345,14 @@ class DCCFit(Fit):
             raise InputError(
                 "Q is not positive definite in some simulated futures. Refit with a bound on gamma or g."
             )
+        if (ended := ~self._observed(slice(-_ENDED, None)).any(axis=0)).any():
+            warn(
+                f"{listing(units[ended])} lack(s) the last {_ENDED} dates, and so get(s) no forecast and no "
+                "weight in a portfolio for the next date.",
+                InferenceWarning,
+            )
+            for stack in (covariances, correlations):
+                stack[:, ended] = stack[:, :, ended] = np.nan
         variances = pd.DataFrame(np.einsum("tii->ti", covariances).copy(), index, units)
         return CovarianceForecast(
             self.panel.times[-1],

@@ -12,7 +12,7 @@ from spatialjax.core.arrays import as_float, numbers
 from spatialjax.core.checks import choose
 from spatialjax.core.errors import InputError, listing, quote
 from spatialjax.data.labels import is_positional, subset
-from spatialjax.data.panel import Panel
+from spatialjax.data.panel import Panel, blank_panel
 from spatialjax.io.saving.archive import Saved
 from spatialjax.results import plots
 from spatialjax.results.summary import Report, Summary, number
@@ -131,7 +131,10 @@ def _holdings(weights: Any, panel: Panel, rows: Any) -> Float[np.ndarray, "B N"]
         or (bad := ~np.isfinite(found) & ~np.isnan(panel.y[rows]).all(axis=1, keepdims=True)).any()
     ):
         where = f"not finite at {quote(times[bad.any(axis=1).argmax()])}" if found.any() else "all zero"
-        raise InputError(f"The weights are {where}. Give finite ones, of which some are not zero.")
+        raise InputError(
+            f"The weights are {where}. Give finite ones, of which some are not zero. Dates with all zeros, "
+            "as from `fillna(0)`, are left out."
+        )
     return np.nan_to_num(found)
 
 
@@ -158,6 +161,10 @@ def _quantile(fit: Any, weights: Any, level: float, method: str) -> float:
         return (
             special.ndtri(1 - level) if nu is None else special.stdtrit(nu, 1 - level) * np.sqrt(1 - 2 / nu)
         )
+    if isinstance(weights, pd.DataFrame) and not fit.panel.times[: fit.nobs].isin(weights.index).any():
+        # Weights for later dates only: the first of them is tried on the estimation sample.
+        later = _holdings(weights, fit.panel, np.arange(fit.nobs, len(fit.panel.times)))
+        weights = later[later.any(axis=1).argmax()]
     mean, sd, realised = _moments(fit, weights, np.arange(fit.window, fit.nobs))
     if (count := np.count_nonzero(sd)) * (1 - level) < 1:
         raise InputError(
@@ -180,9 +187,10 @@ def path(fit: Any, weights: Any, quantile: float, first: int) -> pd.DataFrame:
 def tomorrow(fit: Any, weights: Any, quantile: float) -> float | None:
     if isinstance(weights, pd.DataFrame) or fit.panel.names:
         return None
-    held = _holdings(weights, fit.panel, [-1])[0]
+    covariances = fit.forecast().covariances.to_numpy()
+    held = _holdings(weights, fit.panel, [-1])[0] * ~np.isnan(covariances.diagonal())
     return float(
-        -(held @ fit._means()[-1] + quantile * np.sqrt(held @ fit.forecast().covariances.to_numpy() @ held))
+        -(np.nansum(held * fit._means()[-1]) + quantile * np.sqrt(held @ np.nan_to_num(covariances) @ held))
     )
 
 
@@ -198,8 +206,15 @@ def of_fit(fit: Any, weights: Any, level: float, method: str) -> ValueAtRisk:
     )
 
 
-def of_fits(fits: list[Any], weights: Any, level: float, method: str) -> ValueAtRisk:
-    """For the appended dates of fits that follow each other."""
-    quantiles = [_quantile(fit, weights, level, method) for fit in fits]
-    paths = [path(fit, weights, quantile, fit.nobs) for fit, quantile in zip(fits, quantiles, strict=True)]
-    return ValueAtRisk(level, pd.concat(paths), 0, tomorrow(fits[-1], weights, quantiles[-1]))
+def of_fits(fits: list[Any], units: pd.Index, weights: Any, level: float, method: str) -> ValueAtRisk:
+    """For the appended dates of fits that follow each other, each with some or all of the `units`."""
+    if isinstance(weights, pd.DataFrame):
+        weights = weights.set_axis(units[subset(weights.columns, units, "the panel")], axis=1)
+    else:
+        weights = pd.Series(_holdings(weights, blank_panel(1, units), [0])[0], units)
+    paths = []
+    for fit in fits:
+        own = weights.reindex(fit.panel.units, axis=weights.ndim - 1, fill_value=0.0)
+        quantile = _quantile(fit, own, level, method)
+        paths.append(path(fit, own, quantile, fit.nobs))
+    return ValueAtRisk(level, pd.concat(paths), 0, tomorrow(fit, own, quantile))

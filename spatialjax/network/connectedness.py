@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from spatialjax.core.errors import BiasWarning, quote, warn
+from spatialjax.core.errors import BiasWarning, IdentificationWarning, quote, warn
 from spatialjax.io.saving.archive import Saved
 from spatialjax.network.filtering import SHARED
 from spatialjax.network.observations import coefficients
@@ -20,8 +20,26 @@ if TYPE_CHECKING:
 
 _CAUTION = (
     "The data hardly show the direction of a link, so the differences between to and from, and hence net, "
-    "come mostly from the prior. The total depends much less on direction."
+    "come mostly from the prior. Opposite links of opposite sign also raise the total."
 )
+# The points of total connectedness that may rest on direction without a warning.
+_MOST_FROM_DIRECTION = 10.0
+
+
+def _warn_if_directed(shares: Float[np.ndarray, "T N N"], responses: Float[np.ndarray, "T N N"]) -> None:
+    """Any rotation of the responses has the same covariance. The symmetric one has about the least total."""
+    rows = np.unique(np.linspace(0, len(shares) - 1, 50).astype(int))
+    scaled = responses[rows] / np.linalg.norm(responses[rows], axis=2, keepdims=True)
+    vectors, values, _ = np.linalg.svd(scaled)
+    least = 100 - 100 * np.mean(np.einsum("tik,tk->ti", vectors**2, values) ** 2)
+    total = 100 - np.einsum("tii->ti", shares[rows]).mean()
+    if total > least + _MOST_FROM_DIRECTION:
+        warn(
+            f"Total connectedness is {total:.0f}, but a network with the same covariances has {least:.0f}. "
+            "The rest comes from differences between opposite links, which the data hardly show. Use "
+            "symmetric=True, or a smaller, fixed initial_sd and state_sd.",
+            IdentificationWarning,
+        )
 
 
 def variance_shares(fit: Any, w: Float[np.ndarray, "T N N"]) -> Float[np.ndarray, "T N N"]:
@@ -40,7 +58,11 @@ def variance_shares(fit: Any, w: Float[np.ndarray, "T N N"]) -> Float[np.ndarray
     correlations = model.structure.correlations(fit.panel.units)
     responses = np.linalg.inv(np.eye(size) - w) * np.sqrt(fit.params["sigma2"])
     squares = (responses if correlations is None else responses @ correlations) ** 2
-    return 100 * squares / squares.sum(axis=2, keepdims=True)
+    shares = 100 * squares / squares.sum(axis=2, keepdims=True)
+    restricted = model.structure.symmetric or model.structure.basis or model.structure.mask is not None
+    if model.order is None and correlations is None and not restricted:
+        _warn_if_directed(shares, responses)
+    return shares
 
 
 @dataclass(frozen=True, eq=False, repr=False)

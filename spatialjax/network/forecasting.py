@@ -10,7 +10,6 @@ from spatialjax.core.checks import tails, whole_number
 from spatialjax.core.errors import InputError, listing
 from spatialjax.core.memory import require_memory
 from spatialjax.data.future import future_panel
-from spatialjax.network import parameters
 from spatialjax.network.links import Free
 from spatialjax.network.observations import coefficients
 from spatialjax.network.system import Prepared, squared
@@ -68,7 +67,7 @@ def forecast(
     require_memory(
         draws * size * (5 * size + 3 * horizon), f"{draws:,} futures of {size} units", "Use fewer draws."
     )
-    p = on_host(squared(parameters.complete(network, fit.params, past.axes, fit.model._known)))
+    p = on_host(squared(fit.model._by_link(fit.model._complete(network, fit.params, past))))
     (centre, _, step), noise, kept = (
         on_host(network.prior(p)),
         np.asarray(network.noise(p)),

@@ -43,6 +43,7 @@ from spatialjax.network.filters.vsmc import VSMC
 from spatialjax.network.likelihood import NetworkLikelihood, ascent
 from spatialjax.network.observations import Inputs
 from spatialjax.network.result import NetworkFit
+from spatialjax.network.shared import by_link
 from spatialjax.network.structure import Structure
 from spatialjax.network.system import Extras, Network, Prepared, is_shared
 from spatialjax.volatility import first_step
@@ -269,6 +270,9 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         self._refuse_arrays(found)
         return found
 
+    def _by_link(self, params: Params) -> Params:
+        return by_link(params, self.structure.symmetric) if is_shared(self.method) else params
+
     def _refuse_arrays(self, params: Params) -> None:
         if is_shared(self.method) and (
             wide := [name for name in ("initial_sd", "state_sd") if np.ndim(params.get(name, 0))]
@@ -382,7 +386,7 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
             raise InputError("This model does not know the number of units. Pass units=N, or their labels.")
         blank = blank_panel(periods, units, times, X, names)
         network = self._blank(blank)
-        complete = self._complete(network, params, blank)
+        complete = self._by_link(self._complete(network, params, blank))
         (y, paths), shift = simulation.simulate(network, complete, as_key(key)), network.shift(complete)
         shift = 0.0 if shift is None else shift
         if (

@@ -21,6 +21,7 @@ from spatialjax.estimation.problems import Problem
 from spatialjax.network import communities, connectedness, filtering, forecasting, plots, predictions
 from spatialjax.network.connectedness import Connectedness
 from spatialjax.network.filters.vsmc import VSMC
+from spatialjax.network.simulation import implied_sd
 from spatialjax.results.fit import Fit
 from spatialjax.results.forecast import Forecast
 from spatialjax.results.labelling import dated_fields, labelled, select_dates
@@ -278,8 +279,9 @@ class NetworkFit(Fit):
         return graph
 
     def predictions(self, kind: str = "forecast") -> pd.DataFrame:
-        """Predictions of y in its own units, given the parameters. NaN where an own lag is missing.
+        """Predictions of y in its own units, given the parameters.
 
+        They are NaN where an own lag is missing, and where y is if the marginals have lags or regressors.
         "forecast" uses earlier dates only. "conditional" adds the other units' values at the same date, which
         no forecaster has. "in_sample" also lets W learn from that date.
         """
@@ -314,6 +316,8 @@ class NetworkFit(Fit):
     def simulate(self, key: PRNGKeyArray | int, periods: int | None = None) -> tuple[Panel, dict[str, Any]]:
         """Draw new links from the estimated prior, and a panel from them, in the units of the data.
 
+        With marginals, W gives the correlations, and the volatility models alone give the variances.
+
         Args:
             key: A JAX key, or a whole number as its seed.
             periods: The number of dates. The default is the sample's.
@@ -338,14 +342,10 @@ class NetworkFit(Fit):
             )
             y = data.center + data.scale * panel.y
             if (first := self.marginals) is not None:
-                y = np.asarray(
-                    with_mean(
-                        first.volatility,
-                        first.params,
-                        driven(first.params, y, first._first_variances)[0],
-                        blank.X,
-                    )
-                )
+                # Shocks of a variance above one could make the volatilities explode.
+                shocks = y / implied_sd(data.network, self.params, paths)
+                returns = driven(first.params, shocks, first._first_variances)[0]
+                y = np.asarray(with_mean(first.volatility, first.params, returns, blank.X))
         return Panel(y, panel.X, panel.axes), paths
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Figure":

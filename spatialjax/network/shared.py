@@ -188,5 +188,19 @@ class SharedFilter(NamedTuple):
     def link_sd(self, belief: Belief) -> Square:
         own = jnp.diagonal(belief.covariance)
         rows = self.noise[:, None] * (own[None, :] - belief.covariance**2 / _safe(own)[:, None])
-        rows += (not self.symmetric) * belief.unlearnt * jnp.outer(self.noise, 1 / self.noise)
-        return jnp.sqrt(jnp.maximum(rows + rows.T, 0.0) / 4)
+        if self.symmetric:
+            return jnp.sqrt(jnp.maximum(rows + rows.T, 0.0) / 4)
+        # The sum that the data show is that of the links between series in units of their noise.
+        ratios = jnp.outer(self.noise, 1 / self.noise)
+        rows = rows / ratios + belief.unlearnt
+        return jnp.sqrt(ratios * jnp.maximum(rows + rows.T, 0.0) / 4)
+
+
+def by_link(params: Params, symmetric: bool) -> Params:
+    """The same prior with standard deviations for each link, which depend on the units' noise variances."""
+    if not np.ndim(noise := params["sigma2"]):
+        return params
+    ratios = noise[:, None] / noise[None, :]
+    scales = ((ratios + ratios.T) / 2 if symmetric else ratios) ** 0.5
+    links = {name: params[name] * scales for name in ("initial_sd", "state_sd")}
+    return params | links | {"lag_state_sd": params["state_sd"]}

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -10,6 +11,7 @@ from spatialjax.core.compilation import compiled
 from spatialjax.core.recursion import decayed
 from spatialjax.network import equations
 from spatialjax.network.filters import variances
+from spatialjax.network.observations import coefficients
 from spatialjax.network.system import Network, squared
 
 
@@ -46,3 +48,19 @@ def simulate(network: Network, params: Params, key: PRNGKeyArray) -> tuple[Float
         return y, y
 
     return lax.scan(advance, jnp.zeros(units), (states, noise.T))[1], network.paths(states)
+
+
+def implied_sd(network: Network, params: Params, paths: Params) -> Float[np.ndarray, "T N"]:
+    """The standard deviation of each simulated value, given the paths of the states."""
+    w, noise = np.asarray(paths["W"]), np.asarray(network.noise(params))
+    if network.order is not None:
+        w = np.moveaxis(np.asarray(coefficients(np.moveaxis(w, 0, -1), network.order)), -1, 0)
+    noise, responses = noise if noise.ndim == 2 else np.diag(noise), np.linalg.inv(np.eye(w.shape[1]) - w)
+    # A t distribution without a variance is given a large one.
+    noise = noise * (params["nu"] / max(params["nu"] - 2, 0.1) if "nu" in params else 1.0)
+    covariances = responses @ noise @ responses.swapaxes(1, 2)
+    for date in range(1, len(w) * bool(network.lags)):
+        slopes = np.diag(paths["own_lag"][date])
+        slopes = slopes if network.order is None else responses[date] @ slopes
+        covariances[date] += slopes @ covariances[date - 1] @ slopes.T
+    return np.sqrt(np.einsum("tii->ti", covariances))

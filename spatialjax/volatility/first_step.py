@@ -77,4 +77,12 @@ def result(
     ):
         return given, []
     fit, problems = report.assemble(None, panel, first, covariance)
-    return fit, [problem for problem in problems if problem[0] is not BoundWarning]
+    return fit, [
+        (
+            kind,
+            message
+            + " That is the `start` of GJRGarch.fit, whose result marginals= takes." * ("`start`" in message),
+        )
+        for kind, message in problems
+        if kind is not BoundWarning
+    ]

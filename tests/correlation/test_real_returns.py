@@ -249,6 +249,34 @@ def test_rolling_forecasts_are_those_of_the_fit_before_each_date(fit, returns):
     assert list(limits.table().index) == ["out_of_sample"] and limits.tomorrow is None
 
 
+def test_a_series_that_has_ended_is_not_held(fit, returns):
+    later = returns.to_frame().iloc[780:].assign(c=np.nan)
+    ended = fit.append(
+        sj.Panel.from_wide(later, {name: returns.to_frame(name).iloc[780:] for name in returns.names})
+    )
+    with pytest.warns(sj.InferenceWarning, match="'c' lack"):
+        forecast = ended.forecast()
+    rest = np.linalg.solve(forecast.covariances.to_numpy()[:2, :2], np.ones(2))
+    assert_allclose(forecast.portfolio().iloc[0], [*rest / rest.sum(), 0])
+
+
+def test_a_window_leaves_out_a_series_that_has_not_begun():
+    y = np.random.default_rng(1).normal(size=(2 * T + 10, N)) + np.linspace(-1, 1, 2 * T + 10)[:, None]
+    y[: T + 5, 3] = np.nan
+    model, options = model_for(y, dynamics="engle"), {"fixed": ENGLE}
+    with pytest.warns(sj.InferenceWarning, match="too few dates of 3"):
+        found = model.evaluate(sj.Panel.from_arrays(y), T, refit=T, **options)
+    rest = sj.SpatialDCC(None, window=3, marginals="none", dynamics="engle")
+    rest = rest.evaluate(sj.Panel.from_arrays(y[: 2 * T, :3]), T, **options)
+    assert_allclose(found.scores["log_score"].iloc[:T], rest.scores["log_score"])
+    weights = found.portfolio()
+    assert (weights.iloc[:T, 3] == 0).all() and weights.iloc[T:, 3].ne(0).all()
+    assert list(found.scores["observed"]) == [3] * T + [4] * 10
+    for method in ("model", "empirical"):
+        limits = found.value_at_risk(weights, 0.9, method=method).path.iloc[:T, 0]
+        assert_allclose(limits, rest.value_at_risk(rest.portfolio(), 0.9, method=method).path.iloc[:, 0])
+
+
 def test_value_at_risk_is_the_quantile_of_the_portfolio(fit):
     found, date, held = (
         fit.value_at_risk({"a": 2.0, "c": -1.0}, 0.95),

@@ -10,8 +10,11 @@ from scipy import stats
 import spatialjax as sj
 from benchmarks.network_scenarios import error, scenario, settings
 from benchmarks.shared_filter import volatile_returns
+from spatialjax.network import connectedness
 from spatialjax.network.links import Free
 from spatialjax.network.observations import Autoregression, Inputs
+from spatialjax.network.shared import SharedFilter
+from spatialjax.network.system import squared
 from tests import dense_network as dense
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialjax.BoundWarning")
@@ -230,6 +233,27 @@ def test_connectedness_is_the_share_of_each_variance_that_other_units_cause(fit)
     given, taken = shares.sum(axis=0) - np.diag(shares), 100 - np.diag(shares)
     assert_allclose(found.table(399), np.column_stack([given, taken, given - taken]), atol=1e-10)
     assert found.total.iloc[-1] == pytest.approx(taken.mean()) and "direction" in str(found)
+
+
+def test_connectedness_that_rests_on_direction_is_flagged(fit):
+    turn = np.triu(np.full((1, 10, 10), 0.3), 1)
+    with pytest.warns(sj.IdentificationWarning, match="same covariances"):
+        connectedness.variance_shares(fit, turn - turn.mT)
+
+
+def test_simulated_returns_have_the_volatilities_of_the_marginals(fit):
+    panel = fit.simulate(0, 2000)[0]
+    standardised = sj.GJRGarch().filter(fit.marginals.params, panel).paths["u"]
+    assert_allclose(np.sqrt(np.mean(standardised[100:] ** 2)), 1, atol=0.1)
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_simulated_links_step_as_the_shared_filter_assumes(symmetric):
+    model, noise = sj.DynamicNetwork(method=SHARED, symmetric=symmetric), np.array([1.0, 1, 1, 100])
+    params = {"initial_mean": 0.0, "initial_sd": 0.0, "state_sd": 1e-4, "sigma2": noise}
+    steps = np.diff(model.simulate(params, jax.random.key(0), 4000, units=4)[1]["W"], axis=0).std(axis=0)
+    shared = SharedFilter.of(squared(params), np.zeros((4, 4)), False, symmetric, False)
+    assert_allclose(steps, shared.link_sd(shared.step) * (1 - np.eye(4)), rtol=0.04)
 
 
 def test_a_slow_fit_names_the_shared_filter_before_it_starts(compilations):

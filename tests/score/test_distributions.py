@@ -40,11 +40,14 @@ KNOWN = {
         [1.0],
         lambda a: stats.logistic.pdf(a),
     ),
+    "zero inflation": (lambda a: dist.ZeroInflatedPoisson(a, 500.0), [0.01, 0.3], lambda a: 1 / a / (1 - a)),
+    "inflated rate": (lambda a: dist.ZeroInflatedPoisson(0.3, a), [500, 5000], lambda a: 0.7 / a),
     "Bernoulli": (dist.Bernoulli, [0.001, 0.7], lambda a: 1 / a / (1 - a)),
 }
 
 
 FORMULAS = ["t location", "t scale", "lognormal", "Poisson", "negative binomial", "binomial", "Bernoulli"]
+FORMULAS += ["beta"]
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import polygamma
 from jaxtyping import Array, Bool, Float
 
 from spatialjax.score.custom.distributions import log_prob
@@ -58,7 +59,10 @@ def _continuous(distribution: Any, count: int) -> tuple[Array, Array]:
 def _discrete(distribution: Any, count: int) -> tuple[Array, Array]:
     """Every integer with any mass. If those are too many, the mass function is integrated as a density."""
     shape, support = distribution.batch_shape or (1,), distribution.support
-    mean, spread = (jnp.broadcast_to(part, shape) for part in _moments(distribution))
+    # The moments of a zero-inflated count describe neither of its two parts.
+    bulk = distribution.base_dist if hasattr(distribution, "gate") else distribution
+    bulk = bulk if bulk.support.is_discrete else distribution
+    mean, spread = (jnp.broadcast_to(part, shape) for part in _moments(bulk))
     if type(support).__name__ == "_Boolean":
         return np.arange(2.0)[:, None] * np.ones((1, *shape)), jnp.ones((2, *shape))
     least = getattr(support, "lower_bound", -np.inf)
@@ -70,13 +74,18 @@ def _discrete(distribution: Any, count: int) -> tuple[Array, Array]:
     beyond = jnp.maximum(last - first - (count - 1), 0.0)[None, :]
     places = first[None, :] + steps + beyond * share**4
     widths = 1 + beyond * 4 * share**3 / (count - 1 - _SINGLE)
-    return places, jnp.where(places <= most[None, :] + 1e-9, widths, 0.0)
+    widths = jnp.where(places <= most[None, :] + 1e-9, widths, 0.0)
+    # Zero may have a mass of its own, however far the rest lies from it.
+    apart = (first > 0) & (least <= 0)
+    return jnp.concatenate([jnp.where(apart, 0.0, first)[None], places]), jnp.concatenate(
+        [apart[None], widths]
+    )
 
 
 def _orthogonal_parts(distribution: Callable[[Array], Any], value: Array) -> Callable[[Any], Any] | None:
-    """For a common family, a function that gives some of its parameters, each with its own information.
+    """For a common family, a function that gives some functions of its parameters, each with a weight.
 
-    There is no information between them, and the others do not depend on `value`.
+    The information is the weighted sum of the squares of their slopes.
     """
     kind = type(distribution(value))
     name = kind.__name__.removesuffix("Probs").removesuffix("Logits") if "numpyro" in kind.__module__ else ""
@@ -91,6 +100,15 @@ def _orthogonal_parts(distribution: Callable[[Array], Any], value: Array) -> Cal
             [own.loc, own.scale],
             [part / (own.df + 3) / own.scale**2 for part in (own.df + 1, 2 * own.df)],
         )
+    if name == "Beta":
+        # Much of the mass can lie closer to one than a float can show.
+        def parts(own: Any) -> Any:
+            shapes = [own.concentration1, own.concentration0, own.concentration1 + own.concentration0]
+            return shapes, [
+                sign * polygamma(1, one * 1.0) for sign, one in zip((1, 1, -1), shapes, strict=True)
+            ]
+
+        return parts
     with_shape = name in ("Gamma", "GammaPoisson", "NegativeBinomial", "NegativeBinomial2")
     if name in ("Bernoulli", "Binomial", "Exponential", "Geometric", "Poisson") or (
         with_shape and is_static("concentration")
