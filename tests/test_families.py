@@ -108,9 +108,10 @@ def test_one_more_date_compiles_nothing(family, compilations):
             fit.forecast(1)
         return fit
 
-    day(len(panel.times) - 5)
+    # These lengths all lie in one of the ranges that share compiled code.
+    day(len(panel.times) - 7)
     compilations.clear()
-    fit = day(len(panel.times) - 4)
+    fit = day(len(panel.times) - 6)
     assert not compilations
     if family in ("score", "network"):
         assert_allclose(fit.log_scores, model.filter(fit.params, fit.panel).contributions, rtol=1e-10)

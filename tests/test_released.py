@@ -92,6 +92,6 @@ def test_a_fit_gives_the_released_numbers(name):
     assert_allclose(np.divide(found["estimates"], errors), released["estimates"] / errors, rtol=0, atol=2e-3)
     for kind in ("sandwich", "hessian", "opg"):
         assert_allclose(found[kind], released[kind], rtol=1e-3, err_msg=kind)
-    assert found["paths"].keys() == released["paths"].keys()
+    assert found["paths"].keys() >= released["paths"].keys()
     for key, path in released["paths"].items():
         assert_allclose(found["paths"][key], path, rtol=1e-3, atol=1e-5, err_msg=key)

@@ -53,7 +53,7 @@ class BayesianWeights(eqx.Module):
         hottest: The lowest inverse temperature. By default 5 / T, and 0.5 at most.
         anneal: Whether the warm-up begins at the hottest temperature.
         sweeps: Passes over the links in one iteration. By default 2 with tempering and 1 without.
-        moves: Any of "collapse", "exchange", "swap", "reverse" and "shuffle".
+        moves: Any of "collapse", "exchange", "swap", "resize", "overrelax", "reverse" and "shuffle".
         rho_step: "slice" or "griddy".
     """
 
@@ -101,7 +101,7 @@ class BayesianWeights(eqx.Module):
         hottest: float | None = None,
         anneal: bool = True,
         sweeps: int | None = None,
-        moves: Sequence[str] | str = ("collapse", "exchange", "swap"),
+        moves: Sequence[str] | str = ("collapse", "exchange", "swap", "resize", "overrelax"),
         rho_step: str = "slice",
         correction: bool = False,
     ) -> None:

@@ -20,7 +20,7 @@ from spatialjax.bayes.rho import RhoLaw, RhoStep
 from spatialjax.core import stream, xla
 from spatialjax.core.arrays import AnyArray
 
-MOVES = ("collapse", "exchange", "swap", "reverse", "shuffle")
+MOVES = ("collapse", "exchange", "swap", "resize", "overrelax", "reverse", "shuffle")
 _PRIOR_PASSES = 3
 
 
@@ -100,7 +100,8 @@ class Sampler(eqx.Module):
             law = RhoLaw(at.weights, b * scale, model.power(b), model.tilt(b))
             if own is None:
                 law = law._replace(fit=lambda rho: model.log_marginal(at._replace(rho=rho), b))
-            return self.rho.draw(law, at.rho, log_determinant, seed)
+            step = self.rho.overrelaxed if "overrelax" in self.moves else self.rho.draw
+            return step(law, at.rho, log_determinant, seed)
 
         seeds = stream.bits(seed, jnp.arange(len(heat)))
         return replicas._replace(rho=xla.each(draw, (replicas, squares, logs, heat, seeds)))

@@ -100,7 +100,7 @@ class NetworkFit(Fit):
         return self.model.order is None
 
     def _statistics(self) -> dict[str, str]:
-        shown = super()._statistics() | {"Last radius": f"{spectral_radii(self._stack(False)[-1:])[0]:.3f}"}
+        shown = super()._statistics() | {"Last row sum": f"{self.paths['rho'].iloc[-1]:.3f}"}
         if not self.nparams:
             shown["Converged"] = "all fixed"
         if "ess" in self.paths:

@@ -2,9 +2,9 @@ import itertools
 
 import pytest
 
+from spatialjax.bayes.sampler import MOVES as EVERY_MOVE
 from tests.bayes.cases import FORMS, compare_with_enumeration
 
-EVERY_MOVE = ("collapse", "exchange", "swap", "reverse", "shuffle")
 PLAIN = {"temperatures": 1, "anneal": False, "moves": "shuffle", "rho_step": "griddy"}
 QUICK = {
     "lag": ("sparse", 3, {"intercept": "both", "temperatures": 3, "moves": EVERY_MOVE}),

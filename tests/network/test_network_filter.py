@@ -338,7 +338,7 @@ def filtering(y=Y, params=PARAMS, **options):
         (filtering(params=PARAMS | {"state_var": 1}), "Did you mean 'state_sd'"),
         (filtering(params=PARAMS | {"state_sd": -1}), "non-negative"),
         (filtering(params=PARAMS | {"initial_mean": BASIS[0]}, symmetric=True), "to be symmetric"),
-        (lambda: sj.DynamicNetwork().loglik(PARAMS, sj.Panel.from_arrays(Y, Y[..., None])), "no regressors"),
+        (lambda: sj.DynamicNetwork().loglik(PARAMS, sj.Panel.from_arrays(Y, Y[..., None])), "lacks 'beta'"),
         (lambda: sj.DynamicNetwork().simulate(PARAMS, KEY, 5), "Pass units=N"),
         (
             lambda: sj.DynamicNetwork(own_lags=True).simulate(PARAMS | {"lag_mean": 5}, KEY, 50, units=2),

@@ -168,7 +168,8 @@ def test_an_ensemble_fit_with_unit_variances_agrees_with_kalman(panel):
 def test_outputs_by_label(panel, fit):
     pure = fit.model.filter(fit.params, panel).paths
     assert_allclose(fit.weights("2001-01-12"), pure["W"][1])
-    assert fit.weights_sd(DATES[7], smoothed=True).loc["b", "d"] == pure["W_smoothed_sd"][7, 1, 3]
+    with pytest.warns(sj.InferenceWarning, match="too small"):
+        assert fit.weights_sd(DATES[7], smoothed=True).loc["b", "d"] == pure["W_smoothed_sd"][7, 1, 3]
     assert_allclose(fit.weights(DATES[-3:], normalized=True).sum(axis=1).groupby(level=0).max(), 1)
     assert sj.Weights(fit.paths["W"], "none").matrices.shape == (300, 4, 4)
     graph = fit.to_networkx(threshold=0.05)
@@ -188,10 +189,10 @@ def test_plots_show_the_fit(fit):
     assert_allclose(
         ax.collections[0].get_array().T, fit.communities()[[one.get_text() for one in ax.get_yticklabels()]]
     )
-    assert_allclose(fit.plot().axes[0].lines[1].get_ydata(), fit.paths["rho_smoothed"])
-    assert_allclose(
-        fit.plot_links(("b", "a")).axes[0].lines[0].get_ydata(), fit.paths["W"].xs("b", level=1)["a"]
-    )
+    assert_allclose(fit.plot().axes[0].lines[1].get_ydata(), fit.paths["spectral_radius_smoothed"])
+    with pytest.warns(sj.InferenceWarning, match="too small"):
+        line = fit.plot_links(("b", "a")).axes[0].lines[0]
+    assert_allclose(line.get_ydata(), fit.paths["W"].xs("b", level=1)["a"])
     pyplot.close("all")
 
 
@@ -357,6 +358,7 @@ def test_pseudo_likelihoods_get_no_criteria(fit):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The regression's standard deviations")
 def test_refusals(panel, fit):
     y = np.array(panel.y)
     y[:, 3] = y[:, 0] - y[:, 1]

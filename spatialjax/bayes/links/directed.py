@@ -7,11 +7,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from spatialjax.bayes.links.conditional import Conditional, Graph, shift_row
-from spatialjax.bayes.links.loops import any_of, combine, is_vectorised, only_if, put, repeat
+from spatialjax.bayes.links.loops import any_of, at_quantile, combine, is_vectorised, only_if, put, repeat
 from spatialjax.bayes.links.space import Space
 from spatialjax.bayes.links.sums import Products, Sums, happens
 from spatialjax.core import stream
-from spatialjax.core.arrays import Flag, Scalar
+from spatialjax.core.arrays import Flag, Scalar, select
 
 
 class _Row(NamedTuple):
@@ -121,6 +121,32 @@ class _RowLaw:
         start = (self._next(hopeful, jnp.uint32(0)), old, best)
         return self._flip(rest, lax.while_loop(lambda carry: carry[0] < self.size, challenge, start)[1], step)
 
+    def resize(self, row: _Row, chances: Float[Array, " N"], seed: stream.Seed) -> _Row:
+        """Propose a number of links with these `chances`, and reach it by random additions or removals.
+
+        Under a prior on that number, single flips change it only by a slow random walk.
+        """
+        number = row.sums.number.astype(jnp.uint32)
+        wanted = at_quantile(chances, stream.uniform(seed, self.size))
+        sign, steps = jnp.where(wanted > number, 1.0, -1.0), jnp.abs(wanted - row.sums.number)
+        others = jnp.sum(self.free & (row.links == (1 + sign) / 2))
+
+        def step(turn: Array, carry: tuple[_Row, Scalar, Scalar]) -> tuple[_Row, Scalar, Scalar]:
+            at, odds, hastings = carry
+            j, left = any_of(self.free & (at.links == (1 - sign) / 2), stream.uniform(seed, turn))
+            return (
+                self._flip(at, j, sign),
+                odds + sign * self.log_odds[j],
+                hastings * left / (others + turn + 1),
+            )
+
+        start = row, jnp.zeros(()), chances[number] / chances[wanted]
+        new, odds, hastings = repeat(self.size, step, start, steps.astype(jnp.uint32))
+        after, before = (self._determinant(self.space.scale(at.sums.number), at.reach) for at in (new, row))
+        gain = odds + new.sums.value(self.space, self.precision) - row.sums.value(self.space, self.precision)
+        gain += self.power * jnp.log(after / before) + jnp.log(hastings)
+        return select((after > 0) & (gain > jnp.log(stream.uniform(seed, self.size + 1))), new, row)
+
 
 def sweep(
     space: Space,
@@ -130,6 +156,7 @@ def sweep(
     order: Array,
     seed: stream.Seed,
     swapping: bool = False,
+    resizing: bool = False,
 ) -> Graph:
     """Only one row changes at a time, so the inverse is updated once a row at most."""
     size = len(order)
@@ -141,6 +168,8 @@ def sweep(
         row = own.flips(own.first, stream.bits(seed, i * size + own.at))
         if swapping:
             row = own.swap(row, stream.bits(seed, size * size + i))
+        if resizing:
+            row = own.resize(row, space.count_law[i], stream.bits(seed, size * (size + 1) + i))
         after = space.weights(row.links)
         if inverse is not None:
             change = law.rho * (after - before)

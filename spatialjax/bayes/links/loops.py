@@ -39,11 +39,15 @@ def is_vectorised() -> bool:
     return _vectorised.get()
 
 
-def repeat(count: int, step: Callable[[Array, Any], Any], state: Any) -> Any:
-    """`lax.fori_loop` with an unsigned index, which needs no check for negative values."""
+def repeat(count: int, step: Callable[[Array, Any], Any], state: Any, stop: Array | None = None) -> Any:
+    """`lax.fori_loop` up to `count`, or to an earlier `stop`. Its index is unsigned, which saves checks."""
+
+    def in_time(now: Any, k: Array) -> tuple[Any, None]:
+        return select(stop is None or k < stop, step(k, now), now), None
+
     if is_vectorised():
-        return lax.scan(lambda now, k: (step(k, now), None), state, jnp.arange(count, dtype=jnp.uint32))[0]
-    return lax.fori_loop(jnp.uint32(0), jnp.uint32(count), step, state)
+        return lax.scan(in_time, state, jnp.arange(count, dtype=jnp.uint32))[0]
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(count) if stop is None else stop, step, state)
 
 
 def put(array: Array, index: Any, value: Any) -> Array:
@@ -61,15 +65,19 @@ def only_if(condition: Any, change: Callable[[Any], Any], state: Any) -> Any:
 def any_of(mask: Bool[Array, " N"], chance: Scalar) -> tuple[Array, Array]:
     """A uniform choice among the true entries, and their number."""
     count = jnp.sum(mask)
-    rank = (chance * count).astype(int)
+    return at_quantile(mask, (chance * count).astype(int)), count
+
+
+def at_quantile(masses: Array, rank: Scalar) -> Array:
+    """The first place up to which the masses sum to more than `rank`, or else the last."""
     if is_vectorised():
-        return jnp.sum(jnp.cumsum(mask)[:-1] <= rank).astype(jnp.uint32), count
+        return jnp.sum(jnp.cumsum(masses)[:-1] <= rank).astype(jnp.uint32)
     place, _ = lax.while_loop(
-        lambda c: (c[1] <= rank) & (c[0] < len(mask) - 1),
-        lambda c: (c[0] + 1, c[1] + mask[c[0] + 1]),
-        (jnp.uint32(0), mask[0].astype(int)),
+        lambda c: (c[1] <= rank) & (c[0] < len(masses) - 1),
+        lambda c: (c[0] + 1, c[1] + masses[c[0] + 1]),
+        (jnp.uint32(0), masses[0].astype(rank.dtype)),
     )
-    return place, count
+    return place
 
 
 def total(values: Any) -> Array:

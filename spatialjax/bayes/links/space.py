@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from spatialjax.bayes.links.loops import is_vectorised, only_if, repeat, total
+from spatialjax.bayes.links.loops import repeat, total
 from spatialjax.bayes.links.priors import LinkPrior
 from spatialjax.core.arrays import AnyArray, Flag, Scalar
 from spatialjax.core.errors import InputError, listing, quote
@@ -71,14 +70,8 @@ class Space(eqx.Module):
         def visit_row(turn: Array, state: Any) -> Any:
             i = order[turn]
 
-            def if_free(k: Array, state: Any) -> Any:
-                return only_if(k < self.sizes[i], lambda now: visit(i, self.candidates[i, k], now), state)
-
-            if is_vectorised():
-                return repeat(self.candidates.shape[1], if_free, state)
-            return lax.fori_loop(
-                jnp.uint32(0), self.sizes[i], lambda k, state: visit(i, self.candidates[i, k], state), state
-            )
+            places = self.candidates
+            return repeat(places.shape[1], lambda k, now: visit(i, places[i, k], now), state, self.sizes[i])
 
         return repeat(len(order), visit_row, state)
 

@@ -45,7 +45,7 @@ def one_pass(
     elif space.symmetric:
         graph = undirected.sweep(space, law, inner, graph, order, own)
     else:
-        graph = directed.sweep(space, law, inner, graph, order, own, swapping)
+        graph = directed.sweep(space, law, inner, graph, order, own, swapping, "resize" in chosen)
     wanted = {
         moves.swap: swapping and (slow or space.symmetric),
         moves.reverse: "reverse" in chosen and not space.symmetric,
