@@ -359,7 +359,15 @@ class Autoregression(System):
             "means": self.fresh_means(p, [name for name in p if name not in self.moving_terms()], row)
         }
 
+    def shocks(self, params: Params, keys: PRNGKeyArray) -> Row:
+        if "nu" in self.dynamic:
+            return {}
+        return {
+            "shock": jax.vmap(lambda key: densities.standard_draw(key, self.units, params.get("nu")))(keys)
+        }
+
     def draw(self, p: Params, key: PRNGKeyArray, row: Row) -> Row:
         means = self.fresh_means(p, p, row)
-        errors = jnp.sqrt(p["sigma2"]) * densities.standard_draw(key, self.units, p.get("nu"))
+        shock = row["shock"] if "shock" in row else densities.standard_draw(key, self.units, p.get("nu"))
+        errors = jnp.sqrt(p["sigma2"]) * shock
         return {"y": means.outside + self.solve(p, row, means.inside + self.spread(p, errors))}

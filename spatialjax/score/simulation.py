@@ -71,7 +71,8 @@ def trajectory(
         context.level if first is None else first,
         jnp.zeros((max((lag for _, lag in lags), default=0), units)),
     )
-    return lax.scan(advance, start, (jnp.arange(dates), jax.random.split(key, dates), dated))[1]
+    keys = jax.random.split(key, dates)
+    return lax.scan(advance, start, (jnp.arange(dates), keys, dated | system.shocks(params, keys)))[1]
 
 
 @compiled(static=1, calls=200)

@@ -72,6 +72,10 @@ class System(Pytree):
     def draw(self, p: Params, key: PRNGKeyArray, row: Row) -> Row:
         """The entries of `row` that a simulated date replaces, "y" among them."""
 
+    def shocks(self, params: Params, keys: PRNGKeyArray) -> Row:
+        """Entries for the rows of `draw` that no state affects. Drawing them all at once is quicker."""
+        return {}
+
     @abc.abstractmethod
     def over_dates(self, change: Callable[[Any], Any]) -> Self:
         """The system with `change` applied to each array that has a row per date."""

@@ -21,7 +21,9 @@ from spatialjax.cli.main import main
 def client():
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, resources={"GPU": 1}
+        ) as cluster,
         Client(cluster) as client,
     ):
         yield client
@@ -45,6 +47,13 @@ def test_workers_give_the_same_values_as_this_process(client):
     np.testing.assert_array_equal(
         sj.replicate(walk(3), 200, client=client).values["end"], sj.replicate(walk(3), 200).values["end"]
     )
+
+
+def test_tasks_ask_for_resources(client):
+    study = sj.replicate(walk(10), 6, client=client, resources={"GPU": 1})
+    assert study.ok.all() and study.device == "Dask workers with CPU"
+    with pytest.raises(sj.ReplicationWarning, match='--resources "TPU=2"'):
+        sj.replicate(walk(10), 6, client=client, resources={"TPU": 2})
 
 
 def test_batches_fill_the_lanes_of_a_workers_vmap(client, tmp_path):

@@ -1,0 +1,57 @@
+"""Effective draws of rho a second, against another checkout: `python -m benchmarks.effective_draws DATA CHECKOUT`.
+
+DATA is the folder of `benchmarks.covid`. Each side runs four chains in a process of its own.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import spatialjax as sj
+from benchmarks import covid
+from benchmarks.bayesian_weights import simulated
+from benchmarks.harness import report, timed
+
+# The options of each design, and the spacing of its 1000 draws.
+DESIGNS: dict[str, tuple[dict[str, Any], int]] = {
+    "N = 100, T = 10, directed, untempered": ({"temperatures": 1}, 6),
+    "N = 100, T = 10, symmetric, untempered": ({"temperatures": 1, "symmetric": True}, 6),
+    "COVID-19, default sampler": ({}, 12),
+}
+
+
+def measure(design: str, data: str) -> None:
+    warnings.simplefilter("ignore", sj.SpatialJaxWarning)
+    panel, links = (covid.load(Path(data)), 7) if "COVID" in design else (simulated(100)[0], 10)
+    options, thin = DESIGNS[design]
+    first = sj.BayesianWeights(sj.BetaBinomial(links), intercept="both", **options).sample(
+        panel, draws=1, thin=thin
+    )
+    post, seconds = timed(lambda: first.extend(999))
+    print(json.dumps([post.diagnostics()["ess"]["rho"], seconds, post.draws["rho"].mean()]))
+
+
+def in_checkout(folder: Path, design: str, data: str) -> list[float]:
+    code = f"import spatialjax, sys; sys.path[0] = {str(Path(__file__).parents[1])!r}; "
+    code += f"from benchmarks.effective_draws import measure; measure({design!r}, {os.path.abspath(data)!r})"
+    return json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=folder))
+
+
+def main(data: str, checkout: str) -> None:
+    for design in DESIGNS:
+        ours, theirs = (
+            in_checkout(Path(folder), design, data) for folder in (Path(__file__).parents[1], checkout)
+        )
+        sides = [f"{ess:.0f} in {seconds:.0f} s, mean {mean:.3f}" for ess, seconds, mean in (ours, theirs)]
+        ratio = ours[0] / ours[1] / (theirs[0] / theirs[1])
+        report(
+            f"Effective draws of rho a second, {design}", f"{ratio:.1f} times as many ({'; '.join(sides)})"
+        )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
