@@ -17,9 +17,10 @@ from spatialjax.bayes import convergence
 
 PRIORS = {"fixed": sj.Bernoulli(0.5), "sparse": sj.BetaBinomial(7)}
 REGRESSORS = ["infections_pc_lag", "stringency_2weekly", "precipProbability", "temperatureMax"]
+_BASIC = ("collapse", "exchange", "swap")
 # Each sampler gets about the same time, through the spacing of its draws.
 SAMPLERS: dict[str, tuple[dict[str, Any], int]] = {
-    "default": ({}, 16),
+    "collapse, exchange and swap": ({}, 16),
     "without exchange": ({"moves": ("collapse", "swap")}, 20),
     "without swap": ({"moves": ("collapse", "exchange")}, 19),
     "without collapse": ({"moves": ("exchange", "swap")}, 16),
@@ -56,7 +57,7 @@ def compare_samplers(folder: Path) -> None:
     ]
     print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for name, (options, thin) in SAMPLERS.items():
-        model = sj.BayesianWeights(PRIORS["sparse"], intercept="both", **options)
+        model = sj.BayesianWeights(PRIORS["sparse"], intercept="both", **({"moves": _BASIC} | options))
         post, seconds = timed(lambda m=model, t=thin: m.sample(load(folder), draws=1000, thin=t))
         table, least = post.diagnostics(), post.agreement()["correlation"].min()
         rho = ", ".join(f"{mean:.2f}" for mean in sorted(post.draws["rho"].mean(axis=1)))

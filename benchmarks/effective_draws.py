@@ -1,12 +1,14 @@
-"""Effective draws of rho a second, against another checkout: `python -m benchmarks.effective_draws DATA CHECKOUT`.
+"""Effective draws of rho for each second of processor time, against another checkout of this project.
 
-DATA is the folder of `benchmarks.covid`. Each side runs four chains in a process of its own.
+Run `python -m benchmarks.effective_draws DATA CHECKOUT`, where DATA is the folder of `benchmarks.covid`. Each
+side runs four chains in a process of its own.
 """
 
 import json
 import os
 import subprocess
 import sys
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,7 @@ from typing import Any
 import spatialjax as sj
 from benchmarks import covid
 from benchmarks.bayesian_weights import simulated
-from benchmarks.harness import report, timed
+from benchmarks.harness import report
 
 # The options of each design, and the spacing of its 1000 draws.
 DESIGNS: dict[str, tuple[dict[str, Any], int]] = {
@@ -31,7 +33,8 @@ def measure(design: str, data: str) -> None:
     first = sj.BayesianWeights(sj.BetaBinomial(links), intercept="both", **options).sample(
         panel, draws=1, thin=thin
     )
-    post, seconds = timed(lambda: first.extend(999))
+    begin, post = time.process_time(), first.extend(999)
+    seconds = time.process_time() - begin
     print(json.dumps([post.diagnostics()["ess"]["rho"], seconds, post.draws["rho"].mean()]))
 
 

@@ -1,5 +1,7 @@
+import itertools
 import pickle
 import sys
+import types
 import warnings
 
 import arviz
@@ -11,7 +13,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
 import spatialjax as sj
-from spatialjax.bayes import convergence
+from spatialjax.bayes import convergence, running
 from tests.bayes.cases import small_panel, z_scores
 from tests.enumeration import given_weights, standardised
 
@@ -30,6 +32,31 @@ def sample(model=MODEL, panel=PANEL, key=3, **settings):
 @pytest.fixture(scope="module")
 def post():
     return sample()[0]
+
+
+def test_a_run_that_is_interrupted_keeps_its_draws_and_goes_on(post, monkeypatch):
+    block, calls = running._block, itertools.count()
+
+    def interrupted(graphs, sampler, chain, count, thin):
+        if chain.iteration > 200 and next(calls) == 6:
+            raise KeyboardInterrupt
+        return block(graphs, sampler, chain, count, thin)
+
+    monkeypatch.setattr(running, "_block", interrupted)
+    with pytest.warns(sj.ConvergenceWarning) as caught:
+        short = MODEL.sample(PANEL, 3, warmup=200, draws=600, graphs=True)
+    assert 0 < (length := short.run.length) < 600 and f"keeps {length} draws" in str(caught[0].message)
+    with warnings.catch_warnings(action="ignore"):
+        assert_array_equal(short.extend(600 - length).draws["rho"], post.draws["rho"])
+
+
+def test_a_time_limit_cuts_the_warm_up_and_the_draws(post, monkeypatch):
+    clock = itertools.count()
+    monkeypatch.setattr(running, "time", types.SimpleNamespace(perf_counter=lambda: next(clock)))
+    with pytest.warns(sj.ConvergenceWarning) as caught:
+        short = MODEL.sample(PANEL, 3, warmup=200, draws=600, graphs=True, max_seconds=200)
+    messages = " ".join(str(one.message) for one in caught)
+    assert 0 < short.run.length < 600 and "warm-up was cut" in messages and "time limit" in messages
 
 
 def test_summaries_of_the_graph_follow_from_its_draws(post):

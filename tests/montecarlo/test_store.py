@@ -114,8 +114,18 @@ def test_other_software_goes_on_only_if_it_reproduces_the_stored_values(folder, 
 def test_outputs_that_are_only_true_or_false_cannot_vouch_for_other_software(tmp_path, monkeypatch):
     sj.replicate(lambda key: {"rare": jax.random.uniform(key) < 0.01}, 9, store=tmp_path)
     monkeypatch.setattr(fingerprint, "software", lambda: "newer")
-    with pytest.raises(sj.InputError, match="could not be reproduced"):
+    with pytest.raises(sj.InputError, match="agree, their outputs vary too little"):
         sj.replicate(lambda key: {"rare": jax.random.uniform(key) < 0.02}, 9, store=tmp_path)
+
+
+def test_enough_varied_outcomes_do_vouch_for_it(tmp_path, monkeypatch):
+    sj.replicate(lambda key: {"heads": jax.random.uniform(key) < 0.5}, 60, store=tmp_path)
+    monkeypatch.setattr(fingerprint, "software", lambda: "newer")
+    with pytest.warns(sj.StoreWarning, match="computed again and agree"):
+        assert (
+            len(sj.replicate(lambda key: {"heads": 2 * jax.random.uniform(key) < 1}, 70, store=tmp_path))
+            == 70
+        )
 
 
 def test_other_peoples_files_and_newer_formats_are_refused(folder, tmp_path):
