@@ -71,7 +71,7 @@ def test_laplace_skips_its_further_steps_unless_some_lane_needs_them():
 
 
 def iterations(model, panel, number):
-    sampler = model.prepare(panel)
+    sampler = jax.device_put(model.prepare(panel))
     return lambda key: (
         lax.fori_loop(0, number, lambda _, now: sampler.step(now), sampler.start(key, 5)).replicas
     )
@@ -125,12 +125,12 @@ def test_the_second_step_of_a_dcc_keeps_its_budget():
 @pytest.mark.slow
 def test_an_iteration_of_the_sampler_keeps_its_budget():
     panel = sj.Panel.from_arrays(RNG.normal(size=(10, 20)), RNG.normal(size=(10, 20, 2)))
-    sampler = sj.BayesianWeights(sj.BetaBinomial(2), intercept="both").prepare(panel)
+    sampler = jax.device_put(sj.BayesianWeights(sj.BetaBinomial(2), intercept="both").prepare(panel))
 
     def run(chain):
         return lax.fori_loop(0, 100, lambda _, now: sampler.step(now), chain)
 
-    print(steps := count(run, sampler.start(KEY, 50)))
+    print(steps := count(run, jax.jit(lambda: sampler.start(KEY, 50))()))
     assert 100 < steps.data_dependent <= 100 * 50
 
 

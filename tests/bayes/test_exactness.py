@@ -62,7 +62,9 @@ GRID = {
 @pytest.mark.parametrize("case", QUICK)
 def test_the_sampler_matches_enumeration(case):
     prior, size, options = QUICK[case]
-    compare_with_enumeration(prior, size, 2000, **options)
+    # Under the prior with a gap, a rare row lasts long. Too few visits to it would understate its standard
+    # error.
+    compare_with_enumeration(prior, size, 8000 if prior == "gap" else 2000, **options)
 
 
 @pytest.mark.slow

@@ -34,6 +34,7 @@ def post():
     return sample()[0]
 
 
+@pytest.mark.filterwarnings("ignore::spatialjax.BiasWarning")
 def test_a_run_that_is_interrupted_keeps_its_draws_and_goes_on(post, monkeypatch):
     block, calls = running._block, itertools.count()
 
@@ -45,11 +46,13 @@ def test_a_run_that_is_interrupted_keeps_its_draws_and_goes_on(post, monkeypatch
     monkeypatch.setattr(running, "_block", interrupted)
     with pytest.warns(sj.ConvergenceWarning) as caught:
         short = MODEL.sample(PANEL, 3, warmup=200, draws=600, graphs=True)
-    assert 0 < (length := short.run.length) < 600 and f"keeps {length} draws" in str(caught[0].message)
+    length = short.run.length
+    assert 0 < length < 600 and f"keeps {length} draws" in str(caught[0].message)
     with warnings.catch_warnings(action="ignore"):
         assert_array_equal(short.extend(600 - length).draws["rho"], post.draws["rho"])
 
 
+@pytest.mark.filterwarnings("ignore::spatialjax.BiasWarning")
 def test_a_time_limit_cuts_the_warm_up_and_the_draws(post, monkeypatch):
     clock = itertools.count()
     monkeypatch.setattr(running, "time", types.SimpleNamespace(perf_counter=lambda: next(clock)))
