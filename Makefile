@@ -3,7 +3,7 @@ PYTHON ?= python3
 ONE_THREAD = OPENBLAS_NUM_THREADS=1
 PYTEST = $(ONE_THREAD) .venv-test/bin/python -m pytest -n 2
 
-.PHONY: demo test test-slow test-oldest examples notebooks lint bench clean
+.PHONY: demo test test-slow test-oldest examples notebooks docs lint bench clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/spatialjax demo
@@ -23,6 +23,10 @@ examples: .venv-test/ready
 notebooks: .venv-test/ready
 	$(ONE_THREAD) .venv-test/bin/python -m tools.notebooks $(ARGS)
 
+# mkdocstrings lays out long signatures with ruff, which it looks for on the PATH.
+docs: .venv-test/ready
+	PATH="$(CURDIR)/.venv-test/bin:$$PATH" NO_MKDOCS_2_WARNING=1 .venv-test/bin/python -m mkdocs build --strict $(ARGS)
+
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
@@ -32,9 +36,9 @@ bench: .venv-bench/ready
 	$(ONE_THREAD) .venv-bench/bin/python -m benchmarks $(ARGS)
 
 clean:
-	rm -rf .venv-demo .venv-test .venv-bench .venv-oldest
+	rm -rf site .venv-demo .venv-test .venv-bench .venv-oldest
 
-EXTRAS_test = [test,lint,notebooks]
+EXTRAS_test = [test,lint,notebooks,docs]
 EXTRAS_bench = [bench]
 EXTRAS_oldest = [test]
 PINS_oldest = $(shell sed -n '/^dependencies/,/^test/p' pyproject.toml | grep -o '"[^" ]*>=[0-9.]*"' | sed 's/>=/==/')

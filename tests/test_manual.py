@@ -1,6 +1,8 @@
 """The README, the manual and the notebooks."""
 
+import ast
 import doctest
+import inspect
 import json
 import re
 from pathlib import Path
@@ -14,12 +16,14 @@ from tests.manual_models import REFERENCES
 from tools import interface
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def test_links_between_the_pages_lead_somewhere():
     for page in PAGES:
-        prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+        prose = re.sub(
+            r"```.*?```|`[^`\n]*`|\$\$.*?\$\$", "", page.read_text(encoding="utf-8"), flags=re.DOTALL
+        )
         for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
             target = page.parent / name if name else page
             assert target.exists(), f"{page.name} links to {name}"
@@ -58,13 +62,20 @@ def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
         assert namespace[name].loglik == pytest.approx(reference(namespace[name]), abs=1e-5), name
 
 
-DOCSTRINGS = {
-    member.text: f"{name}.{member.name}"
-    for name, value in interface.exported().items()
-    if isinstance(value, type)
-    for member in interface.members(value)
-    if ">>>" in member.text
-} | {value.__doc__: name for name, value in interface.exported().items() if ">>>" in value.__doc__}
+def docstrings():
+    """Every docstring in the source, and then those of the public names, some of which are assembled."""
+    for path in sorted(ROOT.glob("spatialjax/**/*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+                yield f"{path.stem}.{getattr(node, 'name', '__doc__')}", ast.get_docstring(node) or ""
+    for name, value in interface.exported().items():
+        yield name, inspect.getdoc(value)
+        for member in interface.members(value) if isinstance(value, type) else ():
+            yield f"{name}.{member.name}", member.text
+
+
+# The key is the text, so that a docstring which several classes inherit runs once.
+DOCSTRINGS = {text: name for name, text in docstrings() if ">>>" in text}
 
 
 @pytest.mark.examples

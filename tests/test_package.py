@@ -2,11 +2,13 @@
 
 import ast
 import graphlib
+import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
 
-from tools import interface, reference
+from tools import interface
 
 ROOT = Path(__file__).parents[1]
 LAYERS = {
@@ -70,8 +72,48 @@ def test_the_public_names_and_signatures_are_the_pinned_ones():
     assert interface.lines() == (ROOT / "tests" / "interface.txt").read_text().splitlines()
 
 
-def test_the_reference_is_current_and_explains_every_name():
-    assert reference.PAGE.read_text(encoding="utf-8") == reference.page(), "run python -m tools.reference"
+def test_the_reference_lists_every_public_name_once():
+    pages = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("docs/reference/*.md"))
+    listed = re.findall(r"^::: spatialjax\.(\S+)", pages, re.MULTILINE)
+    assert sorted(listed) == sorted(interface.exported())
+
+
+def missing_from(text, function):
+    """What a docstring lacks. `function` is None for a class that users do not call."""
+    missing = [] if ">>>" in text else ["an example"]
+    if function is None:
+        return missing
+    described = {name.lstrip("*") for name in interface.sections(text)[1].get("Args", {})}
+    missing += [f"Args: {one.name}" for one in interface.arguments(function) if one.name not in described]
+    returns = inspect.signature(function).return_annotation not in (None, "None")
+    if returns and not isinstance(function, type) and not re.search(r"^Returns:", text, re.MULTILINE):
+        missing.append("Returns")
+    return missing
+
+
+def test_the_check_of_docstrings_finds_each_missing_part():
+    def scale(values, factor=2, **options) -> list: ...
+
+    text = "Scale.\n\nArgs:\n    values: Numbers.\n    **options: Others.\n"
+    assert missing_from(text, scale) == ["an example", "Args: factor", "Returns"]
+    text += "    factor: A number.\n\nReturns:\n    A list.\n\nExamples:\n    >>> scale([1])\n"
+    assert missing_from(text, scale) == []
+
+
+def test_every_public_name_has_a_docstring_with_its_arguments_its_result_and_an_example():
+    missing = {}
     for name, value in interface.exported().items():
-        members = interface.members(value) if isinstance(value, type) else ()
-        assert value.__doc__ and all(member.text for member in members), name
+        text = inspect.cleandoc(value.__doc__ or "")
+        if not isinstance(value, type):
+            missing[name] = missing_from(text, value)
+        elif issubclass(value, Exception):
+            missing[name] = [] if text else ["a description"]
+        else:
+            missing[name] = missing_from(text, value if interface.is_built(value) else None)
+        for member in interface.members(value) if isinstance(value, type) else ():
+            if member.signature is None:
+                missing[f"{name}.{member.name}"] = [] if member.text else ["a description"]
+            else:
+                missing[f"{name}.{member.name}"] = missing_from(member.text, getattr(value, member.name))
+    incomplete = [f"{name} lacks {', '.join(parts)}" for name, parts in missing.items() if parts]
+    assert not incomplete, "\n".join(incomplete)

@@ -32,10 +32,13 @@ class Entry(NamedTuple):
 
 
 def signature(function: Any) -> str:
-    """Without annotations, whose spelling depends on the version of Python."""
-    found = inspect.signature(function)
-    kept = [one.replace(annotation=one.empty) for one in found.parameters.values() if one.name != "self"]
-    return str(found.replace(parameters=kept, return_annotation=found.empty))
+    """The signature without annotations, whose spelling depends on the version of Python."""
+    return str(inspect.Signature([one.replace(annotation=one.empty) for one in arguments(function)]))
+
+
+def arguments(function: Any) -> list[inspect.Parameter]:
+    """The arguments that a caller can pass."""
+    return [one for one in inspect.signature(function).parameters.values() if one.name != "self"]
 
 
 def own_bases(kind: type) -> list[type]:

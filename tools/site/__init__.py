@@ -1,0 +1,1 @@
+"""Hooks that MkDocs calls to build the documentation site, as `mkdocs.yml` lists them."""
