@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import spatialjax as sj
@@ -33,6 +34,7 @@ def _studies() -> Iterator[tuple[str, Callable[[Any], dict[str, Any]]]]:
 
     def sampling(key: Any) -> dict[str, Any]:
         sampler = sj.BayesianWeights(temperatures=4).prepare(score.simulate(moving, key, 20)[0])
+        sampler = jax.tree.map(jnp.asarray, sampler)
         chain = jax.lax.fori_loop(0, 100, lambda _, now: sampler.step(now), sampler.start(key, 50))
         return {"value": chain.coldest.sigma2}
 
