@@ -44,6 +44,6 @@ if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"There is no benchmark {', '.join(unknown)}. Choose from {', '.join(NAMES)}.")
 jax.config.update("jax_enable_x64", True)
 print(hardware())
-print("| Measurement | Result | Target |\n|---|---|---|")
+print("| Measurement | Result |\n|---|---|")
 for name in sys.argv[1:] or NAMES:
     importlib.import_module(f"benchmarks.{name}").main()

@@ -49,7 +49,6 @@ def against_numpy(panel: sj.Panel, expected: float | None, symmetric: bool) -> N
         f"`BayesianWeights` untempered iteration, N = 100, T = 10, {name}, against NumPy",
         f"{theirs / ours:.0f} times faster ({1e3 * ours:.1f} ms, {1e3 * theirs:.0f} ms); "
         f"{effective_rate(post, 3000):.0f} effective draws of rho a second",
-        f"at least {20 if symmetric else 50}",
     )
 
 
@@ -77,5 +76,4 @@ def main() -> None:
     report(
         "`BayesianWeights` in a new process, N = 500, T = 10, four chains",
         f"{found['seconds']:.2f} s an iteration of all four, peak {found['gigabytes']:.2f} GB",
-        "under 2 GB",
     )

@@ -88,7 +88,6 @@ def second_step() -> None:
     report(
         "`SpatialDCC` second step with default starts, N = 21, T = 1962, against scipy over NumPy",
         f"{plain / usual:.0f} times faster ({usual:.2f} s, {plain:.1f} s)",
-        "at least 20",
     )
     report("The same from scipy's one start", f"{plain / same:.0f} times faster ({same:.2f} s)")
 
@@ -109,17 +108,15 @@ def first_step() -> None:
     report(
         "21 compiled `GJRGarch` fits, T = 1962, against arch",
         f"{other / mine:.1f} times as fast ({mine:.2f} s, {other:.2f} s)",
-        "at least 1",
     )
 
 
 def main() -> None:
     first_step()
     second_step()
-    for units, dates, target in [(21, 1962, ""), (100, 2000, "under 4 GB")]:
+    for units, dates in [(21, 1962), (100, 2000)]:
         found = in_new_process("correlations", "whole_fit", units, dates)
         report(
             f"`SpatialDCC` default fit with two-step errors in a new process, N = {units}, T = {dates}",
             f"{found['seconds']:.0f} s, peak {found['gigabytes']:.2f} GB",
-            target,
         )

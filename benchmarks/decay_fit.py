@@ -29,5 +29,4 @@ def main() -> None:
         "`DistanceDecay` default fit in a new process, with tables and compilation, against direct",
         f"{direct['seconds'] / table['seconds']:.0f} times faster "
         f"({table['seconds']:.0f} s, {direct['seconds']:.0f} s); peak {table['gigabytes']:.2f} GB",
-        "at least 30; under 2 GB",
     )

@@ -43,7 +43,6 @@ def gradients(regressors: int) -> None:
         f"`DistanceDecay` value and gradient, N = 100, T = 2000, {regressors} regressors, against direct",
         f"{direct / table:.0f} times faster ({1e3 * table:.0f} ms, {direct:.1f} s); they differ by "
         f"{abs(value / exact - 1):.0e} and {gap:.0e}",
-        "" if regressors else "at least 200",
     )
 
 

@@ -67,23 +67,19 @@ def main() -> None:
         "`EnsembleKalman(10_000)`, order 2, N = 10, T = 500, against vectorised NumPy",
         f"{plain / ours:.1f} times faster ({ours:.1f} s, {plain:.1f} s); "
         f"errors {errors[1]:.5f} and {errors[0]:.5f}",
-        "at least 2",
     )
     report(
         "`ExtendedKalman`, against our ensemble",
         f"{ours / quick:.0f} times faster ({1e3 * quick:.0f} ms); error {errors[2]:.5f}",
-        "at least 50",
     )
     found = in_new_process("dynamic_network", "first_run", "paper", 10)
     report(
         "`VSMC`, N = 10, T = 500: 100 steps of 10 particles, then 10,000, resampled at each date",
         f"first {found['first']:.1f} s, second {found['second']:.1f} s; error {found['error']:.5f}",
-        "about 15 s",
     )
     for method in ("extended", "ensemble"):
         found = in_new_process("dynamic_network", "first_run", method, 50)
         report(
             f"The {method} filter in a new process, N = 50, T = 500, without smoothing",
             f"{found['first']:.0f} s, peak {found['gigabytes']:.2f} GB; error {found['error']:.5f}",
-            "under 4 GB",
         )

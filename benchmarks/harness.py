@@ -62,6 +62,6 @@ def emit(result: dict[str, Any]) -> None:
     print(json.dumps(result | {"gigabytes": peak / 1e9}))
 
 
-def report(name: str, result: str, target: str = "") -> None:
+def report(name: str, result: str) -> None:
     """Print one row of the table in docs/performance.md."""
-    print(f"| {name} | {result} | {target} |", flush=True)
+    print(f"| {name} | {result} |", flush=True)

@@ -55,7 +55,6 @@ def networks() -> None:
     report(
         "The filter with a shared covariance, N = 50, T = 500, against the extended filter",
         f"{slow / quick:.0f} times faster ({quick:.2f} s, {slow:.0f} s); error {error(shared(), truth):.5f}",
-        "at least 50",
     )
     large, full = (
         in_new_process("many_series", "network_fit", *case) for case in (("shared", 100), ("full", 15))
@@ -64,7 +63,6 @@ def networks() -> None:
         "Its whole fit at N = 100, T = 500, against the full Laplace fit at N = 15, in new processes",
         f"{large['seconds'] / full['seconds']:.2f} times as long ({large['seconds']:.0f} s, "
         f"{full['seconds']:.0f} s); peak {large['gigabytes']:.2f} GB; error {large['error']:.5f}",
-        "at most 1; under 2 GB",
     )
 
 
@@ -81,7 +79,6 @@ def correlations() -> None:
         f"{large['seconds'] / full['seconds']:.2f} times as long ({large['seconds']:.0f} s, "
         f"{full['seconds']:.0f} s); peak {large['gigabytes']:.2f} GB. For a = 0.02 and b = 0.96: "
         f"{large['estimates']}, and {full['estimates']}",
-        "at most 1; under 4 GB",
     )
 
 

@@ -67,9 +67,7 @@ def garch_below_arch(count: int, asymmetric: bool) -> dict[str, int]:
 
 def main() -> None:
     report(
-        "Fits of 200 bursty count series that end below the truth's likelihood",
-        str(counts_below_truth(200)),
-        "0",
+        "Fits of 200 bursty count series that end below the truth's likelihood", str(counts_below_truth(200))
     )
     for asymmetric, name in ((True, "GJR"), (False, "GARCH")):
         counts = garch_below_arch(200, asymmetric)
@@ -77,5 +75,4 @@ def main() -> None:
             f"{name} fits of 200 series with an outlier that end below arch's estimate, made admissible",
             f"{counts['admissible']}; {counts['above']} end above arch, and {counts['reported']} "
             "below the value that arch reports outside its constraints",
-            "0",
         )

@@ -66,13 +66,12 @@ def scipy_loop() -> dict[str, Any]:
 def main() -> None:
     loop = scipy_loop()
     runs = {start: in_new_process("monte_carlo", "ours", COUNT, start) for start in ("default", "truth")}
-    for start, name, target in (
+    for start, name in (
         (
             "truth",
             f"`replicate`, {COUNT} fits with N = 9 and T = 500, against scipy over numba, same start",
-            "at least 3",
         ),
-        ("default", "The same with our default starts", ""),
+        ("default", "The same with our default starts"),
     ):
         run = runs[start]
         report(
@@ -81,20 +80,18 @@ def main() -> None:
             f"{loop['seconds']:.2f} s); "
             f"compiling {run['compiling']:.1f} s and {loop['compiling']:.1f} s; "
             f"mean gain {run['gain']} and {loop['gain']}",
-            target,
         )
-    lanes = in_new_process("monte_carlo", "ours", COUNT, "default", True)["seconds"]
+    batched = in_new_process("monte_carlo", "ours", COUNT, "default", True)["seconds"]
     report(
         "The default loop against `vectorize=True`",
-        f"{lanes / runs['default']['seconds']:.1f} times as fast ({lanes:.2f} s)",
+        f"{batched / runs['default']['seconds']:.1f} times as fast ({batched:.2f} s)",
     )
     small, large = (in_new_process("monte_carlo", "ours", count, "default") for count in (1000, 10_000))
     if hasattr(os, "sched_setaffinity"):
         single = in_new_process("monte_carlo", "on_one_core", 1000)["seconds"]
         result = f"{single / small['seconds']:.2f} times as fast ({small['seconds']:.1f} s, {single:.1f} s)"
-        report("`replicate`, 1000 fits on all cores against one", result, "at least 1.6 with two")
+        report("`replicate`, 1000 fits on all cores against one", result)
     report(
         "Peak memory of 1000 and of 10,000 replications",
         f"{small['gigabytes']:.3f} GB and {large['gigabytes']:.3f} GB",
-        "flat",
     )

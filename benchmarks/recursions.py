@@ -19,9 +19,9 @@ def update(p: Any, f: Any, s: Any, y: Any, x: Any) -> Any:
 
 
 def model(own: bool) -> sj.ScoreModel:
-    law = sj.StudentT(lambda p, x: (p["mean"], p["sigma2"]))
+    density = sj.StudentT(lambda p, x: (p["mean"], p["sigma2"]))
     declared = {"mean": sj.Real(), "sigma2": sj.Positive(), "nu": sj.Positive(8.0)}
-    return sj.ScoreModel(law, declared, "sigma2", update=update if own else None)
+    return sj.ScoreModel(density, declared, "sigma2", update=update if own else None)
 
 
 def panel() -> sj.Panel:
@@ -45,8 +45,4 @@ def main() -> None:
         "a first fit": [in_new_process("recursions", "first_fit", own)["first"] for own in (True, False)],
     }
     ratios = (f"{name} {own / built_in:.2f} times ({own:.2g} s)" for name, (own, built_in) in timings.items())
-    report(
-        "The default recursion as `update=`, against the built-in one, N = 5, T = 2000",
-        "; ".join(ratios),
-        "at most 2",
-    )
+    report("The default recursion as `update=`, against the built-in one, N = 5, T = 2000", "; ".join(ratios))

@@ -67,7 +67,6 @@ def main() -> None:
         "A first static fit with unit effects and its impacts, N = 3000, T = 20, against spreg's `ML_LagFE`",
         f"{other['seconds'] / mine['seconds']:.0f} times as fast ({mine['seconds']:.1f} s, "
         f"{other['seconds']:.0f} s)",
-        "at least 5",
     )
     options = {"intercept": "both", "correction": True}
     small, large = (
@@ -79,5 +78,4 @@ def main() -> None:
         f"({large['seconds']:.0f} s), where one sparse factorisation takes "
         f"{large['factorisation'] / small['factorisation']:.0f} times as long; peak "
         f"{large['gigabytes']:.2f} GB",
-        "under 4 GB",
     )

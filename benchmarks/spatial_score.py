@@ -64,22 +64,18 @@ def gradients(units: int) -> None:
     report(
         f"{name}, against a numba loop for the value alone",
         f"{fast / by_hand:.1f} times its cost ({1e3 * fast:.2f} ms, {1e3 * by_hand:.2f} ms)",
-        "at most 5" if units == 8 else "",
     )
     report(
-        "The same, against `slogdet` inside the scan",
-        f"{slow / fast:.0f} times faster ({1e3 * slow:.0f} ms)",
-        "at least 100" if units == 100 else "",
+        "The same, against `slogdet` inside the scan", f"{slow / fast:.0f} times faster ({1e3 * slow:.0f} ms)"
     )
 
 
 def main() -> None:
     gradients(8)
     gradients(100)
-    for units, dates, target in ((8, 1375, "about 10 s"), (1000, 2000, "under 2 GB")):
+    for units, dates in ((8, 1375), (1000, 2000)):
         run = fresh_fit(units, dates)
         report(
             f"`SpatialScore` fit with standard errors in a new process, N = {units}, T = {dates}",
             f"first {run['first']:.1f} s, second {run['second']:.2f} s, peak {run['gigabytes']:.2f} GB",
-            target,
         )

@@ -13,7 +13,7 @@ SPELLS = [("1976", "1985"), ("1986", "2003"), ("2004", "2012"), ("2013", "2016")
 
 
 def fit_all(folder: Path) -> dict[tuple[str, str], Any]:
-    """Fits by error law and dynamics, with distances in units of 100 km."""
+    """Fits by error distribution and dynamics, with distances in units of 100 km."""
     changes = pd.read_csv(folder / "uk_house_prices" / "log_changes_pct_1974Q1_2018Q2.csv", index_col=0)
     changes.index = pd.PeriodIndex(changes.index, freq="Q")
     places = pd.read_csv(folder / "uk_house_prices" / "centroids.csv", index_col=0).loc[changes.columns]

@@ -66,6 +66,5 @@ def main() -> None:
     report(
         "Compiled Durbin fit with volatilities, N = 8, T = 1375, against scipy over numba, same start",
         f"{theirs / one:.1f} times as fast ({one:.2f} s, {theirs:.2f} s)",
-        "at least 5",
     )
     report("The same with our default starts", f"{theirs / default:.1f} times as fast ({default:.2f} s)")
