@@ -1,4 +1,4 @@
-"""From options, a panel and a first step to the `Correlations` of the second."""
+"""Build the arrays of the second step, `Correlations`, from a model's options, a panel and a first step."""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -21,9 +21,13 @@ from spatialjax.volatility.sample import Sample
 
 
 class Geography(NamedTuple):
-    """Squared distances, with the kernel and its width unless that is estimated.
+    """The distances between the units, and their kernel.
 
-    `change` measures a repair.
+    Attributes:
+        squares: The squared distances, (N, N).
+        kernel: W, or None if the bandwidth is estimated.
+        width: The bandwidth, or None if it is estimated.
+        change: The largest change that a repair made.
     """
 
     squares: Any
@@ -50,13 +54,13 @@ class Geography(NamedTuple):
 
 
 class Recipe(eqx.Module):
-    """The options of a model, on a panel's units.
+    """The options of a model, matched to a panel's units.
 
     Attributes:
         estimator: "sample" or "shrunk", if R is estimated from the residuals.
-        rule: The bandwidth of the GARCH distance, if that is used.
+        rule: The rule or number for the bandwidth, if the GARCH distance is used.
         gaps: Whether some residuals are missing.
-        allows_gaps: Whether those of later dates may be.
+        allows_gaps: Whether residuals may be missing at later dates.
     """
 
     geography: Geography | None
@@ -87,7 +91,7 @@ class Recipe(eqx.Module):
         count: Any = None,
         observed: Any = None,
     ) -> Correlations:
-        """`matrices` holds those of `target`, `reference` and `falls` that come from a sample."""
+        """`matrices` holds whichever of `target`, `reference` and `falls` were estimated from a sample."""
         squares, matrix = (self.places(marginals) or (None, None))[:2]
         return Correlations(
             u,
@@ -133,7 +137,7 @@ class Recipe(eqx.Module):
         weights: Float[Array, " T"],
         matrices: Params | None = None,
     ) -> tuple[Correlations, Float[Array, "T+1 N"]]:
-        """The second step and the variances for `count` dates, with these `weights` in a sample R."""
+        """Build the second step and the variances for `count` dates. A sample R uses these `weights`."""
         (dates, size), seen = sample.y.shape, sample.observed
         u, variances, offsets = sample.by_date(sample.y, 0.0), jnp.ones((dates + 1, size)), jnp.zeros(dates)
         if marginals is not None:
@@ -151,13 +155,13 @@ class Recipe(eqx.Module):
 
 
 class Prepared(eqx.Module):
-    """A panel with its first step and the correlations of its windows.
+    """A panel with its fitted first step and the correlations of its windows.
 
     Attributes:
-        sample: Its series, each on its own dates.
-        first: The first step's searches, unless its `marginals` come from an earlier fit.
-        system: The second step. For concrete data it has rows of padding, like the next.
-        variances: Those of each date, and of the one after the last.
+        sample: The series, each on its own dates.
+        first: The optimiser's results for the first step, unless `marginals` comes from an earlier fit.
+        system: The second step. Unless the data are traced, this and `variances` end in rows of padding.
+        variances: The variances of each date, and of the date after the last.
     """
 
     panel: Panel
@@ -179,7 +183,7 @@ def bound(
     first_dates: Any,
     matrices: Params | None,
 ) -> tuple[Correlations, Float[Array, "T+1 N"]]:
-    """`Recipe.bind` with the windows formed, and any sample R from that many `first_dates`."""
+    """Call `Recipe.bind` and compute the windows' correlations. A sample R uses only the `first_dates`."""
     system, variances = recipe.bind(
         sample, count, marginals, (jnp.arange(len(sample.y)) < first_dates).astype(float), matrices
     )

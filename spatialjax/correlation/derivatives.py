@@ -1,7 +1,8 @@
-"""The derivatives that the search needs, in one pass over blocks of dates that fit in the cache.
+"""Derivatives of the likelihood, computed in one pass over blocks of dates that fit in the CPU's cache.
 
-Dates are linked only through the decaying sums, and those depend only on the memory. So the pass carries the
-sums' Taylor coefficients in the memory, and autodiff then treats each block by itself and stores nothing.
+Dates are linked only through exponentially weighted sums, and the only parameter in those is the persistence
+(`memory` in the code). The pass therefore carries the sums' Taylor coefficients in the persistence. Automatic
+differentiation can then treat each block separately, and stores nothing between blocks.
 """
 
 from collections.abc import Callable
@@ -28,9 +29,10 @@ ToParams = Callable[[Vector], Params]
 def _over_blocks(
     system: Correlations, params: Params, order: int, function: Callable[[Callable[[Params], Block]], Any]
 ) -> tuple[Any, Any]:
-    """`function` gets a block as a function of the parameters, exact near `params` to this `order`.
+    """Apply `function` to each block of dates.
 
-    It gives arrays by date, which are joined, and arrays to sum.
+    It receives the block as a function of the parameters, whose derivatives at `params` are exact up to this
+    `order`. It returns arrays by date, which are concatenated, and arrays that are summed over the blocks.
     """
     memory, size = lax.stop_gradient(system.coefficients(params)[0]), system.u.shape[1]
     count = len(system.u) - system.window
@@ -38,7 +40,7 @@ def _over_blocks(
     blocks = system.window + np.arange(-(-count // length) * length).reshape(-1, length)
 
     def expanded(inputs: Array, last: list[Array]) -> list[Array]:
-        """Each coefficient decays like the sum itself, and is fed by the one before it a date earlier."""
+        """Each Taylor coefficient follows the sum's recursion, with the lagged lower one as its input."""
         found = []
         for carried in last:
             found.append(decayed(memory, inputs.at[0].add(memory * carried)))

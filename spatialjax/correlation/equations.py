@@ -1,7 +1,7 @@
-"""The conditional correlations as their papers write them, one date at a time.
+"""The equations of the conditional correlations as the papers write them, for one date at a time.
 
-The simulator, the forecasts and a resumed filter use these. The likelihood takes the same recursion in blocks
-of dates (`system.py`), and `tests/test_equations.py` compares the two.
+The simulator, the forecasts and a resumed filter use these functions. The likelihood computes the same
+recursion in blocks of dates (`system.py`), and `tests/test_equations.py` compares the two.
 """
 
 from typing import Any
@@ -89,7 +89,7 @@ def normalised(matrices: Float[Array, "*B N N"]) -> Float[Array, "*B N N"]:
 
 
 def log_density(u: Float[Array, " N"], correlation: Square, nu: Scalar | None) -> Scalar:
-    """Of one date's standardised residuals that are not NaN: for normal errors, part of equation 2.1."""
+    """The log density of one date's observed standardised residuals. For normal errors, see equation 2.1."""
     observed, u = ~jnp.isnan(u), jnp.nan_to_num(u)
     own = jnp.where(observed[:, None] & observed[None, :], correlation, jnp.eye(len(u)))
     # The factor's last row is u whitened, which saves an inverse.

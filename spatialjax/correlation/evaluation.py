@@ -1,4 +1,4 @@
-"""Rolling forecasts of the covariances, a date ahead."""
+"""Rolling one-step forecasts of the covariance matrix."""
 
 import copy
 from dataclasses import dataclass
@@ -16,13 +16,30 @@ from spatialjax.results import rolling
 from spatialjax.results.forecast import Evaluation
 from spatialjax.results.labelling import select_dates
 
-# A window leaves out a series of which it holds fewer dates than both this and half its length.
+# A series needs this many observations in an estimation window, or half the window's length if that is less.
 _FEWEST_DATES = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CovarianceEvaluation(Evaluation):
-    """The result of `SpatialDCC.evaluate`. Each of its `fits` holds the dates that it forecast."""
+    """Rolling one-step forecasts of the covariance matrix, from `SpatialDCC.evaluate`.
+
+    Attributes:
+        horizon: Always 1.
+        scores: A row for each target date, with the `origin` of the forecast, the last date of its estimation
+            sample (`fitted_through`), its `log_score`, the number of series `observed`, and whether the fit
+            `converged`.
+        means: The forecast means, target dates by units.
+        outcomes: The observed values, target dates by units.
+        fits: Each `DCCFit`, by the last date of its sample, with the dates that it forecast appended.
+
+    Examples:
+        >>> growth, _ = sj.examples.us_income()
+        >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+        >>> rolling = sj.SpatialDCC(dynamics="engle").evaluate(panel, window=70)
+        >>> len(rolling.fits), round(rolling.mean_log_score, 1)
+        (1, -8.4)
+    """
 
     def _joined(self, dates: Any, method: str, *arguments: Any, **options: Any) -> pd.DataFrame:
         rows, single = select_dates(self.scores.index, dates)
@@ -36,15 +53,62 @@ class CovarianceEvaluation(Evaluation):
         return pd.concat(parts).reindex(columns=self.outcomes.columns)
 
     def covariances(self, dates: Any = None) -> pd.DataFrame:
-        """The forecast for one target date, or stacked for several."""
+        """Return the forecast covariance matrices, each labelled by the date that it is for.
+
+        Args:
+            dates: One target date, a list of them or `slice(first, last)`. The default is all.
+
+        Returns:
+            A DataFrame of units by units for one date. For several dates the matrices are stacked, with rows
+            indexed by date and unit.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> rolling = sj.SpatialDCC(dynamics="engle").evaluate(panel, window=70)
+            >>> rolling.covariances(2009).shape, rolling.covariances().shape
+            ((3, 3), (27, 3))
+        """
         return self._joined(dates, "covariances")
 
     def correlations(self, dates: Any = None) -> pd.DataFrame:
-        """The forecast of R[t]."""
+        """Return the forecast correlation matrices, each labelled by the date that it is for.
+
+        Args:
+            dates: One target date, a list of them or `slice(first, last)`. The default is all.
+
+        Returns:
+            A DataFrame of units by units for one date. For several dates the matrices are stacked, with rows
+            indexed by date and unit.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> rolling = sj.SpatialDCC(dynamics="engle").evaluate(panel, window=70)
+            >>> np.diag(rolling.correlations(2009)).round(2).tolist()
+            [1.0, 1.0, 1.0]
+        """
         return self._joined(dates, "correlations")
 
     def portfolio(self, hedge: Any = None, *, expected: Any = None, dates: Any = None) -> pd.DataFrame:
-        """The weights of least variance for each target date, as from `DCCFit.portfolio`."""
+        """Compute the minimum-variance weights for each target date. By default they sum to one.
+
+        Args:
+            hedge: A unit that gets weight one, while the others hedge it.
+            expected: Expected returns by unit. The portfolio then has an expected return of one.
+            dates: One target date, a list of them or `slice(first, last)`. The default is all.
+
+        Returns:
+            A DataFrame of target dates by units, or a Series by unit for one date.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> rolling = sj.SpatialDCC(dynamics="engle").evaluate(panel, window=70)
+            >>> weights = rolling.portfolio()
+            >>> weights.shape, np.allclose(weights.sum(axis=1), 1)
+            ((9, 3), True)
+        """
         weights = self._joined(dates, "portfolio", hedge, expected=expected)
         # A series that a fit has left out has no weight.
         return (
@@ -54,7 +118,26 @@ class CovarianceEvaluation(Evaluation):
     def value_at_risk(
         self, weights: Any = None, level: float = 0.99, *, method: str = "model"
     ) -> risk.ValueAtRisk:
-        """`DCCFit.value_at_risk` for the target dates, all of which are out of sample."""
+        """Compute a portfolio's value at risk for each target date, and backtest it out of sample.
+
+        Args:
+            weights: The portfolio: a weight for each series, by label or in the order of the panel, or a
+                DataFrame of dates by units such as `portfolio()` returns. The default is equal weights. A
+                missing series contributes a return of zero.
+            level: The probability that the loss is below the value at risk.
+            method: "model" uses the quantile of the model's normal or t distribution. "empirical" uses the
+                quantile of the portfolio's standardised returns in the estimation sample.
+
+        Returns:
+            A `ValueAtRisk`, whose `path` has a row for each target date.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> rolling = sj.SpatialDCC(dynamics="engle").evaluate(panel, window=70)
+            >>> list(rolling.value_at_risk(level=0.9).table().index)
+            ['out_of_sample']
+        """
         return risk.of_fits(list(self.fits.values()), self.outcomes.columns, weights, level, method)
 
 
@@ -77,7 +160,7 @@ def evaluate(
     """See `SpatialDCC.evaluate`."""
     if model.fitted_marginals is not None:
         raise InputError(
-            "Fitted marginals have seen the dates to forecast. Pass the GJRGarch model in their place."
+            "Fitted marginals have seen the dates to forecast. Pass the GJRGarch model instead of its fit."
         )
     schedule, fits = rolling.Schedule.of(panel, window, refit, 1, expanding), {}
     seen = ~np.isnan(panel.y)

@@ -25,9 +25,9 @@ def _times(matrices: Squares, vectors: Rows) -> Rows:
 
 @jax.custom_jvp
 def _solved(matrices: Squares, vectors: Rows) -> tuple[Squares, Rows, Float[Array, " B"], Float[Array, " B"]]:
-    """For each S and v: `inv(S)`, `z = inv(S) v`, `v'z` and `log det S`.
+    """For each matrix S and vector v, return `inv(S)`, `z = inv(S) v`, `v'z` and `log det S`.
 
-    Only the inverse's slope needs products.
+    In the custom derivative, only that of the inverse needs matrix products.
     """
     inverses, volumes = linalg.definite_inverses(matrices)
     z = _times(inverses, vectors)
@@ -75,7 +75,7 @@ def log_densities(system: Correlations, params: Params, block: Block) -> Float[A
 
 
 def contributions(system: Correlations, params: Params) -> Float[Array, " T"]:
-    """Each date's term in what is maximised, which may be a composite likelihood."""
+    """Each date's term in the objective, which is the full or the composite log-likelihood."""
     if system.pairs is not None:
         return system.offsets + pairs.log_densities(system, params)
     later = system.over_blocks(params, lambda block: log_densities(system, params, block))

@@ -1,4 +1,4 @@
-"""The kernel's bandwidths, the GARCH distance, and repairs of distances. Distances are held squared."""
+"""The kernel's bandwidth rules, the GARCH distance, and repairs. Distances are stored as their squares."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from spatialjax.core.linalg import Square
 from spatialjax.volatility.equations import completed
 
 RULES = ("10p", "20p", "maxmin")
-# An eigenvalue this far below zero, for each unit, is more than rounding.
+# An eigenvalue below minus this number times N is too negative to be a rounding error.
 _ROUNDING = 1e-10
 
 
@@ -35,14 +35,14 @@ def bandwidth(squares: Any, rule: str | float) -> Scalar:
 
 
 def semidefinite(kernel: Float[np.ndarray, "N N"], width: float, repair: bool) -> tuple[Any, float]:
-    """The kernel, without negative eigenvalues and with a unit diagonal, and the largest change."""
+    """Return the kernel with negative eigenvalues removed and a unit diagonal, and its largest change."""
     values, vectors = np.linalg.eigh(kernel)
     if values[0] >= -_ROUNDING * len(kernel):
         return kernel, 0.0
     if not repair:
         raise InputError(
-            f"At the bandwidth {width:.4g} the kernel is not positive semi-definite: its least eigenvalue is "
-            f"{values[0]:.2g}, so R could fail to be a correlation matrix. These distances are not "
+            f"At the bandwidth {width:.4g} the kernel is not positive semi-definite: its smallest eigenvalue "
+            f"is {values[0]:.2g}, so R could fail to be a correlation matrix. These distances are not "
             "Euclidean. Pass repair=True, or use a smaller bandwidth or straight-line distances."
         )
     mended = (vectors * np.maximum(values, 0)) @ vectors.T

@@ -1,4 +1,4 @@
-"""`CorrelationLikelihood`: the second step as the search sees it, with its starts."""
+"""`CorrelationLikelihood`: the objective of the second step, and the optimiser's starting points."""
 
 from typing import Any, Self
 
@@ -16,15 +16,15 @@ from spatialjax.estimation.likelihood import Candidate, Likelihood, Objective, P
 from spatialjax.estimation.parameters import Parameter
 from spatialjax.estimation.space import Mask, ParameterSpace, Request, Vector
 
-# Starting values of the memory, each with the shocks' share of what it leaves.
+# Starting values of the persistence, each with the share of (1 - persistence) that goes to the shocks.
 _STARTS = np.array([(0.3, 0.25), (0.85, 0.5), (0.97, 0.65)])
 MOST_STARTS = len(_STARTS)
-# The memories at which the first maximum is compared with a rival.
+# The values of the persistence, as -log(1 - p), at which we look for a competitor to the first maximum.
 _RIVALS = -np.log1p(-np.array([0.1, 0.5, 0.8, 0.93, 0.985]))
 
 
 class CorrelationLikelihood(Likelihood):
-    """A concrete `system` comes with its padding, since its windows are formed only once."""
+    """Unless it is traced, `system` is already padded, so that its windows are computed only once."""
 
     system: Correlations
 
@@ -64,13 +64,13 @@ class CorrelationLikelihood(Likelihood):
         return derivatives.derivatives(self.system, space.params, point, loadings or slice(0))
 
     def stretch(self, space: ParameterSpace, point: Vector) -> Vector:
-        """c and -c give the same R. Unless the user pinned its sign, c gets a positive sum."""
+        """c and -c give the same R. Unless the user fixed its sign, c gets a positive sum."""
         loadings = space.layout.mask("c")
         flip = (space.pooled | (space.fixed == 0) | ~loadings).all() & (point @ loadings.astype(float) < 0)
         return namespace(point).where(loadings & flip, -1.0, 1.0)
 
     def without_idle(self, request: Request) -> Request:
-        """Also fix the parameters that the data cannot determine, given those that are fixed."""
+        """Also fix the parameters that are not identified, given those that are already fixed."""
         xp, space, system = namespace(request, self.system.squares), self.space(request), self.system
         fixed, idle = space.layout.unflatten(request.fixed), {}
         if "bandwidth" in fixed:
@@ -87,7 +87,7 @@ class CorrelationLikelihood(Likelihood):
         return request._replace(fixed=xp.where(space.free, idle_values, request.fixed))
 
     def _loadings(self, params: Params, objective: Objective) -> Float[Array, " N"]:
-        """One factor, fitted to the R at which the mean of R[t] is the sample correlation."""
+        """Starting values of c: one factor, fitted to the R that makes E R[t] the sample correlation."""
         xp, system, size = namespace(params), self.system, self.system.u.shape[1]
         memory, shocks, multiplier = system.coefficients(params)
         sample = sample_correlations(system.u, system.is_real() * 1.0, system.observed)
@@ -107,12 +107,12 @@ class CorrelationLikelihood(Likelihood):
         ]
 
     def _starts(self, space: ParameterSpace, request: Request, objective: Objective) -> tuple[Points, Any]:
-        """A point for each starting memory and bandwidth, and whether the user started the dynamics."""
+        """A point for each starting persistence and bandwidth, and whether the user gave any coefficient."""
         xp, layout, simplex = namespace(self, request), space.layout, space.simplex
         given, start = ~xp.isnan(request.start) & space.free, layout.unflatten(request.start)
         names = simplex.names if simplex else ()
         own = (given & layout.mask(*names)).any()
-        # Coefficients that are not given take a tenth of the room that the others leave.
+        # A coefficient without a starting value gets a tenth of one minus the sum of the others.
         known = xp.nan_to_num(xp.where(space.free, request.start, space.fixed)) @ layout.mask(*names).astype(
             float
         )
@@ -152,7 +152,7 @@ class CorrelationLikelihood(Likelihood):
         return lower + (upper - lower) * np.asarray(shares)
 
     def plan(self, space: ParameterSpace, request: Request, objective: Objective) -> Plan:
-        """By default, one starting memory, and the others only if another memory fits nearly as well."""
+        """By default try one starting persistence, and the others only if another fits nearly as well."""
         xp, layout, simplex = namespace(self, request), space.layout, space.simplex
         points, own = self._starts(space, request, objective)
         if simplex is None:
@@ -171,7 +171,7 @@ class CorrelationLikelihood(Likelihood):
             )
             default = several & (request.starts == 0)
             values = xp.where(abs(_RIVALS - at[memory]) > 1, objective.logliks(rivals, default), -np.inf)
-            # A rival's own loadings and weight would raise it further, by an amount that grows with N.
+            # Optimising a competitor's other parameters would raise it further, by more the larger N is.
             near = values.max() > -best.loss - 40 - 2 * self.system.u.shape[1]
             doubtful = near | ~best.converged | ~(space.pooled | ~layout.mask(memory, weight)).all()
             return points[grid.shape[1] :], (default & doubtful) * (len(points) - grid.shape[1])

@@ -1,4 +1,4 @@
-"""`SpatialDCC`: conditional correlations that move with the recent past and with distance."""
+"""`SpatialDCC`: conditional correlations that depend on recent data and on the distances between units."""
 
 import dataclasses
 from collections.abc import Hashable
@@ -53,37 +53,59 @@ def _parameters(system: Correlations, units: pd.Index) -> Parameters:
 
 
 class SpatialDCC(LikelihoodModel[DCCFit]):
-    """The model of Otranto, Mucciardi and Bertuccelli (2014), and the usual models of moving correlations.
+    """Dynamic conditional correlations (DCC), in which nearby units may respond more to recent data.
 
-    `R[t] = R + alpha (R[t-1] - R) + beta (Psi[t-1] - R) + gamma (W * Psi[t-1] - R)`. Psi holds the
-    correlations of the last `window` standardised residuals, and W is a Gaussian kernel of the distances.
-    `prepare` fits the first step, so `params` holds only those of the correlations: `alpha`, `beta`,
-    `gamma` and `c`, and as the options ask `a`, `b`, `g`, `bandwidth` and `nu`.
+    The first step fits a volatility model to each series, and gives the standardised residuals u. The second
+    step estimates the dynamics of their correlation matrix R[t]. With distances, the default is
+
+        R[t] = R + alpha (R[t-1] - R) + beta (Psi[t-1] - R) + gamma (W * Psi[t-1] - R)
+        W[i, j] = exp(-(distance[i, j] / bandwidth)^2 / 2)
+
+    Here R is the target matrix, Psi[t-1] holds the correlations of the `window` residuals before t, and `*`
+    multiplies entry by entry. Engle's model, `dynamics="engle"`, scales this Q[t] to a unit diagonal:
+
+        Q[t] = (1 - a - b) R + a u[t-1] u[t-1]' + b Q[t-1]
+
+    `params` holds only the parameters of the second step. Depending on the options, these are `alpha`,
+    `beta`, `gamma`, `c`, `a`, `b`, `g`, `bandwidth` and `nu`. The first step is in `fit.marginals`.
 
     Args:
-        distances: `Distances`, or "garch" for the distance between the series' volatility models.
-        bandwidth: "maxmin", "10p", "20p", "estimate", or a distance.
-        window: The dates in Psi. That many first dates stay at R, and out of its likelihood. The default is
-            N, or one for a composite likelihood.
-        marginals: "gjr", "garch", "constant", a `GJRGarch`, the result of its `fit`, or "none" for
-            standardised data. The panel's regressors enter the marginals' means.
-        dynamics: "spatial", "tse-tsui" (no gamma), "constant", or "engle" for
-            `Q[t] = (1 - a - b) R + a u u' + b Q[t-1]`. "spatial-engle" adds `gamma W * (u u' - R)` to that.
-            The default is "spatial", or without distances "tse-tsui", or "engle" where an option needs it.
-        target: R is "factor" for `cc' + Delta`, "sample" for the residuals' correlation, "shrunk" for that
-            shrunk towards its mean, or a matrix. The default is "factor", for Engle's dynamics "sample", and
-            for a composite likelihood "shrunk".
-        errors: "normal", or "t" for a multivariate t of variance one, with `nu`.
-        repair: Whether to mend a kernel that is not positive semi-definite, where it would be refused.
-        asymmetric: Whether joint falls raise Engle's Q further, by `g` times their products less the mean.
-        likelihood: "full", or "composite" for a mean over pairs, which suits hundreds of series.
-        missing: "marginalize" fits each series on its own dates, and uses those observed at each date.
+        distances: A `Distances`, or "garch" for the distance between the series' volatility models.
+        bandwidth: "maxmin" (the largest distance to a nearest neighbour), "10p" or "20p" (10% or 20% of the
+            largest distance), "estimate", or a number.
+        window: The number of dates in Psi. The first `window` dates have R[t] = R, and are left out of the
+            likelihood of the correlations. The default is N. For a composite likelihood it is one, or the
+            number of lags in the marginals' means.
+        marginals: The first step: "gjr", "garch", "constant", a `GJRGarch`, the result of its `fit`, or
+            "none" for data that are already standardised. Regressors in the panel enter the marginals' means.
+        dynamics: "spatial", "tse-tsui" (the same without gamma), "constant", "engle", or "spatial-engle",
+            which adds `gamma W * (u u' - R)` to Q[t]. The default is "spatial" with distances and "tse-tsui"
+            without. With a composite likelihood it is "spatial-engle" or "engle".
+        target: How R is found: "factor" estimates `cc' + Delta`, where Delta makes the diagonal one, "sample"
+            is the correlation matrix of u, and "shrunk" shrinks that towards its mean correlation. A matrix
+            fixes R. The default is "factor", but "sample" for Engle's dynamics and "shrunk" for a composite
+            likelihood.
+        errors: "normal", or "t" for a multivariate t distribution with unit variances and `nu` degrees of
+            freedom.
+        repair: Whether to repair a W that is not positive semi-definite. By default it is refused.
+        asymmetric: Whether joint negative residuals raise Engle's Q[t] further, with the coefficient `g`.
+            It needs `dynamics="engle"`, which is then the default if there are no distances.
+        likelihood: "full", or "composite" for the mean over pairs of series, which suits hundreds of series.
+        missing: "refuse", or "marginalize" to fit each series on its own dates and to use the series that are
+            observed at each date.
 
     Examples:
         >>> growth, _ = sj.examples.us_income()
-        >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, :3])
-        >>> list(sj.SpatialDCC(dynamics="engle", asymmetric=True).fit(panel).params)
-        ['a', 'b', 'g']
+        >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+        >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+        >>> {name: round(float(value), 2) for name, value in fit.params.items()}
+        {'a': 0.17, 'b': 0.46}
+
+    References:
+        Otranto, Mucciardi and Bertuccelli (2014), for the spatial model.
+        Tse and Tsui (2002) and Engle (2002), for the models without distances.
+        Cappiello, Engle and Sheppard (2006), for the asymmetric term.
+        Pakel, Shephard, Sheppard and Engle (2021), for the composite likelihood.
     """
 
     distances: Distances | str | None = eqx.field(static=True)
@@ -223,9 +245,25 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
         return Sample.of(panel.y, panel.X, self._lags, self.missing != "refuse", recent)
 
     def prepare(self, panel: Panel | Prepared) -> Prepared:
-        """Match labels, fit the first step and form the windows. y may be traced.
+        """Fit the first step and compute the windows' correlations, so that later calls can reuse them.
 
-        Data prepared by another model keep their first step if it is of the same kind.
+        Like `loglik`, `filter`, `simulate` and `estimate`, this needs float64 and accepts traced data.
+
+        Args:
+            panel: The returns. Data prepared by another model keep their first step if it is of the same
+                kind.
+
+        Returns:
+            A `Prepared` object, which `fit`, `estimate`, `filter` and `loglik` accept in place of the panel.
+
+        Examples:
+            >>> import jax
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> with jax.enable_x64(True):
+            ...     data = sj.SpatialDCC(dynamics="engle").prepare(panel)
+            >>> sj.SpatialDCC(dynamics="engle").fit(data).converged
+            True
         """
         require_float64()
         if isinstance(panel, Prepared) and panel.origin == self._origin():
@@ -272,16 +310,33 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
         first: FirstStep | None = None,
         matrices: Params | None = None,
     ) -> Prepared:
-        """Data with given marginals. R comes from the `first_dates`, unless a fit gives its `matrices`."""
+        """Prepare data with known marginals. R comes from the `first_dates`, unless `matrices` holds it."""
         recipe, sample = self._recipe(panel.units, self._has_gaps(panel.y)), self._sample(panel)
         rows = sample if is_staged(panel) else sample.padded()
         system, variances = binding.bound(recipe, rows, len(panel.times), marginals, first_dates, matrices)
         return Prepared(panel, sample, marginals, first, recipe, system, variances, self._origin())
 
     def loglik(self, params: Params, data: Panel | Prepared) -> Scalar:
-        """The full log-likelihood of y, or minus infinity where the filter fails.
+        """Compute the log-likelihood of y at given parameters of the correlations.
 
-        The dates of the first window count only with their marginal densities, if there are any.
+        It covers both steps, and is the full likelihood even if the model is estimated by a composite one.
+        The first `window` dates contribute only their marginal densities, if the model has marginals.
+
+        Args:
+            params: The parameters of the second step, by name.
+            data: A panel, to which the first step is then fitted, or the result of `prepare`.
+
+        Returns:
+            A scalar array, which is minus infinity if the filter fails.
+
+        Examples:
+            >>> import jax
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> with jax.enable_x64(True):
+            ...     print(np.isclose(fit.model.loglik(fit.params, panel), fit.loglik))
+            True
         """
         data = self.prepare(data)
         if data.recipe.pairs is not None:
@@ -291,10 +346,27 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
         )
 
     def filter(self, params: Params, data: Panel | Prepared, *, state: Params | None = None) -> Filtered:
-        """Run the filter from R, or on from the `state` of an earlier run, whose first step and R it keeps.
+        """Compute the conditional correlations and variances at given parameters.
 
-        The paths are `R`, `mean_correlation`, `sigma2`, `u`, and the term `spatial` or Engle's `Q`. With a
-        composite likelihood there are no matrices among them. Row t uses data before t.
+        Args:
+            params: The parameters of the second step, by name.
+            data: A panel, or the result of `prepare`.
+            state: The `state` of an earlier run, to continue on later dates with its first step and its R. By
+                default the filter starts at R.
+
+        Returns:
+            A `Filtered`. Its paths are `R` (T, N, N), `mean_correlation` (T,), `sigma2` and `u` (T, N), and
+            either the term `spatial` or Engle's `Q` (T, N, N). A composite likelihood keeps no matrices. The
+            matrices and variances in row t use only data before t.
+
+        Examples:
+            >>> import jax
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> with jax.enable_x64(True):
+            ...     output = sj.SpatialDCC(dynamics="engle").filter({"a": 0.05, "b": 0.9}, panel)
+            >>> output.paths["R"].shape
+            (79, 3, 3)
         """
         if state is not None:
             return self._resumed(params, data, state)
@@ -323,7 +395,7 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
         return jax.device_put(dataclasses.replace(output, paths=output.paths | paths, state=state))
 
     def _matrices(self, data: Prepared) -> Params:
-        """The long-run matrices that came from the sample, which later dates need."""
+        """The long-run matrices estimated from the sample, which are needed to filter later dates."""
         return {name: getattr(data.system, name) for name in data.recipe.matrix_names()}
 
     def _resumed(self, params: Params, data: Panel | Prepared, state: Any) -> Filtered:
@@ -361,17 +433,32 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
         X: Any = None,
         names: Any = None,
     ) -> tuple[Panel, dict[str, Array]]:
-        """Draw a panel, and return it with the true paths.
+        """Simulate a panel from the model at given parameters.
+
+        The target must be "factor" or a matrix, because there is no sample to estimate R from.
 
         Args:
-            params: Those of the correlations.
+            params: The parameters of the second step, by name.
             key: A key from `jax.random.key`.
             periods: The number of dates.
-            marginals: The parameters of the first step. Without them the series are standardised.
-            units: Labels or a number. The default is the units of the distances, the target or c.
-            times: The dates.
+            marginals: The parameters of the first step. Without them the series have mean zero and variance
+                one.
+            units: Labels, or the number of series. The default is taken from the distances, the target or c.
+            times: Labels for the dates.
             X: Regressors for the marginals' means, (periods, N, K).
-            names: Their names.
+            names: The names of the regressors.
+
+        Returns:
+            The panel, and a dict of the true paths: `R` (T, N, N), `mean_correlation` (T,), `sigma2` and `u`
+            (T, N).
+
+        Examples:
+            >>> import jax
+            >>> truth = {"alpha": 0.8, "beta": 0.1, "c": [0.8, 0.7, 0.6]}
+            >>> with jax.enable_x64(True):
+            ...     panel, paths = sj.SpatialDCC().simulate(truth, jax.random.key(0), 100)
+            >>> panel.y.shape, paths["R"].shape
+            ((100, 3), (100, 3, 3))
         """
         require_float64()
         if self.target in ("sample", "shrunk"):
@@ -424,7 +511,7 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
         estimated = {name for name in layout.shapes if free[layout.slices[name]].any()}
         if len(panel.units) == 2 and ({"beta", "gamma", "c"} <= estimated) and not is_traced(request):
             raise InputError(
-                "With two series there is one distance, so gamma cannot be told from beta. Use "
+                "With two series there is one distance, so gamma and beta are not both identified. Use "
                 'dynamics="tse-tsui".'
             )
         return data, request
@@ -465,10 +552,30 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
         max_iterations: int | None = None,
         std_errors: bool = False,
     ) -> tuple[Params, Status]:
-        """The traceable core of `fit`, with the same options. The status covers both steps.
+        """Estimate the model as `fit` does, in a form that works under `jit` and in `sj.replicate`.
 
-        Its `loglik` is what was maximised, which may be composite. With `std_errors`, it also holds the
-        sandwich standard errors, which account for the first step.
+        Args:
+            data: A panel, or the result of `prepare`.
+            start: Starting values, by name.
+            fixed: Parameters to fix, with their values.
+            bounds: A pair (low, high) for each parameter whose range is to be narrowed.
+            starts: How many starting values of the persistence to try, as in `fit`.
+            max_iterations: The largest number of likelihood evaluations in one optimiser run.
+            std_errors: Whether to put sandwich standard errors, which account for the first step, in the
+                status.
+
+        Returns:
+            The estimates of the second step as a dict of arrays, and a `Status` that covers both steps. The
+            status's `loglik` is the function that was maximised, which may be a composite likelihood.
+
+        Examples:
+            >>> import jax
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> with jax.enable_x64(True):
+            ...     params, status = sj.SpatialDCC(dynamics="engle").estimate(panel)
+            >>> round(float(params["a"]), 2), bool(status.converged)
+            (0.17, True)
         """
         return self._estimate(data, Options(start, fixed, bounds, starts, max_iterations, False), std_errors)
 
@@ -487,46 +594,55 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
         """Estimate the marginals and then the correlations, each by maximum likelihood.
 
         Args:
-            panel: The data.
-            start: Starting values. With any of the dynamic parameters among them, no other memory is tried.
-            fixed: Values to fix. Part of c is fixed by label.
+            panel: The returns, or the result of `prepare`.
+            start: Starting values, by name. If they include a coefficient of the recursion, no other starting
+                value of the persistence is tried.
+            fixed: Parameters to fix, with their values. Single entries of c are fixed by label.
             bounds: A pair (low, high) that narrows a parameter's range, as in `{"alpha": (0.5, None)}`.
-            starts: How many starting values of the memory to try, up to 3. The default is one, and all three
-                if another memory comes near its maximum.
-            covariance: "sandwich" accounts for the first step. The quicker "hessian" and "opg" do not.
-            max_iterations: The most evaluations in one run of the optimiser.
-            progress: Whether to show progress. By default a long fit does, in a terminal or a notebook.
+            starts: How many starting values of the persistence to try, up to 3. By default one is tried, and
+                the others only if a quite different persistence fits nearly as well.
+            covariance: "sandwich" accounts for the first step. The faster "hessian" and "opg" treat it as
+                known.
+            max_iterations: The largest number of likelihood evaluations in one optimiser run.
+            progress: Whether to show progress. By default a long fit shows it in a terminal or a notebook.
 
         Returns:
-            The labelled result. The first step is its `marginals`.
+            A `DCCFit`. Its `marginals` is the fit of the first step.
 
         Examples:
             >>> growth, _ = sj.examples.us_income()
-            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, :3])
-            >>> sj.SpatialDCC(dynamics="engle").fit(panel).correlations(2009).shape
-            (3, 3)
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> fit.converged, fit.correlations(2009).shape
+            (True, (3, 3))
         """
         return self._fit(panel, Options(start, fixed, bounds, starts, max_iterations), covariance, progress)
 
     def evaluate(
         self, panel: Panel, window: int, refit: int | None = None, *, expanding: bool = False, **options: Any
     ) -> evaluation.CovarianceEvaluation:
-        """Forecast the covariances of each date after the first `window` dates, from the dates before it.
+        """Make rolling one-step forecasts of the covariance matrix, for every date after the first sample.
+
+        Each forecast uses only earlier dates. Between two estimations the parameters stay fixed, and the
+        filter takes in each new observation.
 
         Args:
-            panel: The returns. Regressors count as known a date in advance.
-            window: The number of dates in each estimation sample.
-            refit: Estimate anew after this many dates, or only once. In between, the filter runs on.
-            expanding: Keep all earlier dates in the sample.
+            panel: The returns. Any regressors are treated as known one date in advance.
+            window: The number of dates in each estimation sample. It is unrelated to the model's `window`.
+            refit: The number of dates after which both steps are estimated again. By default they are
+                estimated only once.
+            expanding: Whether each sample starts at the first date, instead of rolling forward.
             **options: Passed to `fit`.
 
         Returns:
-            The forecasts' log scores, with their covariances, portfolios and value at risk.
+            A `CovarianceEvaluation`, with the covariances, log scores, portfolios and value at risk of
+            the `T - window` target dates.
 
         Examples:
             >>> growth, _ = sj.examples.us_income()
-            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, :3])
-            >>> sj.SpatialDCC(dynamics="engle").evaluate(panel, window=70).portfolio().shape
-            (9, 3)
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> rolling = sj.SpatialDCC(dynamics="engle").evaluate(panel, window=70)
+            >>> len(rolling.scores), rolling.covariances(2009).shape
+            (9, (3, 3))
         """
         return evaluation.evaluate(self, self._checked(panel), window, refit, expanding, options)

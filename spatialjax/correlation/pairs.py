@@ -16,12 +16,12 @@ from spatialjax.core.densities import unit_variance_log_density
 from spatialjax.core.recursion import decayed
 from spatialjax.correlation.system import Correlations
 
-# All pairs are used up to this many. More add little, since they overlap.
+# All pairs are used if there are at most this many. Further pairs add little, since they overlap.
 _ENOUGH = 1000
 
 
 def chosen(units: pd.Index, squares: Float[np.ndarray, "N N"] | None) -> Int[np.ndarray, "2 P"]:
-    """Each series with the next few in the order of the labels, and with its nearest by any distances."""
+    """Pair each series with the next few in the order of the labels, and with its nearest neighbour."""
     size = len(units)
     if size * (size - 1) // 2 <= _ENOUGH:
         return np.array(np.triu_indices(size, 1))
@@ -49,7 +49,7 @@ def _surprises(
         return found
 
     def from_one(k: int) -> Array:
-        """The other series is its regression on this one, plus noise that brings no surprise."""
+        """Predict the missing series by its regression on series k. The error's variance is as expected."""
         slope = moments[:, 2:] / moments[:, k : k + 1]
         parts = [jnp.ones_like(slope), slope**2][:: 1 - 2 * k]
         return found[:, k : k + 1] * seen[:, k : k + 1] * jnp.concatenate([*parts, slope], axis=1)
@@ -58,7 +58,7 @@ def _surprises(
 
 
 def log_densities(system: Correlations, params: Params) -> Float[Array, " T"]:
-    """The pairs' mean log density at each date, times N / 2, which makes it the size of the full one."""
+    """The pairs' mean log density at each date, times N / 2 to put it on the scale of the full likelihood."""
     pairs, start = system.pairs, system.window
     assert pairs is not None
     u, seen = (

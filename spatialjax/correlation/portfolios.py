@@ -1,4 +1,4 @@
-"""Portfolios of least variance, and the comparison of models by them (Engle and Colacito, 2006)."""
+"""Minimum-variance portfolios, and their use to compare models (Engle and Colacito, 2006)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +21,7 @@ _GLOBAL, _AVERAGE = "minimum variance", "average of hedges"
 def among(
     matrices: Float[np.ndarray, "T N N"], observed: Bool[np.ndarray, "T N"]
 ) -> Float[np.ndarray, "T N N"]:
-    """Each missing series becomes an independent one of variance one, which affects no other."""
+    """Replace each missing series by an independent one of variance one, which affects no other series."""
     return np.where(observed[:, :, None] & observed[:, None, :], matrices, np.eye(observed.shape[1]))
 
 
@@ -48,7 +48,7 @@ def portfolio_weights(
 
 
 def _returns(fit: Any, first: int) -> Float[np.ndarray, "later N+1"]:
-    """What each hedge and the minimum-variance portfolio returned, about its expected value."""
+    """The realised return of each hedge and of the minimum-variance portfolio, less its expected value."""
     residuals = (fit.paths["u"] * np.sqrt(fit.paths["sigma2"])).to_numpy()
 
     def realised(matrices: Any, rows: Any) -> Any:
@@ -63,25 +63,61 @@ def _returns(fit: Any, first: int) -> Float[np.ndarray, "later N+1"]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PortfolioComparison(Report, Saved):
-    """The result of `compare_portfolios`, which prints as its summary.
+    """The realised volatilities of several models' portfolios, from `compare_portfolios`.
+
+    Printing it shows its summary.
 
     Attributes:
-        volatilities: For "in_sample", and "out_of_sample" if dates were appended, the root mean square of
-            each portfolio's unexpected return, with a column for each model.
+        volatilities: A DataFrame for "in_sample", and one for "out_of_sample" if dates were appended. It
+            holds the root mean square of each portfolio's unexpected return, with a row for the hedge of each
+            unit, a row for the minimum-variance portfolio, and a column for each model.
         spans: The dates of each sample.
+
+    Examples:
+        >>> growth, _ = sj.examples.us_income()
+        >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+        >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+        >>> sj.compare_portfolios(engle=fit).volatilities["in_sample"].shape
+        (4, 1)
     """
 
     volatilities: dict[str, pd.DataFrame]
     spans: dict[str, pd.Index]
 
     def table(self, sample: str = "in_sample") -> pd.DataFrame:
-        """Table 7 of Otranto et al. (2014): each row's volatilities, with the lowest as 100."""
+        """Tabulate the volatilities, with the lowest of each row as 100 (Otranto et al., 2014, Table 7).
+
+        Args:
+            sample: "in_sample", or "out_of_sample" for the dates added with `fit.append`.
+
+        Returns:
+            A DataFrame with a column for each model. Its rows are the hedge of each unit, the "average of
+            hedges" and the "minimum variance" portfolio.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> list(sj.compare_portfolios(engle=fit).table().index[-2:])
+            ['average of hedges', 'minimum variance']
+        """
         found = self.volatilities[choose("sample", sample, self.volatilities)]
         found = 100 * found.div(found.min(axis=1), axis=0)
         return pd.concat([found.iloc[:-1], found.iloc[:-1].mean().to_frame(_AVERAGE).T, found.iloc[-1:]])
 
     def summary(self) -> Summary:
-        """The report."""
+        """Format the tables of all samples for printing.
+
+        Returns:
+            A `Summary`, which also converts to LaTeX, HTML and Markdown.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> "minimum variance" in sj.compare_portfolios(engle=fit).summary().as_text()
+            True
+        """
         rows, notes = (
             [],
             ["Each unit's row is the portfolio that hedges it. The lowest volatility of a row is 100."],
@@ -98,10 +134,28 @@ class PortfolioComparison(Report, Saved):
 
 
 def compare_portfolios(*fits: Any, **named: Any) -> PortfolioComparison:
-    """Compare `SpatialDCC` fits by the volatility that their portfolios realised.
+    """Compare `SpatialDCC` fits by the realised volatility of the portfolios that they imply.
 
-    Give the fits as for `sj.compare`. Dates added with `fit.append` are out of sample. The longest window is
-    left out.
+    Better covariance forecasts give less volatile portfolios. Dates added with `fit.append` are reported
+    separately, as out of sample. The first dates, up to the longest `window` among the fits, are left out.
+
+    Args:
+        *fits: Fits to the same panel, or one list or dict of them.
+        **named: Fits under the names that head their columns.
+
+    Returns:
+        A `PortfolioComparison`.
+
+    Examples:
+        >>> growth, _ = sj.examples.us_income()
+        >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+        >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+        >>> comparison = sj.compare_portfolios(engle=fit, spatial=sj.SpatialDCC("garch").fit(panel))
+        >>> comparison.table().shape
+        (5, 2)
+
+    References:
+        Engle and Colacito (2006).
     """
     found = named_fits(fits, named)
     first = next(iter(found.values()))

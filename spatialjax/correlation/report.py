@@ -1,4 +1,4 @@
-"""From the two steps' searches to a labelled result, with a warning for all that is amiss."""
+"""Assemble a `DCCFit` and its warnings from the optimiser's results for both steps."""
 
 import functools
 from collections.abc import Iterator
@@ -110,7 +110,7 @@ def _remarks(model: Any, data: Prepared, places: Any, marginals: Any) -> Iterato
 
 
 def data_problems(model: Any, panel: Panel) -> list[Problem]:
-    """The warnings that come before the search."""
+    """The warnings about the data, which are given before estimation starts."""
     moving_mean = model.volatility is not None and bool(model.volatility.on(panel).slopes)
     found, seen = checks.data_problems(panel, model.volatility is None, moving_mean), ~np.isnan(panel.y)
     if not seen.all() and len(
@@ -131,13 +131,13 @@ def data_problems(model: Any, panel: Panel) -> list[Problem]:
 
 
 def _indefinite(system: Correlations, params: Params) -> Iterator[Problem]:
-    """Only a positive definite constant keeps Q so whatever the data."""
+    """Warn if the recursion's constant is not positive definite, since some data then make Q indefinite."""
     if not system.is_linear_in_target and np.linalg.eigvalsh(system.intercept(params))[0] < -1e-9:
         name = "g" if system.asymmetric else "gamma"
         message = (
-            f"{name} is so large that the constant in the recursion of Q is not positive definite. Q is so "
-            "at every date of the sample, but later dates and simulations could fail. bounds= can limit "
-            f"{name}."
+            f"{name} is so large that the constant in the recursion of Q is not positive definite. Q itself "
+            "is positive definite at every date of the sample, but later dates and simulations could fail. "
+            f"Use bounds= to limit {name}."
         )
         yield StabilityWarning, message
 
@@ -149,7 +149,7 @@ def _corrected_scores(recipe: Recipe, sample: Sample, first: FirstStep | None, s
 def assemble(solved: Solved, covariance: str) -> tuple[DCCFit, list[Problem]]:
     model, data, solution = solved.model, on_host(solved.data), solved.solution
     panel, units, recipe = data.panel, data.panel.units, data.recipe
-    # These were given before the search.
+    # These warnings were already given before estimation.
     given = data_problems(model, panel)
     marginals, problems = None, []
     if data.first is not None:

@@ -33,9 +33,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The most numbers in the matrices that are filtered anew at one time.
+# When the matrices have to be filtered again, this many entries are computed at a time.
 _BLOCK = 4_000_000
-# A series that is missing at this many last dates has ended, and is not merely on holiday.
+# A series that is missing at all of this many final dates is taken to have ended.
 _ENDED = 10
 
 
@@ -53,13 +53,24 @@ def labelled_output(model: Any, data: Any, params: Params) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class CovarianceForecast(Saved):
-    """Means given the data up to `origin`. Rows are target dates, or horizons, and then units.
+    """Forecasts of the covariance matrix for the dates after a panel, from `DCCFit.forecast`.
+
+    Rows are labelled by target date, or by horizon if the panel's dates cannot be continued.
 
     Attributes:
-        origin: The last date that was known.
-        covariances: The means of the conditional covariances.
-        correlations: The means of R[t], which beyond one date are not quite those of `covariances`.
-        variances: The diagonals of `covariances`, dates by units.
+        origin: The last date of the data.
+        covariances: The expected covariance matrices, (horizon * N, N), with rows by date and unit.
+        correlations: The expected R[t], in the same layout. Beyond one step they differ slightly from the
+            correlations that `covariances` implies.
+        variances: The diagonals of `covariances`, (horizon, N).
+
+    Examples:
+        >>> growth, _ = sj.examples.us_income()
+        >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+        >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+        >>> forecast = fit.forecast()
+        >>> int(forecast.origin), forecast.covariances.loc[2010].shape
+        (2009, (3, 3))
     """
 
     origin: Any
@@ -68,7 +79,22 @@ class CovarianceForecast(Saved):
     variances: pd.DataFrame
 
     def portfolio(self, hedge: Any = None, *, expected: Any = None) -> pd.DataFrame:
-        """The weights of least variance for each target date. The options are those of `DCCFit.portfolio`."""
+        """Compute the minimum-variance weights for each target date. By default they sum to one.
+
+        Args:
+            hedge: A unit that gets weight one, while the others hedge it.
+            expected: Expected returns by unit. The portfolio then has an expected return of one.
+
+        Returns:
+            A DataFrame of target dates by units.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> fit.forecast().portfolio().round(2).loc[2010].tolist()
+            [-0.14, -0.72, 1.86]
+        """
         index, units = self.variances.index, self.variances.columns
         stack = self.covariances.to_numpy().reshape(-1, len(units), len(units))
         weights = portfolio_weights(stack, units, hedge, expected, self.variances.notna().to_numpy())
@@ -77,16 +103,27 @@ class CovarianceForecast(Saved):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DCCFit(Fit):
-    """The result of `SpatialDCC.fit`. Matrices by date have a row for each date and unit.
+    """The estimates and conditional correlations of a `SpatialDCC`.
+
+    It also has the attributes and methods of every `Fit`, such as `params`, `std_errors` and `summary()`.
 
     Attributes:
-        marginals: The first step, or None.
-        window: The number of first dates that stay at R.
-        target: R.
-        distances: The distances, or None without a spatial term, like the next two.
-        kernel: W.
-        bandwidth: The width of W's kernel.
-        long_run: The matrices that the recursion takes from the sample.
+        paths: `R` and either `spatial` or Engle's `Q`, each (T * N, N) with rows by date and unit;
+            `mean_correlation`, (T,); and `sigma2` and `u`, (T, N). A composite likelihood keeps no matrices.
+        marginals: The `GarchFit` of the first step, or None.
+        window: The number of initial dates at which R[t] = R.
+        target: The target matrix R, (N, N).
+        distances: The distances, (N, N). This and the next two are None without a spatial term.
+        kernel: The weights W, (N, N).
+        bandwidth: The bandwidth of W.
+        long_run: The (N, N) matrices that the recursion takes from the sample, by name.
+
+    Examples:
+        >>> growth, _ = sj.examples.us_income()
+        >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+        >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+        >>> fit.target.round(2).loc["California"].tolist()
+        [1.0, 0.81, 0.86]
     """
 
     marginals: GarchFit | None
@@ -111,7 +148,7 @@ class DCCFit(Fit):
         return self.paths[name].to_numpy().reshape(-1, *self.target.shape)
 
     def _blocks(self, rows: Any, name: str = "R") -> Iterator[tuple[Any, Float[np.ndarray, "B N N"]]]:
-        """Positions in `rows`, with their matrices. After a composite likelihood they are filtered anew."""
+        """Yield positions in `rows` with their matrices, which are filtered again if they are not stored."""
         if name in self.paths:
             yield np.arange(len(rows)), self._stack(name)[rows]
             return
@@ -173,19 +210,83 @@ class DCCFit(Fit):
         return ~np.isnan(self.paths["u"].to_numpy()[rows])
 
     def correlations(self, dates: Any = None) -> pd.DataFrame:
-        """R[t] at one date, or stacked for several. It uses the data before that date."""
+        """Return the conditional correlation matrices R[t]. Each uses only the data before its date.
+
+        Args:
+            dates: One date, a list of dates or `slice(first, last)`. The default is all dates.
+
+        Returns:
+            A DataFrame of units by units for one date. For several dates the matrices are stacked, with rows
+            indexed by date and unit.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> fit.correlations(2009).round(2).loc["California"].tolist()
+            [1.0, 0.87, 0.91]
+        """
         return self._at(dates, self._quantity("correlations"))
 
     def covariances(self, dates: Any = None) -> pd.DataFrame:
-        """The conditional covariances of y. They are NaN for a series that has not yet begun."""
+        """Return the conditional covariance matrices of y. Each uses only the data before its date.
+
+        Entries are NaN for a series that has not yet begun.
+
+        Args:
+            dates: One date, a list of dates or `slice(first, last)`. The default is all dates.
+
+        Returns:
+            A DataFrame of units by units for one date. For several dates the matrices are stacked, with rows
+            indexed by date and unit.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> np.allclose(np.diag(fit.covariances(2009)), fit.paths["sigma2"].loc[2009])
+            True
+        """
         return self._at(dates, self._covariances)
 
     def spatial_shares(self, dates: Any = None) -> pd.DataFrame:
-        """The term `gamma * W * Psi[t-1]` as a percentage of R[t]. It is zero in the first window."""
+        """Return the spatial term `gamma * W * Psi[t-1]` as a percentage of R[t], entry by entry.
+
+        It needs `dynamics="spatial"`, and is zero at the first `window` dates.
+
+        Args:
+            dates: One date, a list of dates or `slice(first, last)`. The default is all dates.
+
+        Returns:
+            A DataFrame of units by units for one date. For several dates the matrices are stacked, with rows
+            indexed by date and unit.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC("garch").fit(panel)
+            >>> np.allclose(np.diag(fit.spatial_shares(2009)), 100 * fit.params["gamma"])
+            True
+        """
         return self._at(dates, self._shares)
 
     def average(self, of: str = "correlations", dates: Any = None) -> pd.DataFrame:
-        """The mean of "correlations", "covariances" or "spatial_shares" over the dates after the window."""
+        """Average the conditional matrices over time, leaving out the first `window` dates.
+
+        Args:
+            of: "correlations", "covariances" or "spatial_shares".
+            dates: One date, a list of dates or `slice(first, last)`. The default is all dates.
+
+        Returns:
+            A DataFrame of units by units.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> fit.average(dates=slice(1990, 2009)).round(2).loc["California"].tolist()
+            [1.0, 0.76, 0.81]
+        """
         values, rows = self._quantity(of), select_dates(self.panel.times, dates)[0]
         rows, units = rows[rows >= self.window], self.panel.units
         if not len(rows):
@@ -208,7 +309,24 @@ class DCCFit(Fit):
         return found
 
     def diagnostics(self, lags: int = 10) -> pd.DataFrame:
-        """Tests for autocorrelation, ARCH and correlation left in u, over the symmetric root of R[t]."""
+        """Test for autocorrelation and ARCH effects that remain in the decorrelated residuals.
+
+        These are the standardised residuals u[t], multiplied by the inverse symmetric square root of R[t].
+
+        Args:
+            lags: The number of lags in the Ljung-Box and ARCH-LM tests.
+
+        Returns:
+            A DataFrame by unit, with the columns `ljung_box`, `ljung_box_p`, `arch_lm`, `arch_lm_p` and
+            `cross_correlation`, which is the unit's mean correlation with the others.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> fit.diagnostics(lags=5).shape
+            (3, 5)
+        """
         u = self.paths["u"]
 
         def whitened(matrices: Any, rows: Any) -> Any:
@@ -220,20 +338,64 @@ class DCCFit(Fit):
         return serial_tests(pd.DataFrame(white, u.index[self.window :], u.columns), lags)
 
     def linkage(self, of: str = "correlations") -> Float[np.ndarray, "N-1 4"]:
-        """Ward's clustering by the average "correlations" or "spatial_shares", in scipy's form."""
+        """Cluster the units hierarchically by Ward's method.
+
+        Two units with the average similarity s are at the distance `sqrt(2 (1 - s / largest s))`.
+
+        Args:
+            of: The similarity, "correlations" or "spatial_shares".
+
+        Returns:
+            A linkage matrix for `scipy.cluster.hierarchy`, (N - 1, 4).
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> fit.linkage().shape
+            (2, 4)
+        """
         return clusters.ward(self.average(choose("similarity", of, ("correlations", "spatial_shares"))))
 
     def clusters(self, count: int, of: str = "correlations") -> pd.Series:
-        """Each unit's group, from 1, when `linkage` is cut into `count`."""
+        """Divide the units into groups, by cutting the tree of `linkage`.
+
+        Args:
+            count: The number of groups.
+            of: The similarity, "correlations" or "spatial_shares".
+
+        Returns:
+            A Series by unit, with group numbers from 1.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> fit.clusters(2).to_dict()
+            {'California': 1, 'Colorado': 2, 'Connecticut': 1}
+        """
         return clusters.cut(self.linkage(of), self.panel.units, count)
 
     def portfolio(self, hedge: Any = None, *, expected: Any = None, dates: Any = None) -> pd.DataFrame:
-        """The weights of least variance at each date, from the data before it.
+        """Compute the minimum-variance weights at each date, from that date's conditional covariances.
 
-        By default they sum to one. With `hedge`, that unit has weight one and the others hedge it. With
-        `expected` returns by unit, the portfolio's expected return is one. A series that is missing at a
-        date has no weight then, and the weights are NaN where that leaves no such portfolio. For the date
-        after the panel, use `forecast().portfolio()`.
+        By default the weights sum to one. A series that is missing at a date gets no weight, and the weights
+        are NaN if no such portfolio then exists. For the date after the panel, use `forecast().portfolio()`.
+
+        Args:
+            hedge: A unit that gets weight one, while the others hedge it.
+            expected: Expected returns by unit. The portfolio then has an expected return of one.
+            dates: One date, a list of dates or `slice(first, last)`. The default is all dates.
+
+        Returns:
+            A DataFrame of dates by units, or a Series by unit for one date.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> fit.portfolio(hedge="California", dates=2009).round(2).tolist()
+            [1.0, -0.32, -0.57]
         """
         rows, single = select_dates(self.panel.times, dates)
 
@@ -249,23 +411,27 @@ class DCCFit(Fit):
     def value_at_risk(
         self, weights: Any = None, level: float = 0.99, *, method: str = "model"
     ) -> risk.ValueAtRisk:
-        """The loss that a portfolio exceeds with probability `1 - level`, a date ahead, and tests of it.
+        """Compute a portfolio's one-step value at risk at each date, and backtest it.
+
+        The value at risk is the loss that is exceeded with probability `1 - level`.
 
         Args:
-            weights: A weight for each series, by label or in the panel's order, or a frame of them by date
-                such as `portfolio()`. The default is equal weights. A missing series returns nothing.
-            level: The probability that the loss is smaller.
-            method: "model" takes the quantile of the model's normal or t errors, and "empirical" that of the
-                portfolio's standardised returns in the estimation sample.
+            weights: The portfolio: a weight for each series, by label or in the order of the panel, or a
+                DataFrame of dates by units such as `portfolio()` returns. The default is equal weights. A
+                missing series contributes a return of zero.
+            level: The probability that the loss is below the value at risk.
+            method: "model" uses the quantile of the model's normal or t distribution. "empirical" uses the
+                quantile of the portfolio's standardised returns in the estimation sample.
 
         Returns:
-            The value at risk at each date after the window, and for the date after the panel. Appended dates
-            are tested apart, as out of sample.
+            A `ValueAtRisk`, which covers each date after the first `window` and the date after the panel.
+            Appended dates are tested separately, as out of sample.
 
         Examples:
             >>> growth, _ = sj.examples.us_income()
-            >>> fit = sj.SpatialDCC(dynamics="engle").fit(sj.Panel.from_wide(growth.to_frame().iloc[:, :3]))
-            >>> list(fit.value_at_risk({"Alabama": 0.5, "Arizona": 0.5}, level=0.9).path)
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> list(fit.value_at_risk({"California": 0.5, "Colorado": 0.5}, level=0.9).path)
             ['value_at_risk', 'return', 'exceeded']
         """
         return risk.of_fit(self, weights, level, method)
@@ -286,7 +452,22 @@ class DCCFit(Fit):
         return recipe.system(u, u[:, 0], matrices, marginals, None, observed)
 
     def append(self, panel: Panel) -> Self:
-        """Filter on through later dates, with the estimates, R and W unchanged."""
+        """Extend the filter to later dates, keeping the estimates, R and W unchanged.
+
+        Args:
+            panel: The dates that follow the fit's, for the same units.
+
+        Returns:
+            A new `DCCFit` whose panel and paths include those dates. `nobs` and `loglik` still describe the
+            estimation sample.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> longer = sj.SpatialDCC(dynamics="engle").fit(panel[:70]).append(panel[70:])
+            >>> longer.nobs, len(longer.paths["mean_correlation"])
+            (70, 79)
+        """
         whole = self.model._checked(extended(self.panel, panel), resumed=True)
         with jax.enable_x64(True):
             output = labelled_output(self.model, self._data(whole), self.params)
@@ -295,7 +476,24 @@ class DCCFit(Fit):
         return dataclasses.replace(self, marginals=self.marginals and self.marginals.append(panel), **output)
 
     def simulate(self, key: PRNGKeyArray | int, periods: int | None = None) -> tuple[Panel, dict[str, Array]]:
-        """Draw a panel and its true paths, from the sample's first variances and by default as long."""
+        """Simulate a panel from the fitted model, starting at R and at the sample's first variances.
+
+        Args:
+            key: A key from `jax.random.key`, or an integer seed.
+            periods: The number of dates. The default is the length of the estimation sample.
+
+        Returns:
+            The panel, and a dict of the true paths: `R` (T, N, N), `mean_correlation` (T,), `sigma2` and `u`
+            (T, N).
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> simulated, paths = fit.simulate(0)
+            >>> simulated.y.shape, paths["R"].shape
+            ((79, 3), (79, 3, 3))
+        """
         blank, first = (
             blank_like(self.panel, self.nobs if periods is None else periods),
             self.paths["sigma2"].bfill().to_numpy()[0],
@@ -312,10 +510,26 @@ class DCCFit(Fit):
         return Panel(y, blank.X, blank.axes), paths
 
     def forecast(self, horizon: int = 1, *, draws: int = 2000, seed: int = 0) -> CovarianceForecast:
-        """The covariances of the dates after the panel.
+        """Forecast the covariance matrices of the dates after the panel.
 
-        The first is exact, and later ones average `draws` futures, simulated from `seed`. A series
-        that is missing at the last ten dates has ended: its forecasts are NaN, and portfolios do not hold it.
+        The one-step forecast and all variances are exact. Correlations further ahead come from simulated
+        paths. A series that is missing at the last ten dates is taken to have ended: its forecasts are NaN,
+        and it gets no weight in portfolios.
+
+        Args:
+            horizon: The number of dates to forecast.
+            draws: The number of simulated paths.
+            seed: The seed of the simulation.
+
+        Returns:
+            A `CovarianceForecast`, with `covariances`, `correlations` and `variances` by target date.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> fit.forecast().correlations.loc[2010].round(2).loc["California"].tolist()
+            [1.0, 0.93, 0.95]
         """
         index, units = targets(self.panel.times, horizon), self.panel.units
         draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed, 0)
@@ -347,8 +561,8 @@ class DCCFit(Fit):
             )
         if (ended := ~self._observed(slice(-_ENDED, None)).any(axis=0)).any():
             warn(
-                f"{listing(units[ended])} lack(s) the last {_ENDED} dates, and so get(s) no forecast and no "
-                "weight in a portfolio for the next date.",
+                f"The last {_ENDED} dates are missing for {listing(units[ended])}. Such a series gets no "
+                "forecast and no weight in a portfolio for the next date.",
                 InferenceWarning,
             )
             for stack in (covariances, correlations):
@@ -362,11 +576,25 @@ class DCCFit(Fit):
         )
 
     def test_spatial(self, replications: int | None = None, *, seed: int = 0) -> spatial_test.SpatialTest:
-        """The likelihood ratio test of gamma = 0.
+        """Test the hypothesis of no spatial effect, gamma = 0, by a likelihood ratio.
 
-        Its p-value is from the even mixture of zero and chi-squared(1). That fails where the bandwidth is
-        estimated or another parameter is on a bound, and then, or if `replications` is given, it is from a
-        bootstrap (199).
+        Zero is a bound of gamma, so the p-value comes from the 50:50 mixture of a point mass at zero and
+        chi-squared(1). That distribution does not apply if the bandwidth is estimated, or if another
+        parameter is on a bound under the null. A parametric bootstrap with 199 replications is then used.
+
+        Args:
+            replications: The number of bootstrap replications. Giving it always selects the bootstrap.
+            seed: The seed of the bootstrap.
+
+        Returns:
+            A `SpatialTest`, with the `statistic`, its `p_value` and a `robust_p_value`.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> test = sj.SpatialDCC("garch").fit(panel, fixed={"c": [0.95, 0.88, 0.95]}).test_spatial()
+            >>> round(test.statistic, 1), round(test.p_value, 2), test.statistics is None
+            (3.1, 0.04, True)
         """
         with jax.enable_x64(True):
             return spatial_test.run(
@@ -374,7 +602,22 @@ class DCCFit(Fit):
             )
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Plot the "mean_correlation" over all pairs, or the variances "sigma2"."""
+        """Plot the mean correlation over time, or the conditional variances.
+
+        Args:
+            name: "mean_correlation" (the default), which averages all pairs, or "sigma2".
+            ax: Matplotlib axes to draw on. By default a new figure is made.
+
+        Returns:
+            The Matplotlib figure.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> len(fit.plot().axes)
+            1
+        """
         name = (
             "mean_correlation"
             if name is None
@@ -383,7 +626,23 @@ class DCCFit(Fit):
         return plot_paths({name: self.paths[name]}, self.title, ax)
 
     def plot_pairs(self, pairs: Any, of: str = "correlations", *, ax: "Axes | None" = None) -> "Figure":
-        """Plot the "correlations", "covariances" or "spatial_shares" of a pair of units, or of several."""
+        """Plot the conditional correlations of chosen pairs of units over time.
+
+        Args:
+            pairs: A pair of labels, or a list of up to ten pairs.
+            of: "correlations", "covariances" or "spatial_shares".
+            ax: Matplotlib axes to draw on. By default a new figure is made.
+
+        Returns:
+            The Matplotlib figure.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> fit.plot_pairs(("California", "Colorado")).axes[0].get_ylabel().lower()
+            'correlation'
+        """
         labels = {
             "correlations": "correlation",
             "covariances": "covariance",
@@ -398,7 +657,23 @@ class DCCFit(Fit):
     def plot_dendrogram(
         self, of: str = "correlations", *, count: int | None = None, ax: "Axes | None" = None
     ) -> "Figure":
-        """Plot `linkage`, with a colour for each of `count` groups if that number is given."""
+        """Plot the tree of the hierarchical clustering from `linkage`.
+
+        Args:
+            of: The similarity, "correlations" or "spatial_shares".
+            count: A number of groups, each of which then gets its own colour.
+            ax: Matplotlib axes to draw on. By default a new figure is made.
+
+        Returns:
+            The Matplotlib figure.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> fit.plot_dendrogram(count=2).axes[0].get_xlabel()
+            'Ward distance'
+        """
         return clusters.dendrogram(
             self.linkage(of), self.panel.units, count, f"Ward clusters by mean {of.replace('_', ' ')}", ax
         )

@@ -27,7 +27,7 @@ _ENOUGH = 5
 
 
 def coverage_tests(exceeded: Bool[np.ndarray, " T"], probability: float) -> dict[str, float]:
-    """Likelihood ratios: of the rate of exceedances, of their dependence on the date before, and of both."""
+    """Likelihood ratio tests of the rate of exceedances, of their independence over time, and of both."""
     from scipy import special
 
     def loglik(hits: Any, chance: float | None = None) -> float:
@@ -44,13 +44,27 @@ def coverage_tests(exceeded: Bool[np.ndarray, " T"], probability: float) -> dict
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ValueAtRisk(Report, Saved):
-    """A portfolio's value at risk a date ahead, as a positive loss in the units of y. It prints its tests.
+    """A portfolio's one-step value at risk, as a positive loss in the units of y.
+
+    Printing it shows the backtests.
 
     Attributes:
-        level: The probability of a smaller loss.
-        path: By date, the `value_at_risk`, the portfolio's `return`, and whether the loss `exceeded` it.
-        in_sample: The number of its first dates that were also used to estimate.
-        tomorrow: The value at risk for the date after the panel, or None if that needs weights or regressors.
+        level: The probability that the loss is below the value at risk.
+        path: A DataFrame by date, with the `value_at_risk`, the portfolio's `return`, and whether the loss
+            `exceeded` the value at risk.
+        in_sample: How many of the first rows of `path` belong to the estimation sample.
+        tomorrow: The value at risk for the date after the panel. It is None if the weights were given by date
+            or the panel has regressors, since their next values are unknown.
+
+    Examples:
+        >>> growth, _ = sj.examples.us_income()
+        >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+        >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+        >>> round(fit.value_at_risk(level=0.95).tomorrow, 1)
+        5.0
+
+    References:
+        Kupiec (1995) and Christoffersen (1998), for the tests.
     """
 
     level: float
@@ -59,14 +73,38 @@ class ValueAtRisk(Report, Saved):
     tomorrow: float | None
 
     def table(self) -> pd.DataFrame:
-        """The exceedances in and out of sample, with the p-values of their rate, independence, and both."""
+        """Count the exceedances, and test their rate and their independence.
+
+        Returns:
+            A DataFrame with the rows "in_sample" and "out_of_sample", where those have dates. Its columns are
+            `dates`, `exceedances`, `expected`, and the p-values `coverage_p` (Kupiec's test),
+            `independence_p` and `joint_p` (Christoffersen's tests).
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> fit.value_at_risk(level=0.9).table().round(1).loc["in_sample", "dates":"expected"].to_dict()
+            {'dates': 76.0, 'exceedances': 8.0, 'expected': 7.6}
+        """
         hits = self.path["exceeded"].to_numpy()
         samples = {"in_sample": hits[: self.in_sample], "out_of_sample": hits[self.in_sample :]}
         found = {name: coverage_tests(part, 1 - self.level) for name, part in samples.items() if len(part)}
         return pd.DataFrame.from_dict(found, orient="index")
 
     def summary(self) -> Summary:
-        """The report."""
+        """Format the backtests for printing.
+
+        Returns:
+            A `Summary`, which also converts to LaTeX, HTML and Markdown.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> "90% value at risk" in fit.value_at_risk(level=0.9).summary().as_text()
+            True
+        """
         table = self.table()
         rows = [
             [
@@ -79,7 +117,7 @@ class ValueAtRisk(Report, Saved):
             for name, row in table.iterrows()
         ]
         notes = ["The p-values are those of Kupiec's test of coverage, and of Christoffersen's two tests."]
-        notes += [f"With fewer than {_ENOUGH} expected exceedances they are rough."] * bool(
+        notes += [f"With fewer than {_ENOUGH} expected exceedances they are only approximate."] * bool(
             table["expected"].min() < _ENOUGH
         )
         details = (
@@ -89,7 +127,21 @@ class ValueAtRisk(Report, Saved):
         return Summary(f"{100 * self.level:g}% value at risk", details, {}, header, rows, tuple(notes))
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
-        """Plot the returns against minus the value at risk, and mark the exceedances."""
+        """Plot the portfolio's returns with minus the value at risk, and mark the exceedances.
+
+        Args:
+            ax: Matplotlib axes to draw on. By default a new figure is made.
+
+        Returns:
+            The Matplotlib figure.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.SpatialDCC(dynamics="engle").fit(panel)
+            >>> fit.value_at_risk(level=0.9).plot().axes[0].get_title()
+            '90% value at risk'
+        """
         figure, (ax,) = plots.panels(1, ax)
         at, (limit, returns, hits) = (
             plots.date_axis(ax, self.path.index),
@@ -99,7 +151,9 @@ class ValueAtRisk(Report, Saved):
         ax.plot(at, -limit, linewidth=0.9, label="minus the value at risk")
         ax.plot(at[hits], returns[hits], "x", color="C3", markersize=4, label="exceedance")
         if 0 < self.in_sample < len(at):
-            ax.axvline(at[self.in_sample], color="0.3", linestyle=":", linewidth=1, label="end of the sample")
+            ax.axvline(
+                at[self.in_sample], color="0.3", linestyle=":", linewidth=1, label="end of estimation sample"
+            )
         ax.set_title(f"{100 * self.level:g}% value at risk")
         ax.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
         plots.finish(ax, "return")
@@ -107,7 +161,7 @@ class ValueAtRisk(Report, Saved):
 
 
 def _holdings(weights: Any, panel: Panel, rows: Any) -> Float[np.ndarray, "B N"]:
-    """The weights at these rows. Series that the user does not name have none."""
+    """The portfolio weights at these rows. A series that the user does not name has weight zero."""
     units, times = panel.units, panel.times[rows]
     weights = pd.Series(weights) if isinstance(weights, Mapping) else weights
     found = np.zeros((len(times), len(units)))
@@ -151,7 +205,7 @@ def _moments(fit: Any, weights: Any, rows: Any) -> tuple[Any, Any, Any]:
 
 
 def _quantile(fit: Any, weights: Any, level: float, method: str) -> float:
-    """That of a return with mean zero and variance one."""
+    """The `1 - level` quantile of a return with mean zero and variance one."""
     from scipy import special
 
     if not 0.5 <= numbers("level", level, ()) < 1:
@@ -162,7 +216,7 @@ def _quantile(fit: Any, weights: Any, level: float, method: str) -> float:
             special.ndtri(1 - level) if nu is None else special.stdtrit(nu, 1 - level) * np.sqrt(1 - 2 / nu)
         )
     if isinstance(weights, pd.DataFrame) and not fit.panel.times[: fit.nobs].isin(weights.index).any():
-        # Weights for later dates only: the first of them is tried on the estimation sample.
+        # The weights cover only later dates, so the first of them are applied to the estimation sample.
         later = _holdings(weights, fit.panel, np.arange(fit.nobs, len(fit.panel.times)))
         weights = later[later.any(axis=1).argmax()]
     mean, sd, realised = _moments(fit, weights, np.arange(fit.window, fit.nobs))
@@ -174,7 +228,7 @@ def _quantile(fit: Any, weights: Any, level: float, method: str) -> float:
 
 
 def path(fit: Any, weights: Any, quantile: float, first: int) -> pd.DataFrame:
-    """From row `first` on, at the dates when something is held."""
+    """The value at risk from row `first` on, at the dates when the portfolio is not empty."""
     mean, sd, realised = _moments(fit, weights, np.arange(first, len(fit.panel.times)))
     columns = {
         "value_at_risk": -(mean + quantile * sd),
@@ -207,7 +261,7 @@ def of_fit(fit: Any, weights: Any, level: float, method: str) -> ValueAtRisk:
 
 
 def of_fits(fits: list[Any], units: pd.Index, weights: Any, level: float, method: str) -> ValueAtRisk:
-    """For the appended dates of fits that follow each other, each with some or all of the `units`."""
+    """The value at risk at the appended dates of consecutive fits, each with some or all of the `units`."""
     if isinstance(weights, pd.DataFrame):
         weights = weights.set_axis(units[subset(weights.columns, units, "the panel")], axis=1)
     else:

@@ -21,7 +21,13 @@ from spatialjax.volatility.simulation import Table, driven, expected_variances, 
 
 
 class State(NamedTuple):
-    """The last date's S, the latest residuals with NaN for gaps, and how many more dates stay at R."""
+    """What the recursion carries from one date to the next.
+
+    Attributes:
+        matrix: The last date's R[t], or Engle's Q[t].
+        recent: The latest residuals, with NaN where they are missing.
+        waiting: How many more dates stay at the target R.
+    """
 
     matrix: Square
     recent: Float[AnyArray, "K N"]
@@ -93,9 +99,9 @@ def expected(
     keys: PRNGKeyArray,
     steps: Array,
 ) -> tuple[Array, Array]:
-    """The means of the covariances and of R at each of `steps` dates ahead, over a future for each key.
+    """The expected covariances and correlations at each of `steps`, from one simulated path for each key.
 
-    The variances' means are known, so simulation supplies only the covariances' pattern.
+    The expected variances are known exactly, so the simulated covariances are rescaled to match them.
     """
     state = State(last, system.u[-system.reach :], jnp.asarray(0))
 
@@ -118,7 +124,7 @@ def expected(
 def walk(
     wanted: tuple[str, ...], system: Correlations, params: Params, state: State, u: Table
 ) -> tuple[State, Params]:
-    """Filter residuals, with NaN for gaps, on from `state`. Only the `wanted` paths take time and memory."""
+    """Filter residuals, with NaN for gaps, starting from `state`. Only the `wanted` paths are computed."""
 
     def advance(before: State, row: Array) -> tuple[State, Params]:
         matrix = _next_matrix(system, params, before)
@@ -139,7 +145,7 @@ def walk(
 def stepped(
     system: Correlations, params: Params, state: State, u: Table, offsets: Any
 ) -> tuple[Filtered, State]:
-    """`walk` with the full likelihood. After a composite one, the matrices are too many to keep."""
+    """Run `walk` with the full likelihood. A model with a composite likelihood keeps no matrices."""
     wanted = ("density", "mean_correlation") + ("R", "Q", "spatial") * (system.pairs is None)
     last, paths = walk(wanted, system, params, state, u)
     densities = paths.pop("density") + offsets
@@ -150,7 +156,7 @@ def stepped(
 def resumed(
     system: Correlations, params: Params, marginals: Marginals | None, sample: Sample, state: Params
 ) -> Filtered:
-    """Filter a `sample` of returns on from `state`."""
+    """Filter a `sample` of returns, starting from the `state` of an earlier run."""
     u, variances = sample.by_date(sample.y, 0.0), jnp.ones((len(sample.y) + 1, sample.y.shape[1]))
     if marginals is not None:
         u, variances, *_ = marginals.paths(sample, state["sigma2"])

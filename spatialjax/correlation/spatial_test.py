@@ -24,12 +24,20 @@ _REPLICATIONS = 199
 
 @dataclass(frozen=True, eq=False)
 class SpatialTest(Saved):
-    """The test of `DCCFit.test_spatial`.
+    """The likelihood ratio test of no spatial effect, from `DCCFit.test_spatial`.
 
     Attributes:
-        statistic: Twice the gain in log-likelihood.
-        statistics: Those of a bootstrap, if there was one.
-        inflation: The sandwich variance of gamma over that from the Hessian, if the fit has both.
+        statistic: Twice the gain in log-likelihood from estimating gamma.
+        statistics: The bootstrap statistics, (replications,), or None if no bootstrap was run.
+        inflation: The sandwich variance of gamma divided by its variance from the Hessian, or None if the fit
+            lacks either.
+
+    Examples:
+        >>> growth, _ = sj.examples.us_income()
+        >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+        >>> test = sj.SpatialDCC("garch").fit(panel, fixed={"c": [0.95, 0.88, 0.95]}).test_spatial()
+        >>> round(test.p_value, 2), round(test.robust_p_value, 2)
+        (0.04, 0.06)
     """
 
     statistic: float
@@ -43,12 +51,12 @@ class SpatialTest(Saved):
 
     @property
     def p_value(self) -> float:
-        """The p-value, which takes the model, its law of errors and the first step to be right."""
+        """The p-value, assuming that the model, its error distribution and the first step are correct."""
         return self._p_value(self.statistic)
 
     @property
     def robust_p_value(self) -> float | None:
-        """The p-value of the statistic over `inflation`, which allows for a wrong likelihood."""
+        """The p-value of the statistic divided by `inflation`, which allows for a misspecified likelihood."""
         return None if self.inflation is None else self._p_value(self.statistic / self.inflation)
 
     def __repr__(self) -> str:
@@ -86,7 +94,7 @@ def run(fit: Fit, request: Request, data: Any, replications: int | None, seed: i
             "summary, and halve its p-value."
         )
 
-    # The data and their replicas get the same search, so a start chosen for the data is left out.
+    # The data and the bootstrap samples must be fitted alike, so the user's starting values are dropped.
     request = request._replace(start=np.full(layout.size, np.nan))
     without = request._replace(fixed=np.where(layout.mask("gamma"), 0.0, request.fixed))
     without = CorrelationLikelihood(data.system).without_idle(without)
@@ -102,7 +110,7 @@ def run(fit: Fit, request: Request, data: Any, replications: int | None, seed: i
 
     statistic, certified, null = ratio(data, fit.loglik if fit.converged else -np.inf)
     if not certified:
-        raise InputError("The test needs certified fits with and without gamma. Try a simpler model.")
+        raise InputError("The test needs converged fits with and without gamma. Try a simpler model.")
     if (gap := statistic / 2 + float(null.status.loglik) - fit.loglik) > 0.01:
         message = (
             f"The test found a log-likelihood {gap:.2f} above this fit's, and uses it. Refit with another "

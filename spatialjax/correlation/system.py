@@ -1,8 +1,12 @@
-"""`Correlations`: the second step bound to arrays, and the recursion of `equations.py` in blocks of dates.
+"""`Correlations`: the arrays of the second step, and the recursion of `equations.py` in blocks of dates.
 
-Every model here is `S[t] = k[t] * R + M * A[t]`, entry by entry, where A sums past innovations with a
-decaying weight. So only A needs a scan, and the rest is done for a block of dates at once. For Engle's model
-S is Q, and for the others it is R[t] itself. Its spatial and asymmetric terms add sums less their own means.
+Let S[t] be Q[t] in Engle's model, and R[t] in the others. Solving the recursion gives, entry by entry,
+
+    S[t] = k[t] * R + M * A[t]
+
+where A[t] is an exponentially weighted sum of past innovations (Psi, or u u'), and M holds their
+coefficients. Only A needs a sequential scan, so the rest is computed for a block of dates at once. The
+spatial and asymmetric versions of Engle's model add such sums less their means.
 """
 
 import dataclasses
@@ -31,7 +35,7 @@ from spatialjax.estimation.simplex import Simplex
 
 Squares = Float[Array, "B N N"]
 
-# The parameters of each kind of dynamics: its memory, and its shocks.
+# The parameters of each kind of dynamics: its persistence, and the coefficients of its shocks.
 DYNAMICS = {
     "spatial": Simplex("alpha", ("beta", "gamma")),
     "tse-tsui": Simplex("alpha", ("beta",)),
@@ -39,10 +43,10 @@ DYNAMICS = {
     "spatial-engle": Simplex("b", ("a", "gamma")),
     "constant": None,
 }
-# Half of the residuals are falls, so g counts by half.
+# Half of the residuals are negative, so g enters the stationarity condition as g / 2.
 _ASYMMETRIC = Simplex("b", ("a", "g"), weight=0.5)
 ENGLE, SPATIAL = ("engle", "spatial-engle"), ("spatial", "spatial-engle")
-# The most numbers in one block's stack of matrices. Derivatives hold a few dozen such stacks.
+# The largest number of entries in one block's matrices. The derivatives need a few dozen arrays of that size.
 _BLOCK = 2_000_000
 _LARGEST_LOADING = 1 - 1e-6
 
@@ -67,17 +71,17 @@ class Correlations(Pytree):
     """Data and options for the second DCC step, as arrays.
 
     Attributes:
-        u: The standardised residuals.
-        offsets: The terms of the log-likelihood that come from the marginal models.
-        target: R, or None where it is `cc' + Delta`.
+        u: The standardised residuals, (T, N). They are zero where they are missing.
+        offsets: The terms of the log-likelihood that come from the marginal models, (T,).
+        target: R, or None if it is `cc' + Delta`.
         squares: The squared distances.
-        kernel: W, or None where the bandwidth is a parameter.
-        innovations: The windows' correlations, or None where they are formed anew in each block.
+        kernel: W, or None if the bandwidth is a parameter.
+        innovations: The windows' correlations, or None if each block computes its own.
         count: The number of dates, if rows of padding follow them.
-        observed: Where u is not missing and therefore zero, or None if it has no gaps.
+        observed: Which entries of u are observed, or None if all are.
         reference: The correlations from which missing residuals are predicted, if R is not known.
-        falls: The mean of the products of `min(u, 0)`, or None where it follows from R.
-        pairs: Those of a composite likelihood.
+        falls: The mean of the products of `min(u, 0)`, or None if it follows from R.
+        pairs: The pairs of series in a composite likelihood.
     """
 
     u: Float[AnyArray, "T N"]
@@ -149,7 +153,7 @@ class Correlations(Pytree):
         return found
 
     def level(self, params: Params) -> Square:
-        """R."""
+        """The target matrix R."""
         return factor_target(params["c"]) if self.target is None else self.target
 
     def mean_falls(self, params: Params) -> Square:
@@ -163,11 +167,11 @@ class Correlations(Pytree):
         )
 
     def weights(self, params: Params) -> Square:
-        """W."""
+        """The kernel matrix W."""
         return gaussian_kernel(self.squares, params["bandwidth"]) if self.kernel is None else self.kernel
 
     def coefficients(self, params: Params) -> tuple[Scalar, Scalar, Square]:
-        """The memory, the shocks' sum, and M."""
+        """The persistence, the sum of the shocks' coefficients, and the matrix M."""
         simplex, ones = DYNAMICS[self.dynamics], np.ones(2 * self.u.shape[1:])
         if simplex is None:
             return np.zeros(()), np.zeros(()), 0 * ones  # type: ignore[return-value]
@@ -183,7 +187,7 @@ class Correlations(Pytree):
 
     @property
     def innovation_shape(self) -> tuple[int, int]:
-        """In the asymmetric model, the products of the falls stand beside those of u."""
+        """In the asymmetric model, the products of `min(u, 0)` are stored beside those of u."""
         return self.u.shape[1], self.u.shape[1] * (1 + self.asymmetric)
 
     def _products(self, u: Float[Array, " N"], observed: Bool[Array, " N"] | None) -> Array:
@@ -197,7 +201,7 @@ class Correlations(Pytree):
         )
 
     def innovation(self, recent: Float[Array, "K N"]) -> Array:
-        """That of the date after these residuals, which are NaN where they are missing."""
+        """The innovation that enters the date after these residuals, which are NaN where missing."""
         if self.observed is None:
             return self._products(recent[-1], None) if self.reach == 1 else window_correlations(recent)
         recent = recent[-self.reach :]
@@ -211,7 +215,7 @@ class Correlations(Pytree):
         return self.window + np.arange(-(-count // blocks) * blocks).reshape(blocks, -1)
 
     def _innovations_at(self, dates: Array) -> Squares:
-        """Those of consecutive dates."""
+        """Compute the innovations of consecutive dates."""
         u, last = jnp.asarray(self.u), len(self.u) - 1
         if self.observed is None:
             return jax.vmap(self.innovation)(
@@ -225,7 +229,7 @@ class Correlations(Pytree):
         return normalised(sums[self.reach :] - sums[: -self.reach])
 
     def innovations_at(self, dates: Array) -> Squares:
-        """Those kept by `with_innovations`, or else new ones."""
+        """The innovations that `with_innovations` stored, or else newly computed ones."""
         if self.innovations is None:
             return self._innovations_at(dates)
         kept = self.innovations.reshape(-1, *self.innovations.shape[2:])

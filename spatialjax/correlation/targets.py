@@ -18,8 +18,8 @@ Weights = Float[Array, " T"]
 
 # A pair needs this many common dates for a correlation of its own.
 LEAST_OVERLAP = 10
-# Correlations from different spans may not fit together. Below the first eigenvalue it is raised to the
-# second.
+# Correlations from different spans of dates may not form a positive definite matrix. If the smallest
+# eigenvalue is below the first number, it is raised to the second.
 _NEARLY_SINGULAR, REPAIRED_EIGENVALUE = 0.005, 0.05
 
 
@@ -37,7 +37,7 @@ def _mean_off_diagonal(matrix: Square, counts: Square) -> Scalar:
 
 
 def sample_correlations(u: Table, weights: Weights, observed: Any = None) -> Square:
-    """With gaps, each pair has its common dates. One with too few gets the mean correlation."""
+    """With gaps, each pair uses its common dates. A pair with too few gets the mean correlation."""
     if observed is None:
         centred = u - (weights @ u / weights.sum())[None, :]
         return normalised(_sums(centred, centred, weights))

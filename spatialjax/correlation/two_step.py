@@ -1,7 +1,7 @@
-"""Scores of the second step that carry the first step's error (Newey and McFadden, 1994, section 6).
+"""Second-step scores, corrected for the first step's estimation error (Newey and McFadden, 1994, section 6).
 
 The estimates set the stacked scores of both steps to zero. Solving the stacked system for the second step
-adds to its score each date's influence on the first step, times the cross derivative of the two.
+adds to its score each date's influence on the first step, times the cross derivative of the two steps.
 """
 
 import dataclasses

@@ -10,7 +10,7 @@ from spatialjax.montecarlo.outputs import Outputs
 
 
 class Batch(NamedTuple):
-    """The replications from number `start` on. `errors` holds the messages of those that raised."""
+    """Consecutive replications from number `start`. `errors` holds the messages of any that raised one."""
 
     start: int
     values: dict[str, np.ndarray]
@@ -48,7 +48,7 @@ class Tally:
         self.done = np.zeros(size, dtype=bool)
 
     def add(self, batch: Batch) -> None:
-        """A replication that raised never replaces one that is there."""
+        """Enter a batch. A replication that raised an error never replaces an existing result."""
         rows, own = self.rows, np.arange(min(len(batch.status), len(self.done) - batch.start))
         own = own[(batch.status[own] != Code.RAISED) | ~self.done[batch.start + own]]
         where = batch.start + own

@@ -104,9 +104,12 @@ def _cells(grids: Any) -> list[Settings]:
 
 @dataclass(frozen=True)
 class Config:
-    """`cells` hold all their settings, and `labelled` names those that tell cells apart or were changed.
+    """A study as its TOML file describes it.
 
-    `cost` gives the powers of numeric settings with which a replication's time grows.
+    Attributes:
+        cells: All the settings of each cell.
+        labelled: The settings that differ between cells, or that the user changed.
+        cost: For numeric settings, the power with which the time of a replication grows.
     """
 
     title: str
@@ -146,7 +149,7 @@ class Config:
             values = [cell.get(choose("setting in [cost]:", name, known)) for cell in cells.values()]
             if not all(isinstance(one, int | float) and one > 0 for one in (power, *values)):
                 raise InputError(
-                    f"[cost] takes positive powers of positive settings, and {quote(name)} is none."
+                    f"[cost] takes positive powers of positive settings, and {quote(name)} is not one."
                 )
         show, figures = found.get("show"), found.get("figures", "figures.densities")
         return cls(
@@ -182,7 +185,7 @@ class Config:
         return {name: cell[name] for name in self.labelled if name in cell}
 
     def folder(self, cell: Settings) -> str:
-        """A name that any change to the cell's settings, the design's name or the seed changes."""
+        """The name of a cell's store. It changes with the cell's settings, the design's name and the seed."""
         content = json.dumps(
             [self.name, self.seed, {key: text(one) for key, one in cell.items()}], sort_keys=True
         )

@@ -1,4 +1,4 @@
-"""One cell of a grid: what a design gives for it, and what it holds once it has run."""
+"""One cell of a study's grid: the experiment that a design returns, and its results."""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
@@ -11,7 +11,18 @@ from spatialjax.montecarlo.study import Study
 
 
 class Experiment(NamedTuple):
-    """One replication, and the `truth` that its tables and plots take."""
+    """A replication with its true values, which a design returns to `spatialjax replicate`.
+
+    Args:
+        fn: One replication, as `sj.replicate` takes it.
+        truth: The true values by output, as `Study.table` takes them.
+
+    Examples:
+        >>> import jax
+        >>> design = sj.Experiment(lambda key: {"mean": jax.random.normal(key, (25,)).mean()}, {"mean": 0.0})
+        >>> sj.replicate(design.fn, 200).table(design.truth)["rmse"].round(1).tolist()
+        [0.2]
+    """
 
     fn: Replication
     truth: Mapping[str, Any] | None = None
@@ -23,7 +34,7 @@ def sharing_code(function: Callable[..., Any], *arrays: Any, **options: Any) -> 
 
 
 class Cell(NamedTuple):
-    """A finished cell. `labels` are those of its `settings` that tell it from the others."""
+    """A finished cell. `labels` holds the `settings` that distinguish it from the other cells."""
 
     settings: dict[str, Any]
     labels: dict[str, Any]

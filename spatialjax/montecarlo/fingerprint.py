@@ -22,10 +22,13 @@ _ADDRESS = re.compile(r"0x[0-9a-f]{6,}")
 
 
 class Identity(NamedTuple):
-    """All but the first two are digests.
+    """What decides whether two studies are the same. All fields but the first two are hashes.
 
-    `program` is exact. `structure` leaves out arrays and the last digits of numbers, which may depend on the
-    `machine`. Both depend on the `software`.
+    Attributes:
+        program: The traced program with all its constants.
+        structure: The same without arrays and the last digits of numbers, which may depend on the machine.
+        software: The versions of spatialjax and JAX, on which both of those depend.
+        machine: The host, with its cores and thread settings.
     """
 
     seed: int

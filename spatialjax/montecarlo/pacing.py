@@ -1,4 +1,4 @@
-"""Cutting the replications that are left into batches, and keeping the workers busy with them."""
+"""Divide the remaining replications into batches, and keep the workers busy with them."""
 
 import time
 from collections import deque
@@ -26,7 +26,7 @@ def _size(last: Batch | None, elapsed: float, left: int, slots: int, step: int) 
 
 
 def batches(workers: Workers, missing: list[range], size: int | None, outputs: Outputs) -> Iterator[Batch]:
-    """Each batch as it ends. One whose workers keep dying is halved first."""
+    """Yield each batch when it finishes. A batch whose workers keep dying is split in two and retried."""
     queue, begin = deque(missing), time.perf_counter()
     running: dict[Future[Batch], range] = {}
     last: Batch | None = None

@@ -29,10 +29,10 @@ Replication: TypeAlias = Callable[[PRNGKeyArray], Mapping[str, Any]]
 _GENERATOR = "threefry2x32"
 # One compiled call of a loop holds at most this many replications, and this many bytes of their results.
 _LONGEST_LOOP, _LOOP_BYTES = 256, 2**20
-# The most lanes of `vmap` on a CPU, where all wait for the slowest, and on an accelerator.
+# The most replications in one `vmap` call: on a CPU, where all wait for the slowest, and on an accelerator.
 _CPU_LANES, _ACCELERATOR_LANES = 16, 1024
-# An accelerator starts with this many lanes. They grow by the factor while a call stays under a minute, and
-# shrink if it does not. Each change compiles anew.
+# An accelerator starts with this many replications in a call. The number grows by this factor while a call
+# takes under a minute, and shrinks otherwise. Each change needs a new compilation.
 _FIRST_LANES, _GROWTH, _MINUTE = 16, 8, 60.0
 # A call of a loop cannot be interrupted, so it holds the replications of about this many seconds.
 _LOOP_SECONDS = 1.0
@@ -196,7 +196,7 @@ class Program:
         return Way(devices, -(-min(batch, size) // len(devices)), True)
 
     def arguments(self) -> tuple[list[Any], UInt32[Array, " 2"]]:
-        """All that a block takes but for its numbers."""
+        """The arguments of a block, apart from the numbers of its replications."""
         seed = jax.random.key_data(jax.random.key(self.seed, impl=_GENERATOR))
         return [*map(jnp.asarray, self.traced.closed.consts), *self.leaves], seed
 
@@ -216,7 +216,7 @@ class Program:
             self._narrow(way, error)
 
     def _narrow(self, way: Way, error: Exception) -> None:
-        """Halve the lanes for good, if that error is a lack of memory."""
+        """Permanently halve the replications in a call if the device ran out of memory, or else raise."""
         if not _is_out_of_memory(error):
             raise error
         if not way.vectorized or way.width == 1:
@@ -230,7 +230,7 @@ class Program:
 
     @property
     def step(self) -> int:
-        """The fewest replications that keep every lane busy."""
+        """The smallest number of replications that fills one call on every device."""
         return len(self.way.devices) * (self.way.width if self.way.vectorized else 1)
 
     def _attempt(self, numbers: range, way: Way, call: Any) -> Batch:
@@ -245,7 +245,7 @@ class Program:
         return Batch(numbers.start, dict(zip(sorted(self.outputs), rows, strict=True)), status, seconds, {})
 
     def _isolated(self, numbers: range, way: Way, call: Any) -> list[Batch]:
-        """Halve a block that raises, until the replications at fault stand alone."""
+        """Split a block that raises an error in two, until the replications at fault are isolated."""
         try:
             return [self._attempt(numbers, way, call)]
         except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -257,7 +257,7 @@ class Program:
         return self._isolated(numbers[:middle], way, call) + self._isolated(numbers[middle:], way, call)
 
     def _pace(self, way: Way, seconds: float) -> None:
-        """Change the lanes after a full call of this length. Its time grows at most in proportion."""
+        """Resize the calls after a full one took these `seconds`. Time grows at most linearly with size."""
         if seconds > _MINUTE and way.width > 1:
             self._widest = max(int(way.width * _MINUTE / 2 / seconds), 1)
         wanted = min(self._widest, way.width * min(_GROWTH, max(int(_MINUTE / seconds), 1)))

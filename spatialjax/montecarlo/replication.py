@@ -37,33 +37,36 @@ def replicate(
     progress: bool | str | None = None,
     resources: Mapping[str, float] | None = None,
 ) -> Study:
-    """Compile `fn(key) -> dict of arrays`, and run it in float64 for `n` keys.
+    """Run a Monte Carlo study: compile one replication, and run it in float64 for `n` random keys.
 
-    Replication i has the key `jax.random.fold_in(jax.random.key(seed), i)`, so no other argument changes its
-    result beyond rounding. It fails if a status that it returns is not OK, if its "converged" is False, or if
-    it raises. With no status and no "converged", it fails if an output is not finite.
+    Replication i gets the key `jax.random.fold_in(jax.random.key(seed), i)`, so the other arguments change
+    its result only by rounding. A replication fails if it returns a status that is not OK, if its "converged"
+    is False, or if it raises an error. If it returns neither a status nor "converged", it fails when an
+    output is not finite.
 
     Args:
-        fn: One replication, in JAX. Dicts inside the dict are joined to its names with a dot.
+        fn: One replication: a function of a key that JAX can trace, and that returns a dict of arrays. A
+            nested dict gives names such as "params.rho".
         n: The number of replications.
-        seed: A whole number.
-        batch: The replications in one unit of work, which is also one file of the store. By default a batch
-            takes half a second at first, and up to half a minute in a long study.
+        seed: An integer from which all keys derive.
+        batch: The number of replications in one unit of work, which is also one file of the store. By default
+            a batch takes half a second at first, and up to half a minute in a long study.
         store: A folder for finished batches. A later call resumes from it, or extends it to a larger `n`.
-        client: A `dask.distributed.Client` whose workers do the work. By default this machine does, on all
-            its cores or devices.
-        vectorize: Whether a batch runs under `vmap` or as a compiled loop. The default is `vmap` on an
-            accelerator, and the loop on a CPU, where `vmap` makes every fit wait for the slowest.
-        progress: Whether to show a progress bar, or its label. By default, only in a terminal or notebook.
-        resources: What each batch needs of a Dask worker, such as `{"GPU": 1}`.
+        client: A `dask.distributed.Client` whose workers run the study. By default it runs on all cores or
+            devices of this machine.
+        vectorize: Whether a batch runs under `vmap` or as a compiled loop. The default is `vmap` on a GPU or
+            TPU, and the loop on a CPU, where `vmap` makes every fit wait for the slowest.
+        progress: Whether to show a progress bar, or its label. By default it shows in a terminal or notebook.
+        resources: The resources that each batch needs on a Dask worker, such as `{"GPU": 1}`.
 
     Returns:
-        The outputs of all replications, with their tables and plots.
+        A `Study`, which holds the outputs of all replications and makes their tables and plots.
 
     Examples:
         >>> import jax
-        >>> sj.replicate(lambda key: {"mean": jax.random.normal(key, (50,)).mean()}, 200).values["mean"].shape
-        (200,)
+        >>> study = sj.replicate(lambda key: {"mean": jax.random.normal(key, (25,)).mean()}, 200)
+        >>> study.values["mean"].shape, round(float(study.values["mean"].std()), 1)
+        ((200,), 0.2)
     """
     if not callable(fn):
         raise InputError(f"fn must be a function of a key that returns a dict, not {type(fn).__name__}.")
@@ -114,7 +117,7 @@ def _run(
         require_same_study(store, identity, lambda numbers: workers.submit(numbers).result())
         for batch in store.batches(set_aside=True):
             tally.add(batch)
-        # What made a replication raise may have passed.
+        # Replications that raised an error run again, since the cause may have been temporary.
         tally.done &= tally.rows.status != Code.RAISED
     if not tally.done.all():
         # Compiling comes first, so that it does not count towards the time that remains.

@@ -1,4 +1,4 @@
-"""Whether a folder's replications are those that a function would give."""
+"""Check that the replications in a folder are those that a function would give."""
 
 from collections.abc import Callable
 
@@ -10,16 +10,16 @@ from spatialjax.montecarlo.batch import Batch
 from spatialjax.montecarlo.fingerprint import Identity
 from spatialjax.montecarlo.store import Store
 
-# At least and at most this many are computed again, and in between as many as these seconds allow.
+# The least and the most replications to compute again. Within that range, as many as fit in these seconds.
 _FEWEST, _MOST, _SECONDS = 4, 1000, 5.0
-# Discrete outputs may take this many seconds, until the chance that unrelated ones would agree is this small.
+# With discrete outputs we continue for up to these seconds, until agreement by chance is this improbable.
 _LONGEST, _CHANCE = 120.0, 1e-6
-# Searches stop within about this much of each other when only rounding differs, relative to an output's size.
+# Optimiser runs that differ only by rounding end within about this distance, relative to an output's spread.
 _TOLERANCE = 1e-4
 
 
 def _doubt(store: Store, compute: Callable[[range], Batch]) -> str | None:
-    """Compute stored replications again. None if that shows the function to be theirs, or else why not."""
+    """Recompute stored replications. Return None if the function proves the same, or else the reason."""
     pairs: list[tuple[dict[str, np.ndarray], dict[str, np.ndarray]]] = []
     spent = 0.0
     stored = ((one, k) for one in store.batches() for k in np.flatnonzero(one.status == Code.OK))
@@ -45,7 +45,7 @@ def _doubt(store: Store, compute: Callable[[range], Batch]) -> str | None:
 
 
 def _are_telling(rows: list[dict[str, np.ndarray]]) -> bool:
-    """Whether another function would hardly give these outputs: they are continuous, or many and varied."""
+    """Whether another function is unlikely to give these outputs: they are continuous, or many and varied."""
     if not rows:
         return False
     values = np.array(
@@ -60,7 +60,7 @@ def _are_telling(rows: list[dict[str, np.ndarray]]) -> bool:
 def require_same_study(
     store: Store, ours: Identity, compute: Callable[[range], Batch] | None, only_reading: bool = False
 ) -> None:
-    """Refuse the folder of another study. With `compute`, other software is given the chance to agree."""
+    """Refuse another study's folder. With `compute`, accept other software if it reproduces the results."""
     theirs = store.identity
     if theirs is None:
         return

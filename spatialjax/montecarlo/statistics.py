@@ -47,7 +47,7 @@ def sd(sample: Sample) -> Figure:
     if count < 2:
         return UNKNOWN
     variance, fourth = sample.var(ddof=1), np.mean((sample - sample.mean()) ** 4)
-    # In a tiny sample the fourth moment is too low by construction, so the normal law's error is a floor.
+    # A tiny sample understates the fourth moment, so the standard error under normality is a lower limit.
     spread = max(fourth - variance**2 * (count - 3) / (count - 1), 2 * variance**2 * (count < 30), 0.0)
     return _root(Figure(variance, np.sqrt(spread / count)))
 

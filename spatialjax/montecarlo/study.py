@@ -36,18 +36,24 @@ def _reason(code: int) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(Report):
-    """Replications in the order of their numbers. Tables and plots leave out the failed ones, and count them.
+    """The results of a Monte Carlo study, from `sj.replicate`.
 
-    A `truth` is a dict by output. It holds numbers, arrays, or the name of another output where the truth
-    differs between replications.
+    Replications are in the order of their numbers. Tables and plots leave out those that failed, and the
+    tables count them. Printing a study shows its summary.
 
     Attributes:
-        values: Each output as a NumPy array with a row for each replication, failed or not.
-        status: Each replication's `Code`.
-        numbers: Each replication's number. They have gaps only in an unfinished folder.
-        seconds: The time that each took on its worker, as an average over its block.
+        values: Each output as a NumPy array, (n, ...), with a row for every replication, failed or not.
+        status: Each replication's `Code`, (n,).
+        numbers: Each replication's number, (n,). There are gaps only if an unfinished folder was opened.
+        seconds: The time that each replication took on its worker, averaged over its block, (n,).
         compile_seconds: The time that tracing and compiling took in this process.
-        device: What ran the replications of this call, or None for a study that was only opened.
+        device: The hardware that ran the replications, or None for a study that was opened from a folder.
+
+    Examples:
+        >>> import jax
+        >>> study = sj.replicate(lambda key: {"mean": jax.random.normal(key, (25,)).mean()}, 200)
+        >>> len(study), bool(study.ok.all())
+        (200, True)
     """
 
     values: dict[str, np.ndarray]
@@ -69,7 +75,22 @@ class Study(Report):
 
     @classmethod
     def open(cls, folder: str | os.PathLike[str]) -> "Study":
-        """The finished replications in a store. This needs no function, and changes nothing in the folder."""
+        """Read the finished replications in a folder, without running anything or changing the folder.
+
+        Args:
+            folder: The `store` of `sj.replicate`, or a folder written by `save`.
+
+        Returns:
+            The `Study`, which may be incomplete.
+
+        Examples:
+            >>> import jax, tempfile
+            >>> replication = lambda key: {"mean": jax.random.normal(key, (25,)).mean()}
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     _ = sj.replicate(replication, 200, store=folder)
+            ...     print(len(sj.Study.open(folder)))
+            200
+        """
         store = Store(folder)
         if store.identity is None or not (batches := list(store.batches())):
             raise InputError(f"{store.folder} holds no finished replications. Check the path.")
@@ -79,7 +100,19 @@ class Study(Report):
         return cls.of(tally, store.identity)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the study as a store, or add what its own store lacks. `replicate` can extend it."""
+        """Write the study to a folder, from which `Study.open` reads it and `sj.replicate` can extend it.
+
+        Args:
+            folder: A new or empty folder, or this study's own store, to which missing replications are added.
+
+        Examples:
+            >>> import jax, tempfile
+            >>> study = sj.replicate(lambda key: {"mean": jax.random.normal(key, (25,)).mean()}, 200)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     study.save(folder)
+            ...     print(len(sj.Study.open(folder)))
+            200
+        """
         store = Store(folder)
         store.claim(self._identity)
         require_same_study(store, self._identity, None)
@@ -108,12 +141,38 @@ class Study(Report):
         return self.status == Code.OK
 
     def key(self, number: int) -> PRNGKeyArray:
-        """The key of one replication, with which `fn(key)` repeats it inside `jax.enable_x64(True)`."""
+        """Return the random key of one replication, so that it can be examined by itself.
+
+        Call `fn(key)` inside `with jax.enable_x64(True):`, because float32 gives different draws.
+
+        Args:
+            number: The number of the replication, counted from zero.
+
+        Returns:
+            A JAX key.
+
+        Examples:
+            >>> import jax
+            >>> study = sj.replicate(lambda key: {"mean": jax.random.normal(key, (25,)).mean()}, 200)
+            >>> with jax.enable_x64(True):
+            ...     print(np.isclose(jax.random.normal(study.key(7), (25,)).mean(), study.values["mean"][7]))
+            True
+        """
         with jax.enable_x64(True):
             return key_of(self.seed, whole_number("number", number, 0, 2**32 - 1))
 
     def failures(self) -> pd.DataFrame:
-        """The code and the reason of each failed replication, by its number."""
+        """List the replications that failed, with the reasons.
+
+        Returns:
+            A DataFrame indexed by replication number, with the columns `code` and `reason`.
+
+        Examples:
+            >>> import jax
+            >>> study = sj.replicate(lambda key: {"mean": jax.random.normal(key, (25,)).mean()}, 200)
+            >>> study.failures().shape
+            (0, 2)
+        """
         codes, numbers = self.status[~self.ok].tolist(), self.numbers[~self.ok].tolist()
         reasons = [
             self._errors.get(number, _reason(code)) if code == Code.RAISED else _reason(code)
@@ -128,7 +187,21 @@ class Study(Report):
         return f"{counts.sum()} of {len(self)} replications failed{': ' * bool(kinds)}{kinds}."
 
     def to_frame(self, names: Names = None) -> pd.DataFrame:
-        """A row for each replication, with `ok` and a column for each entry. Paths come only if named."""
+        """Collect the outputs in a table with a row for each replication.
+
+        Args:
+            names: The outputs to include. The default is all with up to 30 entries.
+
+        Returns:
+            A DataFrame indexed by replication number, with the column `ok` and a column for each entry of
+            each output, such as `beta[0]`.
+
+        Examples:
+            >>> import jax
+            >>> study = sj.replicate(lambda key: {"mean": jax.random.normal(key, (25,)).mean()}, 200)
+            >>> list(study.to_frame())
+            ['ok', 'mean']
+        """
         short = [name for name, rows in self.values.items() if not tables.is_path(rows)]
         columns: dict[str, Any] = {"study.ok" if "ok" in self.values else "ok": self.ok}
         for name in short if names is None else tables.quantities(self.values, names):
@@ -141,17 +214,55 @@ class Study(Report):
     def table(
         self, truth: Truth = None, names: Names = None, *, level: float = 0.95, keep_failed: bool = False
     ) -> pd.DataFrame:
-        """Mean, median, bias, SD, RMSE, MSE, coverage and the share of failures, each with its `_mcse`.
+        """Compute the bias, RMSE, coverage and other statistics, with their Monte Carlo standard errors.
 
-        The interval of an output `x` runs from the output `x_lower` to `x_upper`, or else is the normal one
-        at `level` from `x_se`. With `keep_failed`, failed replications count wherever they are finite.
+        The confidence interval of an output `x` runs from the output `x_lower` to `x_upper`. Without those,
+        it is the normal interval from the standard error `x_se`.
+
+        Args:
+            truth: The true values, as a dict by output. An entry is a number, an array, or the name of
+                another output if the truth differs between replications.
+            names: The outputs to include. The default is all with up to 30 entries, apart from statuses,
+                standard errors and the ends of intervals.
+            level: The confidence level of intervals that are built from standard errors.
+            keep_failed: Whether to include failed replications wherever their values are finite.
+
+        Returns:
+            A DataFrame with a row for each entry of each output. The columns are `truth`; then `mean`,
+            `median`, `bias`, `sd`, `rmse`, `mse`, `coverage` and the share of `failures`, each with its
+            standard error in a column ending in `_mcse`; and the numbers of replications `used` and with
+            `intervals`.
+
+        Examples:
+            >>> import jax
+            >>> study = sj.replicate(lambda key: {"mean": jax.random.normal(key, (25,)).mean()}, 200)
+            >>> study.table({"mean": 0.0})["rmse"].round(1).tolist()
+            [0.2]
         """
         return tables.table(self.values, self._kept(keep_failed), truth, names, level)
 
     def summary(
         self, truth: Truth = None, names: Names = None, *, level: float = 0.95, keep_failed: bool = False
     ) -> Summary:
-        """The table for print. `.as_latex()` sets it for a paper."""
+        """Format the statistics of `table` for printing, each above its Monte Carlo standard error.
+
+        Args:
+            truth: The true values, as a dict by output. An entry is a number, an array, or the name of
+                another output if the truth differs between replications.
+            names: The outputs to include. The default is all with up to 30 entries, apart from statuses,
+                standard errors and the ends of intervals.
+            level: The confidence level of intervals that are built from standard errors.
+            keep_failed: Whether to include failed replications wherever their values are finite.
+
+        Returns:
+            A `Summary`. Its `as_latex()` gives the table for a paper.
+
+        Examples:
+            >>> import jax
+            >>> study = sj.replicate(lambda key: {"mean": jax.random.normal(key, (25,)).mean()}, 200)
+            >>> "RMSE" in study.summary({"mean": 0.0}).as_text()
+            True
+        """
         chosen = tables.quantities(self.values, names)
         paths = [name for name in chosen if names is None and tables.is_path(self.values[name])]
         header, rows, notes = (
@@ -181,7 +292,29 @@ class Study(Report):
         label: Any = None,
         keep_failed: bool = False,
     ) -> "Figure":
-        """A kernel density for each entry. To compare studies, pass `ax=figure.axes` and a `label`."""
+        """Plot a kernel density of each output across the replications, with its true value.
+
+        Where the truth differs between replications, the density is that of the error.
+
+        Args:
+            truth: The true values, as a dict by output. An entry is a number, an array, or the name of
+                another output if the truth differs between replications.
+            names: The outputs to include. The default is all with up to 30 entries, apart from statuses,
+                standard errors and the ends of intervals.
+            ax: Matplotlib axes, one for each entry. To compare studies, pass `figure.axes` of an earlier
+                plot.
+            label: The name of this study in the legend.
+            keep_failed: Whether to include failed replications wherever their values are finite.
+
+        Returns:
+            The Matplotlib figure.
+
+        Examples:
+            >>> import jax
+            >>> study = sj.replicate(lambda key: {"mean": jax.random.normal(key, (25,)).mean()}, 200)
+            >>> len(study.plot_densities({"mean": 0.0}).axes)
+            1
+        """
         true, kept, samples = tables.truths(self.values, truth), self._plotted(keep_failed), []
         for name in tables.quantities(self.values, names):
             if names is not None or not tables.is_path(self.values[name]):
@@ -202,9 +335,25 @@ class Study(Report):
     def plot_bands(
         self, name: str, truth: Any = None, *, level: float = 0.9, ax: Any = None, keep_failed: bool = False
     ) -> "Figure":
-        """The median of a path and its quantiles at each date. `truth` is a path or a dict that holds it.
+        """Plot the median of a path across the replications, with a band of quantiles at each date.
 
         Where each replication has its own true path, the plot shows the errors.
+
+        Args:
+            name: An output with one number for each date.
+            truth: The true path, the name of the output that holds it, or a dict as for `table`.
+            level: The share of the replications inside the band at each date.
+            ax: Matplotlib axes to draw on. By default a new figure is made.
+            keep_failed: Whether to include failed replications wherever their values are finite.
+
+        Returns:
+            The Matplotlib figure.
+
+        Examples:
+            >>> import jax
+            >>> study = sj.replicate(lambda key: {"walk": jax.random.normal(key, (50,)).cumsum()}, 200)
+            >>> study.plot_bands("walk", np.zeros(50)).axes[0].get_ylabel()
+            'walk'
         """
         paths = self.values[choose("output", name, self.values)].astype(float)
         if paths.ndim != 2:

@@ -1,4 +1,4 @@
-"""Checks of returns."""
+"""Checks of the returns that a volatility model is given."""
 
 from typing import Any
 
@@ -31,7 +31,7 @@ def returns(panel: Any, gaps: bool, resumed: bool = False) -> Panel:
 
 
 def refuse_collinear_means(volatility: Volatility, sample: Sample, units: pd.Index) -> None:
-    """Each series has its own coefficients, so its own dates must tell its regressors apart."""
+    """Each series has its own coefficients, so its regressors must have full rank on its own dates."""
     names = [f"own lag {k + 1}" for k in range(volatility.lags)] + list(volatility.regressors)
     for unit, x, count in zip(units, sample.x.swapaxes(0, 1), sample.count, strict=True) if names else ():
         columns = {name: x[:count, [k]] for k, name in enumerate(names)}
@@ -46,7 +46,7 @@ def refuse_collinear_means(volatility: Volatility, sample: Sample, units: pd.Ind
 
 
 def data_problems(panel: Panel, standardised: bool = False, dynamic_mean: bool = False) -> list[Problem]:
-    """Series that look like prices, that seldom move, or that are not `standardised` as the model is told."""
+    """Warn of series that look like prices, seldom change, or are wrongly declared `standardised`."""
     y = np.asarray(panel.y)
     found = holiday_problems(panel)
     if (
@@ -95,7 +95,7 @@ def collapses(variances: pd.DataFrame, scale: Any) -> list[Problem]:
 
 
 def check_appended(u: pd.DataFrame) -> None:
-    """Warn if the standardised residuals of new dates show other units, or prices."""
+    """Warn if the standardised residuals of new dates suggest another unit of measurement, or prices."""
     sizes = np.sqrt((u**2).mean())
     if (off := (u.abs().max() > 30) | ((sizes < 0.1) & (len(u) >= 5))).any():
         message = (

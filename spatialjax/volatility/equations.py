@@ -9,12 +9,12 @@ from spatialjax.core.arrays import Params
 
 
 def completed(params: Params) -> Params:
-    """Any special case as the full model."""
+    """Add the parameters that a special case lacks, so that it can be treated as the full model."""
     return {"mu": 0.0, "omega": params.get("sigma2"), "alpha": 0.0, "gamma": 0.0, "beta": 0.0} | params
 
 
 def next_variance(p: Params, residual: Any, variance: Any) -> Any:
-    """From this date's residual and its variance."""
+    """The next date's variance, from this date's residual and variance."""
     return p["omega"] + (p["alpha"] + p["gamma"] * (residual < 0)) * residual**2 + p["beta"] * variance
 
 
@@ -23,5 +23,5 @@ def persistence(p: Params) -> Any:
 
 
 def expected_variance(p: Params, variance: Any) -> Any:
-    """The mean of the next variance, if a fall is as likely as a rise."""
+    """The expected variance of the next date, if the errors are symmetric."""
     return p["omega"] + persistence(p) * variance

@@ -22,7 +22,7 @@ _NAMED = {name: Volatility(name) for name in ("gjr", "garch", "constant")} | {"n
 
 
 def specified(marginals: Any) -> tuple[Volatility | None, GarchFit | None]:
-    """The volatility model, and the user's own fit of it if that is what they gave."""
+    """The volatility model that `marginals` names, and the user's fit of it if they passed one."""
     if isinstance(marginals, GarchFit):
         return marginals.volatility._replace(regressors=()), marginals
     if isinstance(marginals, GJRGarch):
@@ -47,10 +47,10 @@ def _is_sample_of(given: GarchFit, panel: Panel) -> bool:
 
 
 def fitted(volatility: Volatility, given: GarchFit | None, panel: Panel) -> FirstStep:
-    """Estimate the marginals, or take those that are `given`.
+    """Estimate the marginals, or use those that are `given`.
 
-    On their own sample the search stays at the given estimates, and supplies the scores that two-step
-    standard errors need. On other dates they are fixed.
+    On the sample of the given fit, the optimiser starts and stays at its estimates, and supplies the scores
+    that two-step standard errors need. On other dates the estimates are treated as fixed.
     """
     volatility, options = volatility.on(panel), Options()
     if given is not None:

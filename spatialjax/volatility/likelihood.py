@@ -37,11 +37,12 @@ _STARTS = np.array(
 _CLEAR = 25.0
 # An outlier is a date whose log density is this far below the mean, as at about six standard deviations.
 _OUTLIER = 18.0
-# With an outlier, maxima lie in every corner. The optimiser then also runs from each of these betas with
-# each share of rises in the response, at the best of these pairs of the shocks' weight and the level.
+# An outlier creates local maxima all over the parameter space. The optimiser then also starts from each
+# combination of these betas and these shares of positive shocks in the response. For each combination it
+# takes the best of the pairs below, which hold the shocks' weight and the level of the variance.
 _BETAS, _SHARES = (0.0, 0.5, 0.8, 0.93, 0.98, 0.995, 0.9995), (0.0, 0.5, 1.0)
 _WEIGHTS_AND_LEVELS = np.array([(0.0, 1.0), (0.1, 0.8), (0.5, 0.5), (1.0, 0.5), (1.0, 0.1)])
-# From this many series on, compiling the whole search takes less time than driving it from the host.
+# From this many series on, compiling the whole optimiser takes less time than running its loop in Python.
 _MANY_SERIES = 12
 
 
@@ -65,7 +66,7 @@ class SeriesLikelihood(Likelihood):
         coefficients, variance, backcast = volatility.least_squares(y, x, count)
         weights, columns = (np.arange(len(y)) < count) / count, namespace(y, x).column_stack([y, x])
         spreads = (weights @ (columns - (weights @ columns)[None, :]) ** 2) ** 0.5
-        # Without a constant, a regressor may be one.
+        # Without an intercept a regressor may be constant, so its size cannot be its standard deviation.
         sizes = spreads[1:] if volatility.has_mean else (weights @ x**2) ** 0.5
         return cls(volatility, y, x, count, coefficients, variance, spreads[0], sizes, backcast)
 
@@ -172,7 +173,7 @@ class FirstStep(NamedTuple):
 
 
 def _by_series(request: Request, series: int) -> Request:
-    """A request for vectors with an entry for each series, as one request for each."""
+    """Split a request whose parameters have an entry for each series into one request for each series."""
     xp = namespace(request)
     values = (xp.moveaxis(part.reshape(*part.shape[:-1], -1, series), -1, 0) for part in request[:3])
     return Request(*values, *(xp.full(series, count) for count in request[3:]))

@@ -58,7 +58,7 @@ class Volatility(NamedTuple):
     ) -> dict[str, Parameter]:
         """The parameters, with this shape.
 
-        For a search, `scale` is the series' standard deviation, and `spreads` are those of its regressors.
+        The optimiser needs the standard deviations of the series (`scale`) and its regressors (`spreads`).
         """
         zero, unit = np.zeros(shape), 1.0 if scale is None else scale
         search = None if scale is None else (np.exp(-25) * scale**2, np.exp(20) * scale**2)
@@ -155,7 +155,7 @@ class Marginals(Pytree):
     backcast: Float[AnyArray, " N"]
 
     def paths(self, sample: Sample, first: Float[Array, " N"] | None = None) -> Paths:
-        """`first` is the first variances, if they are not the start-up ones."""
+        """`first` holds the variances of the first date. By default they follow from the backcast."""
         model = self.volatility
 
         def series(params: Params, y: Series, x: Array, first: Scalar) -> Paths:

@@ -67,28 +67,32 @@ def checked_request(volatility: Volatility, panel: Panel, options: Options) -> R
 
 
 class GJRGarch(LikelihoodModel[GarchFit]):
-    """The volatility model of Glosten, Jagannathan and Runkle (1993), for each series by itself.
+    """A GJR-GARCH(1,1) model of the volatility of each series, fitted separately.
 
         y[t] = mu + ar1 * y[t-1] + ... + slopes @ x[t] + e[t]
         sigma2[t+1] = omega + (alpha + gamma * (e[t] < 0)) * e[t]^2 + beta * sigma2[t]
 
     Each parameter has an entry for each series, in the panel's order. Every regressor of the panel enters the
-    mean, and one named "oil" has the coefficients `slope_oil`. The limits and the start-up variance are those
-    of the arch package.
+    mean: one named "oil" has the coefficients `slope_oil`. The parameters' limits and the initial variance
+    are those of the arch package.
 
     Args:
-        asymmetric: False gives GARCH, which has no gamma.
-        mean: "constant", "zero" for no mu, or "ar" for a constant and own lags.
-        errors: "normal", or "t" for Student's t of variance one, with `nu`.
-        lags: The number of own lags under `mean="ar"`, by default one. That many first values only supply
+        asymmetric: Whether negative residuals have the extra coefficient gamma. False gives GARCH(1,1).
+        mean: "constant", "zero" for no mu, or "ar" for a constant and the series' own lags.
+        errors: "normal", or "t" for Student's t with variance one and `nu` degrees of freedom.
+        lags: The number of lags with `mean="ar"`, by default one. The first `lags` observations serve only as
             lags.
-        missing: "marginalize" fits each series on its own dates, as if its gaps were closed up.
+        missing: "refuse", or "marginalize" to fit each series on its own dates, as if it had no gaps.
 
     Examples:
         >>> growth, _ = sj.examples.us_income()
-        >>> ohio = sj.Panel.from_wide(growth.to_frame()[["Ohio"]])
-        >>> list(sj.GJRGarch(False, mean="ar").fit(ohio).params)
-        ['mu', 'ar1', 'omega', 'alpha', 'beta']
+        >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+        >>> fit = sj.GJRGarch().fit(panel)
+        >>> list(fit.params), fit.params["beta"].shape
+        (['mu', 'omega', 'alpha', 'gamma', 'beta'], (3,))
+
+    References:
+        Glosten, Jagannathan and Runkle (1993).
     """
 
     volatility: Volatility = eqx.field(static=True)
@@ -113,15 +117,49 @@ class GJRGarch(LikelihoodModel[GarchFit]):
         )
 
     def prepare(self, panel: Panel) -> Panel:
-        """Check the panel, whose y may be traced. There is no other one-off work."""
+        """Check that the model can use a panel.
+
+        Like `loglik`, `filter`, `simulate` and `estimate`, this needs float64 and accepts traced data.
+
+        Args:
+            panel: The returns.
+
+        Returns:
+            The panel itself, because this model has nothing to compute in advance.
+
+        Examples:
+            >>> import jax
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> with jax.enable_x64(True):
+            ...     print(sj.GJRGarch().prepare(panel).y.shape)
+            (79, 3)
+        """
         require_float64()
         return checks.returns(panel, self.volatility.gaps)
 
     def filter(self, params: Params, data: Panel, *, state: Params | None = None) -> Filtered:
-        """Run the filter from the start-up variance, or on from the `state` of an earlier run.
+        """Compute the conditional variances at given parameters.
 
-        The paths are the variances `sigma2`, the standardised residuals `u`, and the `mean` if that moves.
-        Row t uses data before t.
+        Args:
+            params: The parameters by name, each as one number or with an entry for each series.
+            data: The panel of returns.
+            state: The `state` of an earlier run, to continue on later dates. By default the filter starts at
+                the initial variance.
+
+        Returns:
+            A `Filtered`. Its paths, each (T, N), are the variances `sigma2`, the standardised residuals `u`,
+            and the `mean` if that has lags or regressors. The variances in row t use only data before t.
+
+        Examples:
+            >>> import jax
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.GJRGarch().fit(panel)
+            >>> with jax.enable_x64(True):
+            ...     output = fit.model.filter(fit.params, panel)
+            >>> np.allclose(output.paths["sigma2"], fit.paths["sigma2"])
+            True
         """
         require_float64()
         panel = checks.returns(data, self.volatility.gaps, resumed=state is not None)
@@ -134,7 +172,24 @@ class GJRGarch(LikelihoodModel[GarchFit]):
         )
 
     def loglik(self, params: Params, data: Panel) -> Scalar:
-        """The sum of the series' log-likelihoods."""
+        """Compute the sum of the series' log-likelihoods at given parameters.
+
+        Args:
+            params: The parameters by name, each as one number or with an entry for each series.
+            data: The panel of returns.
+
+        Returns:
+            A scalar array, which is minus infinity if the filter fails.
+
+        Examples:
+            >>> import jax
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.GJRGarch().fit(panel)
+            >>> with jax.enable_x64(True):
+            ...     print(np.isclose(fit.model.loglik(fit.params, panel), fit.loglik))
+            True
+        """
         return self.filter(params, data).loglik
 
     def simulate(
@@ -148,9 +203,27 @@ class GJRGarch(LikelihoodModel[GarchFit]):
         X: Any = None,
         names: Any = None,
     ) -> tuple[Panel, dict[str, Array]]:
-        """Independent series that start at their long-run variances.
+        """Simulate independent series at given parameters, starting from their long-run variances.
 
-        `units` is a number or labels, and `X` holds regressors, (periods, N, K), with these `names`.
+        Args:
+            params: The parameters by name, each as one number or with an entry for each series.
+            key: A key from `jax.random.key`.
+            periods: The number of dates.
+            units: Labels, or the number of series. The default is taken from `params`, or else is one series.
+            times: Labels for the dates.
+            X: Regressors for the mean, (periods, N, K).
+            names: The names of the regressors.
+
+        Returns:
+            The panel, and a dict of the true paths `sigma2` and `u`, each (T, N).
+
+        Examples:
+            >>> import jax
+            >>> truth = {"mu": 0.0, "omega": 0.1, "alpha": 0.05, "gamma": 0.1, "beta": 0.8}
+            >>> with jax.enable_x64(True):
+            ...     panel, paths = sj.GJRGarch().simulate(truth, jax.random.key(0), 79, units=3)
+            >>> panel.y.shape
+            (79, 3)
         """
         require_float64()
         blank = blank_panel(periods, units_of(params, 1) if units is None else units, times, X, names)
@@ -184,9 +257,28 @@ class GJRGarch(LikelihoodModel[GarchFit]):
         max_iterations: int | None = None,
         std_errors: bool = False,
     ) -> tuple[Params, Status]:
-        """The traceable core of `fit`, with the same options. The status is that of the worst series.
+        """Estimate the model as `fit` does, in a form that works under `jit` and in `sj.replicate`.
 
-        With `std_errors`, the status also holds the sandwich standard errors.
+        Args:
+            data: The panel of returns.
+            start: Starting values, by name.
+            fixed: Parameters to fix, for all series or by label.
+            bounds: A pair (low, high) that narrows a parameter's range, for all series or by label.
+            max_iterations: The largest number of likelihood evaluations in one optimiser run.
+            std_errors: Whether to put sandwich standard errors in the status.
+
+        Returns:
+            The estimates as a dict of arrays, each (N,), and a `Status` with the worst outcome among the
+            series.
+
+        Examples:
+            >>> import jax
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> with jax.enable_x64(True):
+            ...     params, status = sj.GJRGarch().estimate(panel)
+            >>> params["beta"].shape, bool(status.converged)
+            ((3,), True)
         """
         return self._estimate(data, Options(start, fixed, bounds, None, max_iterations), std_errors)
 
@@ -201,23 +293,26 @@ class GJRGarch(LikelihoodModel[GarchFit]):
         max_iterations: int | None = None,
         progress: bool | None = None,
     ) -> GarchFit:
-        """Estimate by maximum likelihood, from two to four starts, and more for a series with an outlier.
+        """Estimate each series' model by maximum likelihood.
+
+        The optimiser runs from two to four starting points, and from more if the series has an outlier.
 
         Args:
             panel: The returns.
-            start: Starting values. If all are given, the search runs from them alone.
-            fixed: Values to fix: one for all series, or some by label, as in `{"mu": {"DAX": 0.0}}`.
+            start: Starting values, by name. If all parameters are given, no other starting point is tried.
+            fixed: Parameters to fix, for all series or by label, as in `{"mu": {"DAX": 0.0}}`.
             bounds: A pair (low, high) that narrows a parameter's range, for all series or by label.
-            covariance: "sandwich", "hessian" or "opg".
-            max_iterations: The most evaluations in one run of the optimiser.
-            progress: Whether to show progress. By default a long fit does, in a terminal or a notebook.
+            covariance: The kind of standard errors: "sandwich", "hessian" or "opg".
+            max_iterations: The largest number of likelihood evaluations in one optimiser run.
+            progress: Whether to show progress. By default a long fit shows it in a terminal or a notebook.
 
         Returns:
-            The labelled result, with an entry of each parameter for each series.
+            A `GarchFit`, in which each parameter has an entry for each series.
 
         Examples:
-            >>> panel, _ = sj.examples.us_income()
-            >>> sj.GJRGarch().fit(sj.Panel.from_arrays(panel.y), fixed={"gamma": 0.0}).params["beta"].shape
-            (48,)
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> sj.GJRGarch().fit(panel, fixed={"gamma": 0.0}).params["gamma"].tolist()
+            [0.0, 0.0, 0.0]
         """
         return self._fit(panel, Options(start, fixed, bounds, None, max_iterations), covariance, progress)

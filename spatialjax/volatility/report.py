@@ -1,4 +1,4 @@
-"""From the first step's searches to a labelled result, with a warning for all that is amiss."""
+"""Assemble a `GarchFit` and its warnings from the optimiser's results for each series."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -23,12 +23,12 @@ TITLES = {"gjr": "GJR-GARCH(1,1)", "garch": "GARCH(1,1)", "constant": "Constant 
 
 
 def _bound_remarks(params: Params, estimated: Any, units: pd.Index) -> Iterator[str]:
-    """`estimated` marks the series in which a coefficient is."""
+    """Explain estimates on a bound. `estimated` marks the series whose alpha or gamma was not fixed."""
     p = completed(params)
     for chosen, meaning in [
         (
             (p["alpha"] == 0) & (p["gamma"] == 0),
-            "There is no ARCH effect in {}, so beta only fades the start-up variance.",
+            "There is no ARCH effect in {}, so beta only sets how fast the initial variance decays.",
         ),
         (persistence(p) > 1 - 1e-14, "The variance of {} is integrated, with no long-run level."),
         ((p["alpha"] > 0) & (p["alpha"] + p["gamma"] == 0), "alpha + gamma is zero for {}."),
@@ -53,7 +53,7 @@ def assemble(model: Any, panel: Panel, first: FirstStep, covariance: str) -> tup
     problems += checks.collapses(dated["paths"]["sigma2"], np.nanstd(panel.y, axis=0))
     for code in set(codes.tolist()) - {0}:
         message = (
-            f"The variance models of {listing(units[codes == code])} are not certified: "
+            f"The variance models of {listing(units[codes == code])} have not converged: "
             f"{describe(code)}. Check those series for outliers and stale values, or use a simpler model."
         )
         problems.append((ConvergenceWarning, message))

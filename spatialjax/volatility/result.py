@@ -66,11 +66,19 @@ def dated_output(marginals: Marginals, panel: Panel) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class VarianceForecast(Saved):
-    """The result of `GarchFit.forecast`.
+    """Forecasts of each series' variance, from `GarchFit.forecast`.
 
     Attributes:
-        origin: The last date that was known.
-        variances: The expected variances, target dates or horizons by units.
+        origin: The last date of the data.
+        variances: The expected variances, (horizon, N). Rows are labelled by target date, or by horizon if
+            the panel's dates cannot be continued.
+
+    Examples:
+        >>> growth, _ = sj.examples.us_income()
+        >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+        >>> fit = sj.GJRGarch().fit(panel)
+        >>> fit.forecast(3).variances.index.tolist()
+        [2010, 2011, 2012]
     """
 
     origin: Any
@@ -79,11 +87,24 @@ class VarianceForecast(Saved):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GarchFit(Fit):
-    """The result of `GJRGarch.fit`, and the first step of a `SpatialDCC` or a `DynamicNetwork`.
+    """The result of `GJRGarch.fit`, which is also the first step of a `SpatialDCC` or a `DynamicNetwork`.
+
+    It has the attributes and methods of every `Fit`, such as `params`, `std_errors` and `summary()`.
 
     Attributes:
-        log_densities: Each series' log density at each date.
-        next_variances: The variances of the date after the last.
+        paths: The variances `sigma2`, the standardised residuals `u`, and the `mean` if that has lags or
+            regressors. Each is a DataFrame, (T, N).
+        log_densities: Each series' log density at each date, (T, N).
+        next_variances: The variances for the date after the panel, (N,).
+        backcast: The weighted mean of early squared residuals from which each recursion starts, (N,).
+        codes: Each series' status `Code`, which is zero if its fit converged, (N,).
+
+    Examples:
+        >>> growth, _ = sj.examples.us_income()
+        >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+        >>> fit = sj.GJRGarch().fit(panel)
+        >>> fit.converged, fit.paths["sigma2"].shape
+        (True, (79, 3))
     """
 
     volatility: Volatility
@@ -110,9 +131,18 @@ class GarchFit(Fit):
         return np.vstack([self.paths["mean"] if model.slopes else np.tile(following, (dates, 1)), following])
 
     def by_unit(self) -> pd.DataFrame:
-        """A row for each series, with its estimates, its log-likelihood and whether they converged.
+        """Tabulate the estimates with a row for each series.
 
-        If some values are missing, `nobs` counts the dates that a series' fit used.
+        Returns:
+            A DataFrame by unit, with a column for each parameter, the series' `loglik`, and whether its fit
+            `converged`. If values are missing or serve only as lags, `nobs` counts the dates that were used.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.GJRGarch().fit(panel)
+            >>> list(fit.by_unit())
+            ['mu', 'omega', 'alpha', 'gamma', 'beta', 'loglik', 'converged']
         """
         frame = pd.DataFrame(self.params, self.panel.units)
         if (counts := self.paths["u"].iloc[: self.nobs].count()).min() < self.nobs:
@@ -120,17 +150,61 @@ class GarchFit(Fit):
         return frame.assign(loglik=self.log_densities.iloc[: self.nobs].sum(), converged=self.codes == 0)
 
     def diagnostics(self, lags: int = 10) -> pd.DataFrame:
-        """Tests for autocorrelation and ARCH left in the standardised residuals."""
+        """Test for autocorrelation and ARCH effects that remain in the standardised residuals.
+
+        Args:
+            lags: The number of lags in the Ljung-Box and ARCH-LM tests.
+
+        Returns:
+            A DataFrame by unit, with the columns `ljung_box`, `ljung_box_p`, `arch_lm`, `arch_lm_p` and
+            `cross_correlation`, which is the unit's mean correlation with the others.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.GJRGarch().fit(panel)
+            >>> fit.diagnostics(lags=5).shape
+            (3, 5)
+        """
         return diagnostics.serial_tests(self.paths["u"], lags)
 
     def forecast(self, horizon: int = 1) -> VarianceForecast:
-        """The expected variances of the dates after the panel."""
+        """Forecast the variances of the dates after the panel.
+
+        Args:
+            horizon: The number of dates to forecast.
+
+        Returns:
+            A `VarianceForecast`, whose `variances` is (horizon, N).
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.GJRGarch().fit(panel)
+            >>> np.allclose(fit.forecast(3).variances.iloc[0], fit.next_variances)
+            True
+        """
         index = targets(self.panel.times, horizon)
         found = simulation.expected_variances(self.params, self.next_variances.to_numpy(), len(index))
         return VarianceForecast(self.panel.times[-1], pd.DataFrame(np.array(found), index, self.panel.units))
 
     def append(self, panel: Panel) -> Self:
-        """Filter on through later dates with the same estimates."""
+        """Extend the filter to later dates, keeping the estimates unchanged.
+
+        Args:
+            panel: The dates that follow the fit's, for the same units.
+
+        Returns:
+            A new `GarchFit` whose panel and paths include those dates. `nobs` and `loglik` still describe the
+            estimation sample.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> longer = sj.GJRGarch().fit(panel[:70]).append(panel[70:])
+            >>> longer.nobs, len(longer.paths["sigma2"])
+            (70, 79)
+        """
         whole = extended(self.panel, panel)
         checks.returns(whole, self.volatility.gaps, resumed=True)
         with jax.enable_x64(True):
@@ -139,7 +213,22 @@ class GarchFit(Fit):
         return longer
 
     def simulate(self, key: PRNGKeyArray | int, periods: int | None = None) -> tuple[Panel, dict[str, Any]]:
-        """Draw a panel and its true paths, from the sample's first variances and by default as long."""
+        """Simulate a panel from the fitted model, starting at the sample's first variances.
+
+        Args:
+            key: A key from `jax.random.key`, or an integer seed.
+            periods: The number of dates. The default is the length of the estimation sample.
+
+        Returns:
+            The panel, and a dict of the true paths `sigma2` and `u`, each (T, N).
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.GJRGarch().fit(panel)
+            >>> fit.simulate(0)[0].y.shape
+            (79, 3)
+        """
         blank = simulation.blank_like(self.panel, self.nobs if periods is None else periods)
         with jax.enable_x64(True):
             y, paths = jax.device_get(
@@ -150,9 +239,22 @@ class GarchFit(Fit):
         return Panel(y, blank.X, blank.axes), paths
 
     def plot(self, name: str | None = None, *, units: Any = None, ax: "Axes | None" = None) -> "Figure":
-        """Plot the volatilities of all series or of some `units`.
+        """Plot the volatilities (the conditional standard deviations) over time.
 
-        The name "u" gives the residuals instead.
+        Args:
+            name: "u" plots the standardised residuals instead.
+            units: The series to plot. The default is all.
+            ax: Matplotlib axes to draw on. By default a new figure is made.
+
+        Returns:
+            The Matplotlib figure.
+
+        Examples:
+            >>> growth, _ = sj.examples.us_income()
+            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, 3:6])
+            >>> fit = sj.GJRGarch().fit(panel)
+            >>> len(fit.plot(units=["California"]).axes)
+            1
         """
         chosen = self.panel.units if units is None else selection("unit", units, self.panel.units)
         if name is not None and choose("path", name, self.paths) == "u":

@@ -31,9 +31,9 @@ def unit_shocks(key: PRNGKeyArray, shape: tuple[int, int], nu: Array | None, sha
 
 
 def driven(params: Params, shocks: Table, first: Any = None) -> tuple[Table, Table]:
-    """Returns and their variances.
+    """Turn standardised shocks into returns and their variances.
 
-    The `first` variance is by default the long-run one, or if none exists omega.
+    The `first` variance is by default the long-run variance, or omega if there is none.
     """
     full = completed(params)
     if first is None:
@@ -87,7 +87,7 @@ def blank_like(panel: Panel, periods: int) -> Panel:
 
 
 def expected_variances(params: Params, following: Float[Array, " N"], horizon: int) -> Table:
-    """From the variance of the next date on."""
+    """The expected variances of `horizon` dates, of which the first are `following`."""
     p = completed(params)
     if is_traced(params, following):
         return lax.scan(lambda now, _: (expected_variance(p, now), now), following, length=horizon)[1]

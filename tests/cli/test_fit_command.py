@@ -13,6 +13,8 @@ from matplotlib import image
 import spatialjax as sj
 from spatialjax.cli import exports
 from spatialjax.cli.main import main
+from spatialjax.cli.specification import specify
+from spatialjax.io.reading.text import read_toml
 from spatialjax.score.result import ScoreFit
 from tests.saved import results
 
@@ -87,7 +89,7 @@ def test_an_uncertified_fit_is_written_and_sets_the_exit_status(folder, capsys):
     with warnings.catch_warnings():
         warnings.simplefilter("default")
         assert main(["fit", *STATIC, *hopeless]) == 1
-    assert "spatialjax: warning: The estimates are not a certified maximum" in capsys.readouterr().err
+    assert "spatialjax: warning: The optimiser did not converge" in capsys.readouterr().err
     assert not sj.load("data-results/result.sjx").converged
 
 
@@ -207,3 +209,12 @@ def test_the_options_for_downloads_and_regional_panels_reach_the_fit(folder, cap
         main(["fit", *STATIC, "--x", "rate=book.xlsx", "--set", "data.x.rate.sheet=changes", "--check"]) == 0
     )
     assert "regressors ['rate']" in capsys.readouterr().err
+
+
+def test_a_config_gives_the_marginals_an_autoregressive_mean(folder):
+    marginals = 'marginals = { kind = "GJRGarch", mean = "ar", lags = 2 }'
+    Path("ar.toml").write_text(f'[data]\npath = "data.csv"\n[model]\nkind = "SpatialDCC"\n{marginals}\n')
+    model = specify(read_toml(Path("ar.toml")), folder).model
+    assert model.volatility == sj.GJRGarch(mean="ar", lags=2).volatility
+    assert main(["fit", "ar.toml", "--check"]) == 0
+    assert main(["fit", "ar.toml", "--check", "--set", "model.marginals.lags=0"]) == 2
