@@ -166,7 +166,7 @@ CODE["optimizer"] = Code(
 
 
 def _verify(parts: list[Any]) -> None:
-    """Each function that the user brought must give the likelihood that was saved."""
+    """Check that the user's functions reproduce the saved log-likelihood."""
     own = {
         id(code): fit
         for fit in parts
@@ -187,12 +187,24 @@ def _verify(parts: list[Any]) -> None:
 
 
 def load(path: str | os.PathLike[str], model: Any = None) -> Any:
-    """Read what `result.save(path)` wrote, or a study's folder. No code in the file is run.
+    """Read a result that `save` wrote, or the folder of a study. No code in the file is run.
 
     Args:
-        path: The file or folder.
-        model: The model, if it holds functions of yours: a `ScoreModel`, a decay function or an optimizer.
+        path: The file, the folder of a study, or the output folder of `spatialjax fit`.
+        model: The model, if it holds functions of yours: a `ScoreModel`, a decay function or an optimiser.
             For a result with several such models, a list.
+
+    Returns:
+        The result, of the class that was saved, or a `Study` for a study's folder.
+
+    Examples:
+        >>> import tempfile
+        >>> panel, weights = sj.examples.us_income()
+        >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = fit.save(f"{folder}/fit.sjx")
+        ...     sj.load(f"{folder}/fit.sjx").loglik == fit.loglik
+        True
     """
     if isinstance(path, str | os.PathLike) and user_path(path).is_dir():
         # The folder of `spatialjax fit`, or else a study's.
@@ -201,7 +213,7 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Any:
     given = [] if model is None else model if isinstance(model, list | tuple) else [model]
     own = {id(part): one for one in given for code in CODE.values() if (part := code.within(one)) is not None}
     models = list(own.values()) or list(given)
-    # Any doubt about the matching of units is among the result's own notes.
+    # Any warning about the matching of units is already in the result's notes.
     with jax.enable_x64(True), collected_matches():
         result, decoder = archive.read(path, models)
         _verify(decoder.objects)

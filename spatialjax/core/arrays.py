@@ -159,5 +159,5 @@ def as_key(key: Any) -> PRNGKeyArray:
 
 
 def key_or_seed(key: Any) -> PRNGKeyArray:
-    """A key of the labelled layer, where a whole number serves as its seed."""
+    """A JAX key, from a key or from a whole number that serves as its seed."""
     return jax.random.key(whole_number("key", key, 0)) if isinstance(key, int | np.integer) else as_key(key)

@@ -1,6 +1,7 @@
-"""The normal and Student's t laws, in terms of a quadratic form. `nu=None` selects the normal.
+"""The normal and Student's t distributions, in terms of a quadratic form. `nu=None` selects the normal.
 
-The t law is multivariate, and its matrix is the squared scale: the covariance is `nu / (nu - 2)` times it.
+The t distribution is multivariate, and its matrix is the squared scale. The covariance is `nu / (nu - 2)`
+times that matrix.
 """
 
 from collections.abc import Callable
@@ -32,7 +33,7 @@ def log_gamma_ratio(a: Scalar, h: Any) -> Scalar:
     """`log(Gamma(a + h) / (Gamma(a) a^h))`.
 
     A difference of two `gammaln` calls loses its derivatives to cancellation as `a` grows, which is
-    where a t law fitted to normal data ends up.
+    where a t distribution fitted to normal data ends up.
     """
     b = a + _SHIFT
     shifted = (b + h - 0.5) * jnp.log1p(h / b) - h + _stirling_tail(b + h) - _stirling_tail(b)

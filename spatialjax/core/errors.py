@@ -37,7 +37,7 @@ class DateOrderWarning(SpatialJaxWarning):
 
 
 class ConvergenceWarning(SpatialJaxWarning):
-    """The estimates are not a certified maximum, or perhaps not the highest one, or chains disagree."""
+    """The optimiser did not converge or may have missed the highest maximum, or chains disagree."""
 
 
 class BoundWarning(SpatialJaxWarning):
@@ -53,7 +53,7 @@ class IdentificationWarning(SpatialJaxWarning):
 
 
 class PointMassWarning(SpatialJaxWarning):
-    """y repeats one exact value so often that a continuous law degenerates."""
+    """y repeats one exact value so often that a continuous distribution degenerates."""
 
 
 class PriorWarning(SpatialJaxWarning):

@@ -1,4 +1,4 @@
-"""`Filtered`: what the filter of every model gives."""
+"""`Filtered`: the output of every model's filter."""
 
 import dataclasses
 from typing import Any
@@ -12,15 +12,24 @@ from spatialjax.core.status import Code, FilterStatus
 
 
 class Filtered(eqx.Module):
-    """The output of `filter`.
+    """The paths and the likelihood at given parameters, as a model's `filter` returns them.
 
     Attributes:
-        paths: What moves, in natural units, with a row per date.
-        contributions: The log density of each date, which a fit labels as `log_scores`.
+        paths: By name, each time-varying quantity in natural units, (T, ...).
+        contributions: The log density of each date, (T,). A fit labels them as `log_scores`.
         loglik: Their sum, or minus infinity if the filter failed.
-        status: Whether, why and where the filter failed.
-        state: What the filter carries to date T + 1. Pass it as `state=` to filter on.
-        elbo: For VSMC, the surrogate bound at each step of training.
+        status: A `FilterStatus`, which says whether, why and where the filter failed.
+        state: What the filter carries to date T + 1. Pass it as `state=` to continue with later dates.
+        elbo: For VSMC, the surrogate bound at each step of training, (steps,).
+
+    Examples:
+        >>> import jax
+        >>> panel, weights = sj.examples.us_income()
+        >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+        >>> with jax.enable_x64(True):
+        ...     filtered = fit.model.filter(fit.params, panel)
+        >>> filtered.paths["rho"].shape, filtered.contributions.shape
+        ((79,), (79,))
     """
 
     paths: dict[str, Float[Array, "T ..."]]
@@ -45,7 +54,7 @@ def total(contributions: Float[Array, "... T"], valid: Any = True) -> Float[Arra
 def status_of(
     bad: Bool[Array, "... T"], valid: Any = True, cause: Any = int(Code.NOT_FINITE)
 ) -> FilterStatus:
-    """The verdict on a filter that failed at the `bad` dates for this `cause`."""
+    """The status of a filter that failed at the `bad` dates for this `cause`."""
     failed = bad.any(axis=-1)
     code = jnp.where(valid, jnp.where(failed, cause, int(Code.OK)), int(Code.INVALID_PARAMETERS))
     return FilterStatus(code.astype(int), jnp.where(failed, bad.argmax(axis=-1), -1))

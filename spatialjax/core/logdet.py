@@ -14,7 +14,7 @@ from spatialjax.core.errors import InputError
 from spatialjax.core.sparse import SparseMatrix
 from spatialjax.core.xla import univariate
 
-# The interpolant covers rho up to 1e-7 half-widths from the ends of its range, which is beyond any search.
+# The interpolant covers rho up to 1e-7 half-widths from the ends of its range, beyond the optimiser's limits.
 _REACH = float(np.arcsinh(np.arctanh(1 - 1e-7)))
 # Its error must be below this many standard deviations of a date's score, which is of order sqrt(N).
 _TOLERANCE = 1e-7
@@ -43,7 +43,7 @@ class Interpolant(NamedTuple):
     Attributes:
         ends: The range of rho.
         determinant: The series of the log determinant.
-        total: That of the sum of the entries of `W inv(I - rho W)`, times the distance to the upper end.
+        total: The interpolant of the sum of the entries of `W inv(I - rho W)`, times the distance to the upper end.
         error: The estimated error of the log determinant.
     """
 

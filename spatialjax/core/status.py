@@ -1,4 +1,4 @@
-"""Outcomes of the pure layer, as values that survive `jit` and `vmap`."""
+"""The status of a filter or an estimation, as arrays that work under `jit` and `vmap`."""
 
 from enum import IntEnum
 from typing import Any
@@ -11,20 +11,26 @@ from spatialjax.core.arrays import AnyArray, Flag, Params, Scalar
 
 
 class Code(IntEnum):
-    """Why a filter or a search ended as it did.
+    """Why a filter, an estimation or a replication ended as it did.
 
     Attributes:
         OK: All is well.
         NOT_FINITE: The likelihood or a derivative is not finite.
         INVALID_PARAMETERS: A parameter is outside its range.
-        NOT_STATIONARY: The search stopped where the gradient is not zero.
+        NOT_STATIONARY: The optimiser stopped where the gradient is not zero.
         NOT_CONCAVE: The likelihood is flat or rising in some direction.
-        OUT_OF_RANGE: gamma left its table.
+        OUT_OF_RANGE: gamma left the range over which its weights were tabulated.
         COARSE_GRID: The grid does not resolve the latent state.
         COLLAPSED: Too few particles are effective.
         REPORTED: A replication said that it failed.
         RAISED: A replication raised an error.
         NEGATIVE_INFORMATION: The information that scales a score is negative.
+
+    Examples:
+        >>> panel, weights = sj.examples.us_income()
+        >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+        >>> sj.Code(int(fit.status.code)).name
+        'OK'
     """
 
     OK = 0
@@ -44,7 +50,7 @@ _MESSAGES = {
     Code.OK: "ok",
     Code.NOT_FINITE: "the likelihood or its derivatives are not finite",
     Code.INVALID_PARAMETERS: "a parameter is outside its range",
-    Code.NOT_STATIONARY: "the search stopped where the gradient is not zero",
+    Code.NOT_STATIONARY: "the optimiser stopped where the gradient is not zero",
     Code.NOT_CONCAVE: "the likelihood is flat or rising in some direction",
     Code.COARSE_GRID: "the grid does not resolve the state: use more nodes or a wider span",
     Code.COLLAPSED: "the particles collapsed: use more of them, fewer states, or Laplace",
@@ -61,11 +67,20 @@ def describe(code: Any) -> Any:
 
 
 class FilterStatus(eqx.Module):
-    """The outcome of `filter`.
+    """Whether a filter ran to the end, and if not, why and where it failed.
 
     Attributes:
         code: A `Code`.
         first_bad: The row at which the filter first failed, or -1.
+
+    Examples:
+        >>> import jax
+        >>> panel, weights = sj.examples.us_income()
+        >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+        >>> with jax.enable_x64(True):
+        ...     filtered = fit.model.filter(fit.params, panel)
+        >>> filtered.status.message, int(filtered.status.first_bad)
+        ('ok', -1)
     """
 
     code: Int[AnyArray, ""]
@@ -83,7 +98,7 @@ class FilterStatus(eqx.Module):
 
 
 class Status(eqx.Module):
-    """The outcome of `estimate`.
+    """Whether the optimiser converged, as `estimate` returns it and `fit.status` holds it.
 
     Attributes:
         code: A `Code`.
@@ -93,6 +108,12 @@ class Status(eqx.Module):
         on_bound: For each parameter, whether its estimate lies on a bound.
         evaluations: The number of times that value and gradient were computed.
         std_errors: For each parameter its sandwich standard error, if `estimate` was asked for them.
+
+    Examples:
+        >>> panel, weights = sj.examples.us_income()
+        >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+        >>> fit.status.message, bool(fit.status.gradient < 1e-4)
+        ('ok', True)
     """
 
     code: Int[AnyArray, ""]
@@ -105,7 +126,7 @@ class Status(eqx.Module):
 
     @property
     def converged(self) -> Flag:
-        """Whether gradient and curvature certify a local maximum."""
+        """Whether the estimates are a local maximum, judged by the gradient and the Hessian."""
         return self.code == int(Code.OK)
 
     @property

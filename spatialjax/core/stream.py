@@ -52,7 +52,7 @@ def _normal_quantiles() -> Float[np.ndarray, " 65536"]:
 
 
 def normal(seed: Seed, shape: tuple[int, ...]) -> Float[Array, "..."]:
-    """Draws from 65,536 evenly spaced quantiles of the normal law, scaled to variance one.
+    """Draws from 65,536 evenly spaced quantiles of the normal distribution, scaled to variance one.
 
     The table is quicker than inverting the distribution function. Its ends are at 4.3.
     """

@@ -1,4 +1,4 @@
-"""The two ways to drive a search: inside one compiled loop, or from the host over a compiled gradient."""
+"""Two ways to run the optimiser: inside one compiled loop, or from Python with a compiled gradient."""
 
 import functools
 from collections.abc import Callable
@@ -139,7 +139,7 @@ class Host:
         return ahead, behind
 
     def _differences(self, point: Any, columns: Mask, accurate: bool) -> Derivatives | None:
-        """None if they should be `accurate`, and are not."""
+        """Derivatives by differences, or None if they must be `accurate` and are not."""
         box, size, centre = self.space.box, self.size, self._recent(point.tobytes())
         gradient, values = centre[:size], centre[size:]
         slopes, bends = np.zeros((size, len(centre))), np.zeros((size, size))

@@ -37,7 +37,7 @@ class LinkScale(NamedTuple):
     Attributes:
         point: The estimates on that scale.
         slopes: The links' derivatives there.
-        limits: The limits of the search.
+        limits: The limits of the optimiser.
         persistences: Marks the persistences.
     """
 
@@ -72,12 +72,12 @@ class Concentrated(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Inference:
-    """P estimates, with the derivatives in the I interior coordinates of the search.
+    """P estimates, with the derivatives in the I interior coordinates of the optimiser.
 
     Attributes:
         flags: Why an estimate has no standard error, or an empty string.
         jacobian: The estimates' derivatives in the coordinates.
-        hessian: That of minus the log-likelihood.
+        hessian: The Hessian of minus the log-likelihood.
         constraints: The directions in which a normalisation keeps the coordinates from moving.
         corrected: Gives scores for the sandwich that include the influence of an earlier step.
         information: The variance of the score under the model, where that is not the Hessian.
@@ -113,7 +113,7 @@ class Inference:
         """Separate fits of the same scalar parameters as one, with a vector for each parameter."""
         layout = Layout(dict.fromkeys(parts[0].layout.shapes, (len(parts),)))
         flags = np.array([part.flags for part in parts], dtype=object)
-        flags[~converged[:, None] & (flags != "fixed")] = "not certified"
+        flags[~converged[:, None] & (flags != "fixed")] = "not converged"
         ends = np.cumsum([len(part.hessian) * usable for part, usable in zip(parts, converged, strict=True)])
         jacobian, hessian = np.zeros((layout.size, ends[-1])), np.zeros((ends[-1], ends[-1]))
         scores = np.zeros((ends[-1], parts[0].scores.shape[1]))
@@ -258,7 +258,7 @@ class Inference:
         return np.where(np.outer(self.interior[rows], self.interior[rows]), matrix, np.nan)
 
     def degrees_of_freedom(self, kind: str) -> float:
-        """Those of the t distribution to which an estimate over its error is referred."""
+        """The degrees of freedom of the t distribution that tests use. Infinity means the normal."""
         dates = self.scores.shape[1]
         if kind == "hac":
             return 1.5 * dates / (hac_lags(dates) + 1)
@@ -267,7 +267,7 @@ class Inference:
         return math.inf
 
     def draw(self, kind: str, count: int, seed: int) -> Float[np.ndarray, "count P"]:
-        """Points on the link scale from the estimator's normal distribution, within the search's limits.
+        """Points on the link scale from the estimator's normal distribution, within their limits.
 
         A persistence is drawn in natural units: near one, its link would turn a small error into a huge one.
         """
@@ -291,7 +291,7 @@ class Inference:
         return [row for row, flag in zip(self.rows, self.flags, strict=True) if flag == "on a bound"]
 
     def caveat(self, kind: str, can_cluster: bool = False) -> str | None:
-        """Why standard errors of this kind are missing or doubtful, if they are."""
+        """Why standard errors of this kind are missing or unreliable, if they are."""
         count, dates = self.scores.shape
         if self._root(kind) is None:
             if kind == "opg":

@@ -1,4 +1,4 @@
-"""`Likelihood`: all that the search needs from a family of models, and the `Plan` of its starts."""
+"""`Likelihood`: all that the optimiser needs from a family of models, and the `Plan` of its starts."""
 
 import abc
 from collections.abc import Callable
@@ -53,7 +53,7 @@ class Candidate(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """Where a search starts.
+    """The starting points of the optimiser.
 
     Attributes:
         first: The first start, which is also the first anchor.
@@ -89,7 +89,7 @@ class Plan(NamedTuple):
 
 
 class Objective(Protocol):
-    """A likelihood as a function of a point, and the loop that drives a search over it."""
+    """A likelihood as a function of a point, and the loop that drives the optimiser."""
 
     def value_and_gradient(self, point: Vector) -> tuple[Scalar, Vector]:
         """The loss, which is minus the log-likelihood, and its gradient."""
@@ -153,7 +153,7 @@ class Likelihood(Pytree):
         return False
 
     def expected_evaluations(self) -> float:
-        """About how often a session will evaluate it, which decides how much to spend on compiling it."""
+        """About how often a process will evaluate it, which decides how much to spend on compiling it."""
         return 5000
 
     def begin_compiling(self) -> None:

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 
-from spatialjax.core import devices, progress
+from spatialjax.core import devices, printing, progress
 from spatialjax.core.arrays import Params, is_traced
 from spatialjax.core.checks import choose, flag
 from spatialjax.core.compilation import compiled
@@ -24,13 +24,13 @@ Result = TypeVar("Result")
 
 
 class Solved(NamedTuple):
-    """The outcome of a model's search.
+    """The outcome of maximising a model's likelihood.
 
     Attributes:
-        model: The model, which a search may have refined, as by a finer grid.
+        model: The model, which may have been refined on the way, for example with a finer grid.
         data: The data that it prepared.
-        problems: Warnings that arose in the search.
-        status: The status to report, if it is not the solution's own, as where it covers several searches.
+        problems: Warnings that arose during the optimisation.
+        status: The status to report in place of the solution's, for example one for several series.
     """
 
     model: Any
@@ -51,7 +51,7 @@ def _std_errors(solution: Solution) -> Params:
 
 
 def _units(data: Any) -> int:
-    """Those of a panel, of prepared data, or of either with a key. Anything else is refused later."""
+    """The number of units in a panel or in prepared data, which may come with a key. Otherwise zero."""
     data = data[0] if isinstance(data, tuple) and data else data
     return len(getattr(getattr(data, "panel", data), "units", ()))
 
@@ -80,6 +80,13 @@ class LikelihoodModel(eqx.Module, Generic[Result]):
     @abc.abstractmethod
     def _result(self, solved: Solved, covariance: str) -> tuple[Result, list[Problem]]:
         """The labelled result, and the warnings to give with it."""
+
+    def _arguments(self) -> dict[str, Any]:
+        """For printing: the constructor's arguments that are not kept in attributes of the same name."""
+        return {}
+
+    def __repr__(self) -> str:
+        return printing.call(self, self._arguments())
 
     def _std_errors(self, solved: Solved) -> Params:
         return _std_errors(solved.solution)

@@ -9,9 +9,9 @@ from jaxtyping import ArrayLike, Float
 from spatialjax.core.arrays import AnyArray, as_float, is_traced, namespace
 from spatialjax.core.errors import InputError
 
-# The search keeps this fraction of an interval's half-width away from its ends.
+# The optimiser keeps this fraction of an interval's half-width away from its ends.
 _MARGIN = 1e-6
-# The longest step of the search on a log or tanh scale; longer ones land in flat tails.
+# The longest step of the optimiser on a log or tanh scale; longer ones land in flat tails.
 _LINK_STRIDE = 1.5
 
 
@@ -53,7 +53,7 @@ class Parameter:
         upper: The upper end.
         closed: Whether the ends belong to that range.
         search: The default limits of an estimate, or None for the whole range.
-        stride: The longest step that the search may take in z.
+        stride: The longest step that the optimiser may take in z.
         any_fixed: Whether a value that is not estimated may be any finite number.
         also: Another shape that a value may have if it is not estimated.
     """
@@ -129,7 +129,7 @@ class Parameter:
             return LINKS[self.link].inverse(xp, (xp.asarray(value, dtype=float) - self.centre) / self.scale)
 
     def limits(self, low: Any = np.nan, high: Any = np.nan) -> tuple[Any, Any]:
-        """The closed range of the search on the link scale, given a user's bounds, which are NaN if unset."""
+        """The optimiser's closed range on the link scale, given a user's bounds, which are NaN if unset."""
         xp, ends = namespace(low, high, self.centre, self.scale, self.search), []
         for own, default in zip((low, high), self.search or (self.lower, self.upper), strict=True):
             # No link but the identity reaches the end of an open range, so there the default limit stays.
@@ -139,12 +139,16 @@ class Parameter:
 
 
 class Real(Parameter):
-    """Any real number, with the identity link.
+    """Declare a parameter of a `ScoreModel` that can be any real number. It equals its state f.
 
     Args:
-        start: Where the search begins, in natural units. A vector declares a vector parameter.
-        search: Closed limits `(low, high)` for estimates. One that ends on a limit is flagged.
+        start: The starting value, in natural units. A vector declares a vector parameter.
+        search: Closed limits `(low, high)` for the estimate. An estimate that ends on one is flagged.
         per_unit: If the parameter is dynamic, give each unit its own state around a shared level.
+
+    Examples:
+        >>> sj.Real([0.0, 0.5]).shape
+        (2,)
     """
 
     def __init__(
@@ -155,7 +159,17 @@ class Real(Parameter):
 
 
 class Positive(Parameter):
-    """A positive number, `exp(f)`. The arguments are those of `Real`."""
+    """Declare a positive parameter of a `ScoreModel`. It is `exp(f)` for an unbounded state f.
+
+    Args:
+        start: The starting value, in natural units. A vector declares a vector parameter.
+        search: Closed limits `(low, high)` for the estimate. An estimate that ends on one is flagged.
+        per_unit: If the parameter is dynamic, give each unit its own state around a shared level.
+
+    Examples:
+        >>> sj.Positive(2.0).requirement
+        'positive and finite'
+    """
 
     def __init__(
         self, start: ArrayLike = 1.0, *, search: tuple[Any, Any] | None = None, per_unit: bool = False
@@ -165,7 +179,22 @@ class Positive(Parameter):
 
 
 class Interval(Parameter):
-    """A number between `lower` and `upper`: `midpoint + half_width * tanh(f)`. See `Real` for the rest."""
+    """Declare a parameter of a `ScoreModel` that lies strictly between two numbers.
+
+    It is `midpoint + half_width * tanh(f)` for an unbounded state f.
+
+    Args:
+        start: The starting value, in natural units. A vector declares a vector parameter.
+        lower: The lower end, which must be finite.
+        upper: The upper end, which must be finite.
+        search: Closed limits `(low, high)` for the estimate. An estimate that ends on one is flagged.
+            By default they lie a millionth of the half-width inside the ends.
+        per_unit: If the parameter is dynamic, give each unit its own state around a shared level.
+
+    Examples:
+        >>> sj.Interval(0.5, 0, 1).requirement
+        'strictly between 0 and 1'
+    """
 
     def __init__(
         self,
@@ -192,7 +221,7 @@ class Interval(Parameter):
 def degrees_of_freedom(shape: tuple[int, ...] = ()) -> Parameter:
     """The nu of a t distribution with variance one.
 
-    The search is over 1 / nu, which is zero for the normal.
+    The optimiser works with 1 / nu, which is zero for the normal.
     """
     return Parameter(np.full(shape, 8.0), 2.0, link="reciprocal", search=(1 / 0.49, 1000.0), stride=0.1)
 

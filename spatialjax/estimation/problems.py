@@ -1,4 +1,4 @@
-"""The warnings that any search for a maximum can give rise to."""
+"""The warnings that maximum likelihood estimation can give, for any family of models."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TypeAlias
@@ -20,7 +20,7 @@ from spatialjax.estimation.covariance import definite_inverse
 from spatialjax.estimation.inference import Inference
 from spatialjax.estimation.solution import Solution
 
-# A rival maximum counts if it is at most this much lower, and lies this many standard errors away.
+# A second maximum is reported if it is at most this much lower, and lies this many standard errors away.
 _NEARLY_AS_HIGH, _ELSEWHERE = 2.0, 2.0
 # Dynamics that add less than this to the log-likelihood are weak, and always have many shallow maxima.
 _WEAK_DYNAMICS = 5.0
@@ -40,7 +40,7 @@ def warn_all(problems: Iterable[Problem]) -> None:
 
 
 def search_problems(solution: Solution, rows: list[str], remedy: str) -> Iterator[Problem]:
-    """What keeps the estimates from being the certified, highest maximum. `rows` names the coordinates."""
+    """Warnings if the optimiser did not converge, or saw a higher point. `rows` names the coordinates."""
     status = solution.status
     if status.code == Code.NOT_CONCAVE:
         involved = listing(
@@ -48,12 +48,12 @@ def search_problems(solution: Solution, rows: list[str], remedy: str) -> Iterato
         )
         remedy = f"The data do not determine {involved or 'some parameters'}: fix or drop one of them."
     if not status.converged:
-        yield ConvergenceWarning, f"The estimates are not a certified maximum: {status.message}. {remedy}"
+        yield ConvergenceWarning, f"The optimiser did not converge: {status.message}. {remedy}"
     elif solution.highest.loglik > status.loglik + 1e-3:
         message = (
-            f"One search reached a log-likelihood of {solution.highest.loglik:.3f} without finding a "
-            "maximum there, "
-            "as happens where the filter is erratic. The estimates are the best certified maximum."
+            f"One optimiser run reached a log-likelihood of {solution.highest.loglik:.3f} without finding a "
+            "maximum there, as happens where the filter is erratic. The estimates are from the best run that "
+            "converged."
         )
         yield ConvergenceWarning, message
 
@@ -64,7 +64,7 @@ def _hessian_covariance(solution: Solution) -> np.ndarray | None:
 
 
 def rival_maximum(solution: Solution, rows: list[str]) -> str | None:
-    """Where the search found another maximum, if it is nearly as high and the standard errors hide it."""
+    """Describe another maximum, if it is nearly as high and lies several standard errors away."""
     loglik, rival, layout = solution.status.loglik, solution.rival, solution.space.layout
     close = 0 < loglik - rival.loglik < _NEARLY_AS_HIGH and loglik - solution.constant > _WEAK_DYNAMICS
     if not (close and solution.status.converged) or (matrix := _hessian_covariance(solution)) is None:
@@ -91,7 +91,7 @@ def dominant_date(solution: Solution) -> tuple[int, float] | None:
 def fragility_problems(
     solutions: Mapping[str, Solution], rows: list[str], times: pd.Index
 ) -> Iterator[Problem]:
-    """Warnings about rival maxima and dominant dates.
+    """Warnings about second maxima and dominant dates.
 
     A key names a series, as in " of 'DAX'", or is empty.
     """
@@ -104,14 +104,14 @@ def fragility_problems(
             dates.append(f"The date {quote(times[date[0]])} dominates the likelihood{where}, with {share}.")
     if rivals:
         advice = (
-            "The data hardly choose between the two, which the standard errors do not show. Pass those "
+            "The data hardly choose between the two, and the standard errors do not show this. Pass those "
             "values as `start` to see the other."
         )
         yield ConvergenceWarning, _first_few(rivals, advice)
     if dates:
         advice = (
-            "Such a likelihood often has several maxima, and the search may have missed the highest. Check "
-            "the data there, or use a distribution with heavier tails."
+            "Such a likelihood often has several maxima, and the optimiser may have missed the highest. "
+            "Check the data there, or use a distribution with heavier tails."
         )
         yield OutlierWarning, _first_few(dates, advice)
 
@@ -130,6 +130,6 @@ def bound_problems(hit: Iterable[str], *remarks: str, errors: bool = True) -> It
 
 
 def caveats(inference: Inference, kind: str, can_cluster: bool = False) -> Iterator[Problem]:
-    """A warning if standard errors of this kind are missing or doubtful."""
+    """A warning if standard errors of this kind are missing or unreliable."""
     if caveat := inference.caveat(kind, can_cluster):
         yield InferenceWarning, caveat

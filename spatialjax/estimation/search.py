@@ -31,7 +31,7 @@ MOST_RESERVE = 32
 
 
 class Task(NamedTuple):
-    """What stays the same during a search. For the last three, see `Likelihood` and `Request`."""
+    """What is the same for all the starts. For the last three, see `Likelihood` and `Request`."""
 
     objective: Objective
     plan: Plan
@@ -48,7 +48,7 @@ class Height(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The state of a search.
+    """The state of the search over all the starts.
 
     Attributes:
         current: The start in progress. The plan's come first, and then `further` from `offset` on.
@@ -126,7 +126,7 @@ def _next_start(task: Task, state: Search) -> Start:
 
 
 def step(task: Task, state: Search) -> Search:
-    """Take the Hessian, check convergence, and unless that settles the start, run the optimiser from there.
+    """Compute the Hessian and check convergence. Unless this start is then finished, run the optimiser.
 
     Beginning at the Hessian makes a run indifferent to the parameters' units. A run that beats the best so
     far is followed by another step, to check it or go on.

@@ -1,9 +1,9 @@
 """Coordinates for GARCH and DCC coefficients, which are non-negative and sum to at most one.
 
-Each face of that simplex is a limit of one coordinate, so the search can end exactly on it. The coordinates
-are the log of the memory's length, the shocks' share of what the memory leaves, and the second shock's part
-of that. A coefficient that the user has fixed or bounded is its own coordinate, and the others share what it
-leaves.
+Each face of that simplex is a limit of one coordinate, so the optimiser can end exactly on it. Call the
+coefficient of the recursion's last value its persistence. The coordinates are the log of the horizon
+1 / (1 - persistence), the shocks' share of what the persistence leaves, and the second shock's part of that.
+A coefficient that the user has fixed or bounded is its own coordinate, and the others share what it leaves.
 """
 
 from typing import Any, NamedTuple
@@ -19,12 +19,12 @@ class Simplex(NamedTuple):
     """The names of the coefficients. In the methods, `pooled` says by name which of them share the simplex.
 
     Attributes:
-        memory: The coefficient of the recursion's last value.
+        memory: The persistence, which is the coefficient of the recursion's last value.
         shocks: The one or two coefficients of its innovations.
         most: The largest share that the shocks may have.
-        longest: The upper limit of the memory's coordinate.
+        longest: The upper limit of the persistence's coordinate.
         intercept: A parameter whose coordinate is that of `intercept / (1 - memory)`. A recursion that has
-            one does not start at its long-run value, so its memory matters even without shocks.
+            one does not start at its long-run value, so its persistence matters even without shocks.
         asymmetric: Whether the shocks are the alpha and gamma of GJR-GARCH, where gamma counts by half and
             may be negative.
         weight: Otherwise, what the second shock's coefficient counts for in the sum.
@@ -98,12 +98,12 @@ class Simplex(NamedTuple):
         return result
 
     def upper_limits(self, pooled: Params) -> Params:
-        """Those of the pooled coordinates, whose lower limits are zero."""
+        """The upper limits of the pooled coordinates. Their lower limits are zero."""
         second = namespace(pooled).where(pooled[self.shocks[0]], 1.0, self.most)
         return dict(zip(self.names, (self.longest, self.most, second), strict=False))
 
     def switches(self, pooled: Params, fixed: Params, position: dict[str, int]) -> Params:
-        """The entries of `Box.switch` for the memory and the second shock."""
+        """The entries of `Box.switch` for the persistence and the second shock."""
         xp, first = namespace(pooled, fixed), position[self.shocks[0]]
         memory: Any = first
         switches = {}

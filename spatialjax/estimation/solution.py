@@ -20,18 +20,18 @@ from spatialjax.estimation.space import Mask, Matrix, ParameterSpace, Request, V
 
 
 class Other(NamedTuple):
-    """Another point of the search. Its log-likelihood is minus infinity if there is none."""
+    """Another point that the optimiser reached. Its log-likelihood is minus infinity if there is none."""
 
     loglik: Scalar
     params: Params
 
 
 class Solution(NamedTuple):
-    """The estimates, with the derivatives in the search's coordinates.
+    """The estimates, with the derivatives in the optimiser's coordinates.
 
     Attributes:
         jacobian: The parameters' derivatives in the `interior` coordinates, and zero for the others.
-        hessian: That of minus the log-likelihood.
+        hessian: The Hessian of minus the log-likelihood.
         weakest: The direction of least curvature.
         highest: The highest point of any optimiser run, whether or not it converged.
         rival: The second highest maximum.
@@ -56,7 +56,7 @@ class Solution(NamedTuple):
     def without_derivatives(
         cls, space: ParameterSpace, point: Vector, status: Status, dates: int
     ) -> "Solution":
-        """Values that no search with a Hessian gave, and that so have no standard errors."""
+        """A solution without a Hessian, and therefore without standard errors."""
         params, blank = space.params(point), Derivatives.unknown(len(point), dates)
         return cls(
             params=params,

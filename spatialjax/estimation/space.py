@@ -24,7 +24,7 @@ _MEMORIES = np.array([0, 0.3, 0.6, 0.8, 0.9, 0.96, 0.99])
 
 
 class Request(NamedTuple):
-    """What the user asked of the search. These are arrays, so that no choice compiles anything anew.
+    """The user's options for the optimiser. They are arrays, so that changing one compiles nothing.
 
     Attributes:
         fixed: The fixed values in natural units, and NaN for the others, like the next two.

@@ -15,14 +15,14 @@ TIE = 1e-6
 def replicated_ratios(
     ratio: Callable[[int], tuple[float, bool]], replications: int
 ) -> Float[np.ndarray, " replications"]:
-    """`ratio(k)` gives a statistic and whether its fits are certified. One that is not counts as infinite."""
+    """`ratio(k)` gives a statistic and whether its fits converged. If they did not, it counts as infinite."""
     statistics = np.empty(replications)
     for k in progress_bar("Bootstrap", iterable=range(replications)):
-        value, certified = ratio(k)
-        statistics[k] = value if certified else np.inf
-    if (uncertified := int(np.isinf(statistics).sum())) > 0.01 * replications:
+        value, converged = ratio(k)
+        statistics[k] = value if converged else np.inf
+    if (failures := int(np.isinf(statistics).sum())) > 0.01 * replications:
         warn(
-            f"{uncertified} of {replications} bootstrap fits are not certified, so p is too large.",
+            f"{failures} of {replications} bootstrap fits did not converge, so p is too large.",
             ConvergenceWarning,
         )
     return statistics

@@ -10,6 +10,7 @@ import pandas as pd
 from spatialjax.core.errors import InputError, quote
 from spatialjax.data.matching import find_match
 from spatialjax.io.saving.archive import Saved
+from spatialjax.results import paper
 from spatialjax.results.fit import Fit
 from spatialjax.results.summary import Report, Summary, number
 
@@ -18,16 +19,35 @@ _CRITERIA = {"loglik": "Log-likelihood", "aic": "AIC", "aicc": "AICc", "bic": "B
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Report, Saved):
-    """The result of `compare`, which prints as its summary.
+    """Several fits to the same data, as `compare` returns them. It prints as its summary.
 
     Attributes:
-        fits: The fits by name.
+        fits: The fits by name, in the order of the columns.
+
+    Examples:
+        >>> panel, weights = sj.examples.us_income()
+        >>> moving = sj.SpatialScore(weights, errors="t").fit(panel)
+        >>> static = sj.SpatialScore(weights, "durbin", dynamic=()).fit(panel)
+        >>> list(sj.compare(static, moving).fits)
+        ['(1)', '(2)']
     """
 
     fits: dict[str, Fit]
 
     def table(self) -> pd.DataFrame:
-        """A row for each model, with its likelihood and information criteria."""
+        """The likelihood and the information criteria of each model.
+
+        Returns:
+            A DataFrame with a row for each model, and the columns nparams, loglik, aic, aicc, bic and
+            converged.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> moving = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> static = sj.SpatialScore(weights, "durbin", dynamic=()).fit(panel)
+            >>> sj.compare(static, moving).table()["nparams"].tolist()
+            [5, 7]
+        """
         columns = ["nparams", *_CRITERIA, "converged"]
         rows = [[getattr(fit, column) for column in columns] for fit in self.fits.values()]
         table = pd.DataFrame(rows, index=pd.Index(list(self.fits), name="model"), columns=columns)
@@ -57,10 +77,25 @@ class Comparison(Report, Saved):
         return pd.concat(tables, axis=1).loc[order]
 
     def summary(self, coefficients: bool = True) -> Summary:
-        """The report, with or without the coefficients."""
+        """The models side by side, with standard errors in parentheses under the estimates.
+
+        Args:
+            coefficients: Whether to list the estimates above the likelihoods and criteria.
+
+        Returns:
+            A `Summary`. Print it, show it in a notebook, or call its `as_latex()`.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> moving = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> static = sj.SpatialScore(weights, "durbin", dynamic=()).fit(panel)
+            >>> sj.compare(static=static, moving=moving).summary().header
+            ['', 'static', 'moving']
+        """
         rows, criteria = [], self.table()
         unlisted = {row for fit in self.fits.values() for row in fit._unlisted()}
-        for name, row in self.coefficients.drop(list(unlisted)).iterrows() if coefficients else ():
+        listed = self.coefficients.drop(list(unlisted)) if coefficients else pd.DataFrame()
+        for name, row in listed.iterrows():
             cells = [row[model] for model in self.fits]
             rows.append([str(name), *(number(cell["estimate"]) for cell in cells)])
             errors = [
@@ -98,7 +133,10 @@ class Comparison(Report, Saved):
             ]
             facts += [f"{fit._removed_effects} removed"] * bool(fit._removed_effects)
             notes += [f"{name}: {'; '.join(facts)}.", *(f"Warning for {name}: {note}" for note in fit.notes)]
-        return Summary("Comparison of models", {}, {}, ["", *self.fits], rows, tuple(notes))
+        printed = ["The unit intercepts are not shown."] * bool(unlisted and coefficients)
+        printed += [] if self._comparable else [verdict]
+        for_paper = paper.of_comparison(self.fits, list(listed.index), list(criteria["aicc"]), printed)
+        return Summary("Comparison of models", {}, {}, ["", *self.fits], rows, tuple(notes), for_paper)
 
 
 def _difference(first: Fit, other: Fit) -> str | None:
@@ -141,7 +179,24 @@ def named_fits(fits: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
 
 
 def compare(*fits: Any, **named: Fit) -> Comparison:
-    """Compare fits to the same y. Give them as arguments, by keyword, or in one list or dict."""
+    """Set several fits side by side, with their likelihoods and information criteria.
+
+    The fits must have the same y on the same dates, and must maximise the same kind of likelihood.
+
+    Args:
+        *fits: Fits, which are then called (1), (2) and so on, or one list of fits, or one dict by name.
+        **named: Fits by name.
+
+    Returns:
+        A `Comparison`.
+
+    Examples:
+        >>> panel, weights = sj.examples.us_income()
+        >>> moving = sj.SpatialScore(weights, errors="t").fit(panel)
+        >>> static = sj.SpatialScore(weights, "durbin", dynamic=()).fit(panel)
+        >>> sj.compare(static=static, moving=moving).table()["aic"].idxmin()
+        'moving'
+    """
     found = named_fits(fits, named)
     (reference, first), *_ = found.items()
     for name, fit in found.items():

@@ -84,11 +84,11 @@ def plot_residuals(frame: pd.DataFrame, nu: float | None, lags: int) -> "Figure"
     plots.finish(axes["a"], "residual")
 
     values = np.sort(frame.to_numpy()[frame.notna().to_numpy()])
-    law = stats.norm() if nu is None else stats.t(nu, scale=np.sqrt((nu - 2) / nu) if nu > 2 else 1.0)
-    axes["b"].plot(law.ppf((np.arange(len(values)) + 0.5) / len(values)), values, ".", markersize=3)
+    reference = stats.norm() if nu is None else stats.t(nu, scale=np.sqrt((nu - 2) / nu) if nu > 2 else 1.0)
+    axes["b"].plot(reference.ppf((np.arange(len(values)) + 0.5) / len(values)), values, ".", markersize=3)
     axes["b"].axline((0, 0), slope=1, color="0.4", linewidth=0.8)
     axes["b"].set_xlabel(
-        "quantile of the normal law" if nu is None else f"quantile of the t law, nu = {nu:.3g}"
+        "normal quantile" if nu is None else f"quantile of the t distribution, nu = {nu:.3g}"
     )
     plots.finish(axes["b"], "quantile of the residuals")
 

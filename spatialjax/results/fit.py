@@ -16,7 +16,7 @@ from spatialjax.data.panel import Panel
 from spatialjax.estimation.covariance import CLUSTERED, hac_lags
 from spatialjax.estimation.inference import Inference
 from spatialjax.io.saving.archive import Saved
-from spatialjax.results import plots
+from spatialjax.results import paper, plots
 from spatialjax.results.summary import Summary, number
 from spatialjax.results.wald import WaldTest, linear_test
 
@@ -38,7 +38,7 @@ _MOST_LISTED = 12
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Saved):
-    """Estimates with their inference.
+    """The result of a model's `fit`: the estimates, their standard errors and the filtered paths.
 
     The information criteria count T observations, unless the summary says otherwise.
 
@@ -47,12 +47,18 @@ class Fit(Saved):
         panel: The data.
         title: The model's name in summaries and plots.
         covariance_kind: The kind of covariance behind `std_errors`.
-        status: The outcome of the search.
+        status: The optimiser's `Status`, which says whether it converged.
         loglik: The maximised log-likelihood.
         nparams: The number of parameters, less those fixed or normalised.
-        paths: A series or frame on the panel's dates for each moving quantity.
-        log_scores: The log density of each date, given those before.
+        paths: By name, a Series (T,) or a DataFrame on the panel's dates for each time-varying quantity.
+        log_scores: The log density of each date given the earlier ones, a Series (T,).
         notes: The warnings that the fit gave.
+
+    Examples:
+        >>> panel, weights = sj.examples.us_income()
+        >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+        >>> fit.converged, fit.nparams, fit.paths["rho"].shape
+        (True, 7, (79,))
     """
 
     model: Any
@@ -78,7 +84,7 @@ class Fit(Saved):
         return self.inference
 
     def _inference(self, covariance: str | None) -> tuple[Inference, str]:
-        """What gives errors of this kind, and the kind, which is by default the fit's own."""
+        """The `Inference` for this kind of standard error, and the kind, by default the fit's own."""
         if covariance is None or covariance == self.covariance_kind:
             return self.inference, self.covariance_kind
         inference = (
@@ -104,7 +110,7 @@ class Fit(Saved):
 
     @property
     def converged(self) -> bool:
-        """Whether gradient and curvature certify a local maximum."""
+        """Whether the estimates are a local maximum, judged by the gradient and the Hessian."""
         return bool(self.status.converged)
 
     @property
@@ -165,12 +171,43 @@ class Fit(Saved):
         )
 
     def covariance(self, kind: str | None = None) -> pd.DataFrame:
-        """The estimates' covariance: of any kind that `fit` takes. The default is the fit's own."""
+        """The covariance matrix of the estimates, in natural units.
+
+        Args:
+            kind: "sandwich", "hessian", "opg" or "hac", or for a model that can cluster, "unit" or
+                "two-way". The default is the one that was given to `fit`.
+
+        Returns:
+            A square DataFrame with a row and a column for each parameter, which are NaN for an estimate
+            that has no standard error.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.covariance("hessian").shape
+            (7, 7)
+        """
         inference, kind = self._inference(kind)
         return pd.DataFrame(inference.covariance(kind), index=inference.rows, columns=inference.rows)
 
     def table(self, covariance: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors, z tests of zero and confidence intervals."""
+        """The estimates with their standard errors, z tests of zero and confidence intervals.
+
+        Args:
+            covariance: "sandwich", "hessian", "opg" or "hac", or for a model that can cluster, "unit" or
+                "two-way". The default is the one that was given to `fit`.
+            level: The coverage of the intervals.
+
+        Returns:
+            A DataFrame with a row for each parameter, and for derived ones such as `rho_omega`. The columns
+            are estimate, std_error, z, p_value, lower, upper and note, which says why an error is missing.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.table().loc["nu", ["estimate", "std_error"]].astype(float).round(2).tolist()
+            [2.22, 0.26]
+        """
         inference, kind = self._inference(covariance)
         return inference.table(kind, level)
 
@@ -183,7 +220,7 @@ class Fit(Saved):
             covariance: The kind of covariance, by default the fit's own.
 
         Returns:
-            The statistic, its degrees of freedom and its p-value.
+            A `WaldTest` with the statistic, its degrees of freedom and its p-value.
 
         Examples:
             >>> panel, weights = sj.examples.us_income()
@@ -206,9 +243,43 @@ class Fit(Saved):
         }
         return shown | {"Parameters": str(self.nparams), "Converged": "yes" if self.converged else "NO"}
 
+    def _details(self, kind: str) -> dict[str, str]:
+        """The sample, the model's options and the kind of standard errors."""
+        times = self.panel.times[: self.nobs]
+        sample = f"{len(self.panel.units)} units, {self.nobs} dates ({quote(times[0])} to {quote(times[-1])})"
+        details = (
+            {"Sample": sample}
+            | self.details
+            | {"Std. errors": _ERROR_NAMES[kind] + f", {hac_lags(self.nobs)} lags" * (kind == "hac")}
+        )
+        if not self.inference.interior.any():
+            details["Std. errors"] = "none"
+        if gaps := int(np.isnan(self.panel.y[: self.nobs]).sum()):
+            details["Missing"] = f"{gaps} values, {details.get('Missing', 'marginalised')}"
+        if len(self.panel.times) > self.nobs:
+            details["Filtered to"] = quote(self.panel.times[-1])
+        return details
+
+    def _effects_detail(self) -> dict[str, str]:
+        return {"Likelihood": f"{self._removed_effects} removed"} if self._removed_effects else {}
+
     def summary(self, covariance: str | None = None, *, level: float = 0.95) -> Summary:
-        """The report. Print it, show it in a notebook, or call `.as_latex()`."""
-        kind, times = covariance or self.covariance_kind, self.panel.times[: self.nobs]
+        """The estimates under the model's options and statistics, as a table to read or to publish.
+
+        Args:
+            covariance: The kind of standard errors, as for `table`.
+            level: The coverage of the intervals.
+
+        Returns:
+            A `Summary`. Print it, show it in a notebook, or call its `as_latex()`.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.summary().statistics["Converged"]
+            'yes'
+        """
+        kind = covariance or self.covariance_kind
         table = self.table(covariance, level=level).drop(unlisted := self._unlisted())
         header = [
             "",
@@ -224,25 +295,22 @@ class Fit(Saved):
         ):
             test = ["", ""] if np.isnan(z) else [f"{z:.2f}", "<0.001" if p < 0.001 else f"{p:.3f}"]
             rows.append([name, number(estimate), note or number(error), *test, number(lower), number(upper)])
-        sample = f"{len(self.panel.units)} units, {self.nobs} dates ({quote(times[0])} to {quote(times[-1])})"
-        details = (
-            {"Sample": sample}
-            | self.details
-            | {"Std. errors": _ERROR_NAMES[kind] + f", {hac_lags(self.nobs)} lags" * (kind == "hac")}
+        omitted = [f"The {len(unlisted)} unit intercepts are in table()."] * bool(unlisted)
+        freedom = (self._clustered if kind in CLUSTERED else self.inference).degrees_of_freedom(kind)
+        tests = [f"Tests and intervals use the t distribution with {freedom:.0f} degrees of freedom."]
+        tests *= bool(freedom < np.inf)
+        details, warnings = self._details(kind), [f"Warning: {note}" for note in self.notes]
+        for_paper = paper.of_fit(
+            self,
+            table,
+            header,
+            rows,
+            details | self._effects_detail(),
+            ["The unit intercepts are not shown."] * bool(unlisted) + tests,
+            [*self.remarks, *warnings],
         )
-        if not self.inference.interior.any():
-            details["Std. errors"] = "none"
-        if gaps := int(np.isnan(self.panel.y[: self.nobs]).sum()):
-            details["Missing"] = f"{gaps} values, {details.get('Missing', 'marginalised')}"
-        if len(self.panel.times) > self.nobs:
-            details["Filtered to"] = quote(self.panel.times[-1])
-        notes = [*self.remarks, *[f"The {len(unlisted)} unit intercepts are in table()."] * bool(unlisted)]
-        if (
-            freedom := (self._clustered if kind in CLUSTERED else self.inference).degrees_of_freedom(kind)
-        ) < np.inf:
-            notes.append(f"Tests and intervals use the t distribution with {freedom:.0f} degrees of freedom.")
-        notes += [f"Warning: {note}" for note in self.notes]
-        return Summary(self.title, details, self._statistics(), header, rows, tuple(notes))
+        notes = (*self.remarks, *omitted, *tests, *warnings)
+        return Summary(self.title, details, self._statistics(), header, rows, notes, for_paper)
 
     def _chosen_paths(self, name: str | None) -> dict[str, Any]:
         if not self.paths:
@@ -250,7 +318,21 @@ class Fit(Saved):
         return self.paths if name is None else {name: self.paths[choose("path", name, self.paths)]}
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Plot all paths, or the one named, and return the figure."""
+        """Plot the paths of the time-varying quantities against the dates.
+
+        Args:
+            name: A key of `paths`. By default all the paths are drawn.
+            ax: Matplotlib axes on which to draw one path. By default a new figure is made.
+
+        Returns:
+            The Matplotlib figure.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> len(fit.plot("rho").axes)
+            1
+        """
         return plots.plot_paths(self._chosen_paths(name), self.title, ax)
 
     def __repr__(self) -> str:

@@ -21,7 +21,7 @@ def quietly(fit: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
 
 
 class Schedule(NamedTuple):
-    """Forecasts are made at the rows `origins`, and the model is estimated at `every` so many of them."""
+    """Forecasts are made at the rows `origins`, and the model is estimated again after `every` of them."""
 
     panel: Panel
     origins: Int[np.ndarray, " forecasts"]
@@ -47,11 +47,11 @@ class Schedule(NamedTuple):
             yield slice(start, first + 1), min(first + self.every, self.origins[-1] + 1)
 
     def fields(self, scores: Any, means: Any, fits: dict[Any, Any]) -> tuple[Any, ...]:
-        """Those of an `Evaluation`. It warns of any fit that has not converged."""
+        """The fields of an `Evaluation`. It warns of any fit that has not converged."""
         panel, origins, horizon = self.panel, self.origins, self.horizon
         if failed := [date for date, fit in fits.items() if not fit.converged]:
             warn(
-                f"The fits ending at {listing(failed)} are not certified. See their `notes` in `fits`.",
+                f"The fits ending at {listing(failed)} did not converge. See their `notes` in `fits`.",
                 ConvergenceWarning,
             )
         targets = panel.times[origins + horizon].rename("target")

@@ -1,19 +1,18 @@
-"""`Summary`: one report, set for a terminal, a notebook, Markdown or LaTeX."""
+"""`Summary`: a table of results for a terminal, a notebook, Markdown or LaTeX."""
 
 import abc
 import html
 import itertools
 import re
 import textwrap
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
-_LATEX |= {character: "\\" + character for character in "&%$#_{}"}
-_NUMBER = re.compile(r"([(<]?-?\d+\.?\d*)(?:e([+-]\d+))?(\)?)")
+from spatialjax.results import latex, paper
+
 _MARKDOWN = re.compile(r"([\\`*<>|$]|(?<=\])\(|(?<!\w)_)")
 _WIDTH = 88
 
@@ -23,27 +22,30 @@ def number(value: float) -> str:
     if np.isnan(value):
         return ""
     if value == 0 or 0.01 <= abs(value) < 1e5:
-        return f"{value:.4f}"
-    return f"{value:.6f}" if 1e-4 <= abs(value) < 0.01 else f"{value:.3e}"
-
-
-def _latex_text(text: str) -> str:
-    escaped = "".join(_LATEX.get(character, character) for character in text)
-    # After a line break, a bracket or star would be read as that command's argument.
-    return "{}" + escaped if text.startswith(("[", "*")) else escaped
-
-
-def _latex_cell(text: str) -> str:
-    match = _NUMBER.fullmatch(text)
-    if match is None:
-        return _latex_text(text)
-    power = "" if match[2] is None else rf" \times 10^{{{int(match[2])}}}"
-    return f"${match[1]}{power}{match[3]}$"
+        text = f"{value:.4f}"
+    else:
+        text = f"{value:.6f}" if 1e-4 <= abs(value) < 0.01 else f"{value:.3e}"
+    return latex.Number.of(text, value)
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """A titled table of text, under the model's options and the fit's statistics."""
+    """A table of results, as `summary()` returns it. It prints as text, and a notebook shows it as HTML.
+
+    Attributes:
+        title: The name of the model or the analysis.
+        details: The sample and the model's options, as text by name.
+        statistics: The figures shown beside those, as text by name.
+        header: The headings of the columns.
+        rows: The cells of each row, as text.
+        notes: The remarks and warnings under the table.
+
+    Examples:
+        >>> panel, weights = sj.examples.us_income()
+        >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+        >>> fit.summary().header[1:3]
+        ['estimate', 'std. error']
+    """
 
     title: str
     details: dict[str, str]
@@ -51,13 +53,25 @@ class Summary:
     header: list[str]
     rows: list[list[str]]
     notes: tuple[str, ...]
+    # What a paper shows, if that is not simply the rows above.
+    _table: latex.Table | None = field(default=None, compare=False)
 
     def _facts(self) -> list[list[str]]:
         pairs = itertools.zip_longest(self.details.items(), self.statistics.items(), fillvalue=("", ""))
         return [[*left, *right] for left, right in pairs]
 
     def as_text(self) -> str:
-        """Plain text with aligned columns."""
+        """The summary as plain text with aligned columns, which is what `print` shows.
+
+        Returns:
+            A string of several lines.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.summary().as_text().splitlines()[0]
+            'Score-driven spatial lag model'
+        """
         facts, table = self._facts(), [self.header, *self.rows]
         sizes, widths = (
             [max(map(len, column)) for column in zip(*part, strict=True)] for part in (facts, table)
@@ -84,7 +98,17 @@ class Summary:
         return "\n".join(line.rstrip() for line in [self.title, "=" * width, *body, "=" * width, *notes])
 
     def as_html(self) -> str:
-        """Two tables and the notes."""
+        """The summary as HTML, which is what a notebook shows.
+
+        Returns:
+            A string with one `div`, which holds a table of options, the main table and the notes.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.summary().as_html().count("<table>")
+            2
+        """
 
         def row(cells: list[str], tags: Any, aligns: Any) -> str:
             parts = (
@@ -104,7 +128,17 @@ class Summary:
         )
 
     def as_markdown(self) -> str:
-        """A heading, a pipe table, and the facts and notes below it."""
+        """The summary as Markdown.
+
+        Returns:
+            A string with the title in bold, a pipe table, and a paragraph of options and notes.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.summary().as_markdown().splitlines()[0]
+            '**Score-driven spatial lag model**'
+        """
 
         def line(cells: list[str]) -> str:
             return "| " + " | ".join(_MARKDOWN.sub(r"\\\1", cell) for cell in cells) + " |"
@@ -114,21 +148,53 @@ class Summary:
         title, text = (_MARKDOWN.sub(r"\\\1", part) for part in (self.title, " ".join([*facts, *self.notes])))
         return "\n".join([f"**{title}**", "", *table, "", *textwrap.wrap(text, 110)]) + "\n"
 
-    def as_latex(self) -> str:
-        """A `table` environment, which needs the booktabs package."""
+    def as_latex(
+        self,
+        *,
+        caption: str | None = None,
+        label: str | None = None,
+        stars: bool | Sequence[float] = False,
+        digits: int = 4,
+        rename: Mapping[str, str] | None = None,
+        drop: str | Sequence[str] = (),
+        add: str | Sequence[str] = (),
+        notes: str | Sequence[str] | None = None,
+        longtable: bool = False,
+    ) -> str:
+        r"""The table as LaTeX for a paper, with symbols for the parameters and aligned decimals.
 
-        def line(cells: list[str]) -> str:
-            return " & ".join([_latex_text(cells[0]), *map(_latex_cell, cells[1:])]) + r" \\"
+        The preamble needs `\usepackage{booktabs}`. The labels of units, regressors and models are escaped.
+        Text that you pass here is LaTeX, so it may hold mathematics. Warnings become comments above the
+        table, which are not printed.
 
-        facts = [r"\begin{tabular}{lllr}", r"\toprule", *map(line, self._facts()), r"\end{tabular}\par"]
-        lines = [r"\begin{table}[htbp]", r"\centering\small", rf"\caption{{{_latex_text(self.title)}}}"]
-        lines += facts * bool(self._facts())
-        lines += [rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}", r"\toprule", line(self.header)]
-        lines += [r"\midrule", *map(line, self.rows), r"\bottomrule", r"\end{tabular}\par\smallskip"]
-        notes = r" \\ ".join(map(_latex_text, self.notes))
-        return (
-            "\n".join([*lines, rf"\parbox{{0.9\linewidth}}{{\footnotesize {notes}}}", r"\end{table}"]) + "\n"
+        Args:
+            caption: The caption, by default the summary's title.
+            label: The key for `\ref`, such as "tab:estimates".
+            stars: For a fit or a comparison, True marks significance at 10%, 5% and 1%, and a tuple gives
+                other levels. A parameter for which a z test of zero is not valid never has stars.
+            digits: The decimals of estimates, standard errors and interval limits.
+            rename: New names for rows and columns, as in `{"beta[x]": "Income"}`. The name of a vector,
+                such as "beta", stands for all its rows, here and in `drop` and `add`.
+            drop: Rows and columns to leave out, by their names in the printed summary.
+            add: Rows and columns that are left out by default: "z", "p", a derived row such as
+                "rho_omega", or a statistic such as "Contraction rate".
+            notes: Your own notes in place of the default ones, or "" for none. Stars keep their legend.
+            longtable: Whether the table may break across pages, which also needs the longtable package.
+
+        Returns:
+            The source of a `table` or `longtable` environment, as a string.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> summary = sj.SpatialScore(weights, errors="t").fit(panel).summary()
+            >>> source = summary.as_latex(stars=True, digits=3, label="tab:income")
+            >>> [line.split(" & ")[0] for line in source.splitlines() if line.startswith("$")][:3]
+            ['$\\bar f_{\\rho}$', '$A_{\\rho}$', '$B_{\\rho}$']
+        """
+        table = self._table or paper.of_summary(
+            self.title, self.details | self.statistics, self.header, self.rows, self.notes
         )
+        return latex.render(table, caption, label, stars, digits, rename, drop, add, notes, longtable)
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html

@@ -21,13 +21,20 @@ Linear = dict[int | None, float]
 
 @dataclass(frozen=True, repr=False)
 class WaldTest(Saved):
-    """A Wald test.
+    """The result of a Wald test, as `fit.wald_test` returns it.
 
     Attributes:
         hypothesis: The restrictions, in words or equations.
         statistic: The Wald statistic, which is chi-squared in large samples.
         df: The number of restrictions.
         p_value: From the chi-squared distribution, or from Hotelling's where the errors are clustered.
+
+    Examples:
+        >>> panel, weights = sj.examples.us_income()
+        >>> fit = sj.SpatialScore(weights, "durbin", dynamic=()).fit(panel)
+        >>> test = fit.wald_test("theta = 0")
+        >>> test.df, test.p_value < 0.01
+        (1, True)
     """
 
     hypothesis: str
@@ -104,7 +111,7 @@ def wald_test(
     slopes: Float[np.ndarray, "R rows"],
     gaps: Any,
 ) -> WaldTest:
-    """Test that `gaps` are zero, which have these `slopes` in some `rows` of the estimates."""
+    """Test that `gaps` are zero. `slopes` are their derivatives with respect to `rows` of the estimates."""
     from scipy import special
 
     flags = inference.flags[list(rows)]

@@ -28,8 +28,8 @@ def fit(income):
 
 def test_the_table_follows_from_estimates_and_errors(fit):
     row = fit.table(level=0.9).loc[f"beta[{AWKWARD}]"]
-    law = stats.norm(fit.params["beta"][0], fit.std_errors["beta"][0])
-    assert_allclose([row["lower"], row["upper"], row["p_value"]], [*law.interval(0.9), 2 * law.cdf(0)])
+    normal = stats.norm(fit.params["beta"][0], fit.std_errors["beta"][0])
+    assert_allclose([row["lower"], row["upper"], row["p_value"]], [*normal.interval(0.9), 2 * normal.cdf(0)])
 
 
 def test_text_summary(fit):
@@ -51,7 +51,7 @@ def test_labels_stay_text_in_html_and_latex(fit):
     cells = [cell.text for cell in ElementTree.fromstring(fit.summary().as_html()).iter("td")]
     assert f"beta[{AWKWARD}]" in cells
     assert (
-        r"beta[\textless{}b\textgreater{}R\&D\_\$\%\textless{}/b\textgreater{}] & $0.0164$"
+        r"$\beta$ (\textless{}b\textgreater{}R\&D\_\$\%\textless{}/b\textgreater{}) & $0.0164$"
         in fit.summary().as_latex()
     )
 
