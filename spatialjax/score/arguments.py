@@ -1,4 +1,4 @@
-"""Checks of what users pass to a score-driven model, besides those that all families share."""
+"""Checks of the arguments of a score-driven model, beyond those that all model families share."""
 
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -37,7 +37,7 @@ def dynamic_names(dynamic: Iterable[str] | str, known: Iterable[str]) -> tuple[s
 
 
 def checked_lags(lags: Any, names: tuple[str, ...]) -> tuple[tuple[int, int], ...]:
-    """`{regressor: lag}` as pairs of a column and a lag."""
+    """Convert `{regressor: lag}` to pairs (column, lag)."""
     if not isinstance(lags or {}, Mapping):
         raise InputError('lags must map regressors to their lag of y, as in lags={"x1": 1}.')
     pairs = (lags or {}).items()
@@ -58,7 +58,7 @@ def parameters(system: System, labels: Labels) -> Parameters:
 
 
 def given_effects(system: System, params: Params, axes: Axes) -> Params:
-    """Those effects for a simulation that `params` holds, matched by label."""
+    """The unit and time effects that `params` gives for a simulation, matched by label."""
     labels = dict.fromkeys(system.effect_shapes(), axes.units)
     labels |= {"time_effects": axes.times} if system.has_time_effects() else {}
     declared: dict[str, Parameter] = {
@@ -113,7 +113,7 @@ def check_drivers(panel: Panel, columns: list[int]) -> None:
 
 
 def refuse_idle_drivers(panel: Panel, recursion: Recursion, fixed: list[str]) -> None:
-    """Refuse a driver that the level and the other drivers of its parameter explain."""
+    """Refuse a driver that is collinear with the level and the other drivers of its parameter."""
     regressors = panel.regressors()
     for name, own in recursion.drivers:
         free = {one: regressors[one] for one in own if f"{name}_drivers[{one}]" not in fixed}

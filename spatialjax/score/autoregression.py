@@ -1,4 +1,4 @@
-"""What the laws of `SpatialScore` and `DistanceDecay` share.
+"""The part of the density that `SpatialScore` and `DistanceDecay` share.
 
 With c the mean inside the spatial filter and m the mean outside it, one date is
 
@@ -29,12 +29,12 @@ from spatialjax.score.system import Row, System
 ERROR_FORMS = ("error", "durbin_error")
 # The parameters of the spatial filters.
 SPATIAL = ("rho", "gamma", "lam", "shares")
-# If one of these moves, unit effects are taken out before the spatial filter.
+# If one of these is dynamic, unit effects are removed before the spatial filter.
 CENTRING = frozenset({"rho", "gamma", "shares"})
 
 
 class Means(NamedTuple):
-    """c, m and W m, for one date or for all."""
+    """The mean c inside the spatial filter, the mean m outside it, and W m, for one date or for all."""
 
     inside: Any
     outside: Any
@@ -44,12 +44,12 @@ class Means(NamedTuple):
 class Autoregression(System):
     """A spatial autoregression with independent normal errors, or jointly t errors.
 
-    The methods for means, errors and effects take one date's row or all rows, on the host or traced.
+    The methods for means, errors and effects accept one date's row or all rows, in NumPy or in JAX.
 
     Attributes:
         lagged_columns: The regressors that have a theta.
         effects: How unit effects are treated, unless they are parameters like any other.
-        x_errors: Where x holds predictions of missing values, roots of the covariances of their errors.
+        x_errors: If x has predicted values in its gaps, square roots of their error covariances.
     """
 
     x: Float[Array, "T N K"]
@@ -139,7 +139,7 @@ class Autoregression(System):
         return jnp.trace(G) / self.units, G.sum() / self.units
 
     def spectrum(self, p: Params) -> Spectrum:
-        """That of W, without the direction of a time effect."""
+        """The spectrum of W, without the direction that a time effect removes."""
         assert self.effects and self.effects.correction and self.effects.correction.spectrum
         return self.effects.correction.spectrum
 
@@ -183,7 +183,7 @@ class Autoregression(System):
         return self.options.by_date
 
     def time_direction(self, p: Params, row: Row) -> Any:
-        """How a time effect of one moves the errors, or None if there is none."""
+        """The change in the errors from a time effect of one, or None without time effects."""
         return 1 - p["rho"] * self.row_sums(p, row) if self.options.by_date else None
 
     def without_time_effect(self, p: Params, errors: Any, along: Any) -> tuple[Any, Any]:
@@ -211,12 +211,12 @@ class Autoregression(System):
         return dataclasses.replace(self, effects=effects)
 
     def in_sample(self) -> Any:
-        """The dates from which the unit effects are estimated."""
+        """A mask of the dates from which the unit effects are estimated."""
         assert self.effects is not None
         return np.arange(len(self.y)) < self.effects.dates
 
     def at_levels(self, params: Params) -> Params:
-        """Those of a date's parameters that `params` has, with the dynamic ones at their levels."""
+        """One date's parameters, as far as `params` gives them, with the dynamic ones at their levels."""
         params, shifts = self.constants() | params, self.shifts(params)
         levels = {name: level + shifts.get(name, 0.0) for name, level in self.levels(params).items()}
         return {
@@ -226,13 +226,16 @@ class Autoregression(System):
         }
 
     def effects_by_date(self, p: Params) -> Float[Array, "T N"]:
-        """What each date alone would make of the intercepts. Their estimates are the means of this."""
+        """The intercepts implied by each date alone. The estimates are their means over dates."""
         rows = self.raw()
         means = self.fresh_means(p, [name for name in p if name != "intercept"], rows)
         return self.disturbances(p, means, rows) if self.means_inside else self.y - means.outside
 
     def completed(self, params: Params) -> Params:
-        """The within estimates, which maximise a static normal likelihood given the other parameters."""
+        """Add the within estimates of the unit effects.
+
+        They maximise a static normal likelihood, given the other parameters.
+        """
         if "intercept" in params or not (shapes := self.effect_shapes()):
             return params
         weights = self.in_sample() / self.in_sample().sum()
@@ -251,20 +254,20 @@ class Autoregression(System):
         return correction.lag_coefficients(p["rho"] * self.means_inside, lags @ beta, lags @ theta, nodes)
 
     def largest_root(self, p: Params, lags: Float[np.ndarray, "L K"], nodes: Any) -> float:
-        """That of the autoregression of y, on the host. `nodes` are the eigenvalues of W that matter."""
+        """The largest root of the autoregression of y, over the eigenvalues `nodes` of W. Not traceable."""
         return correction.largest_root(self.lag_coefficients(p, lags, nodes))
 
     def is_bounded(self) -> bool:
         return not (self.effects and self.effects.correction and len(self.effects.correction.lags))
 
     def power_sums(self, p: Params) -> tuple[Any, Any]:
-        """`correction.power_sums` at the nodes of the spectrum, and the weights of those."""
+        """`correction.power_sums` at the nodes of the spectrum, and the weights of those nodes."""
         assert self.effects and self.effects.correction
         (_, pairs, lags, _), (nodes, weights) = self.effects.correction, self.spectrum(p)
         return correction.power_sums(self.lag_coefficients(p, lags, nodes), pairs > 0), weights
 
     def adjustment(self, p: Params) -> Scalar:
-        """What removes the bias of the lags of y from the score."""
+        """The term in the log-likelihood that removes the bias of the lags of y from the score."""
         if self.is_bounded():
             return 0.0
         assert self.effects and self.effects.correction
@@ -303,7 +306,7 @@ class Autoregression(System):
         return self.density_of_squares(p, shared, row, log_determinant, quadratic, length)
 
     def means(self, p: Params, row: Row) -> Means:
-        """A date's means, of which `dated` has summed the static terms."""
+        """One date's means: the static terms that `dated` has summed, plus the dynamic terms."""
         return self.add_means(row["means"], p, [name for name in self.moving_terms() if name in p], row)
 
     def has_moments(self) -> bool:

@@ -1,4 +1,4 @@
-"""A model's known W: following it through the dates of a panel, and one date's W in compiled code."""
+"""Known weights in a model: matching W to the dates of a panel, and using one date's W in compiled code."""
 
 from collections.abc import Callable
 from typing import Any, Self, cast
@@ -16,9 +16,21 @@ from spatialjax.data.weights import Weights
 
 
 class WeightMatrix(Pytree):
-    """The W of one date, as the functions of a `ScoreModel` get it.
+    """The weight matrix of one date, which the functions of a `ScoreModel` receive as `w`.
 
-    `w @ v` is the spatial lag of a vector or of the columns of a matrix. A large sparse W stays sparse.
+    You do not build one yourself: pass `weights=` to `ScoreModel`, and give your function a last argument.
+    `w @ v` is the spatial lag of a vector, or of each column of a matrix. A large sparse W stays sparse.
+
+    Args:
+        _values: W, dense or sparse. The model supplies it.
+        _spectrum: The eigenvalues of W, or an interpolant of its log determinant. The model supplies it.
+
+    Examples:
+        >>> panel, weights = sj.examples.us_income()
+        >>> density = sj.Normal(lambda p, x, w: (p["theta"] * (w @ x[:, 0]), 50.0))
+        >>> model = sj.ScoreModel(density, {"theta": sj.Real()}, weights=weights)
+        >>> model.fit(panel).converged
+        True
     """
 
     _values: Float[AnyArray, "N N"] | SparseMatrix
@@ -33,13 +45,48 @@ class WeightMatrix(Pytree):
         return self._values.dense() if isinstance(self._values, SparseMatrix) else self._values
 
     def logdet(self, rho: Scalar) -> Scalar:
-        """`log |det(I - rho W)|`, at a cost of order N."""
+        """Compute `log |det(I - rho W)|`, at a cost of order N.
+
+        Args:
+            rho: The spatial dependence, a scalar.
+
+        Returns:
+            A scalar array.
+
+        Examples:
+            >>> def spatial_lag(p, y, x, w):
+            ...     e = y - p["rho"] * (w @ y)
+            ...     return w.logdet(p["rho"]) - e @ e / 2
+            >>> pair = sj.Weights(np.array([[0, 1], [1, 0]]), normalize="row")
+            >>> model = sj.ScoreModel(spatial_lag, {"rho": sj.Interval(0.0)}, weights=pair)
+            >>> import jax
+            >>> with jax.enable_x64(True):  # three dates with log(1 - 0.5**2) each
+            ...     round(float(model.loglik({"rho": 0.5}, sj.Panel.from_arrays(np.zeros((3, 2))))), 2)
+            -0.86
+        """
         if isinstance(self._spectrum, logdet.Interpolant):
             return self._spectrum.log_determinant(rho)
         return logdet.log_determinant(jnp.asarray(rho, dtype=float), self._spectrum)
 
     def solve(self, rho: Scalar, right: Float[Array, " N"]) -> Float[Array, " N"]:
-        """`inv(I - rho W) @ right`."""
+        """Apply the spatial multiplier `inv(I - rho W)` to a vector.
+
+        Args:
+            rho: The spatial dependence, a scalar.
+            right: The vector, (N,).
+
+        Returns:
+            An array (N,).
+
+        Examples:
+            >>> import jax
+            >>> density = sj.Normal(lambda p, x, w: (w.solve(p["rho"], np.ones(2)), 1e-12))
+            >>> pair = sj.Weights(np.array([[0, 1], [1, 0]]), normalize="row")
+            >>> model = sj.ScoreModel(density, {"rho": sj.Interval(0.0)}, weights=pair)
+            >>> with jax.enable_x64(True):  # the mean is 1 / (1 - 0.5)
+            ...     round(float(model.simulate({"rho": 0.5}, jax.random.key(0), 3)[0].y[0, 0]), 2)
+            2.0
+        """
         if isinstance(self._values, SparseMatrix):
             return self._values.solve(rho, right)
         return linalg.solve(jnp.eye(len(self._values)) - rho * self._values, right)
@@ -53,7 +100,7 @@ class WeightMatrices(Pytree):
 
     @classmethod
     def of(cls, weights: Weights, units: pd.Index) -> "WeightMatrices":
-        # What does not depend on the order of the units is computed once, for the model's own weights.
+        # The spectrum does not depend on the order of the units, so we reuse that of the model's weights.
         spectra = weights._interpolant if weights.is_sparse else logdet.split_eigenvalues(weights.eigenvalues)
         return cls(weights.aligned(units)._matrices, spectra)
 
@@ -65,7 +112,7 @@ class WeightMatrices(Pytree):
         return WeightMatrix(jnp.asarray(self.matrices)[position], jnp.asarray(self.spectra)[position])
 
     def over_dates(self, change: Callable[[Any], Any]) -> "WeightMatrices":
-        """A long stack grows with the sample. No date refers to the matrices that are added."""
+        """Pad a long stack of matrices like the dates, since it grows with them. The padding is unused."""
         if isinstance(self.matrices, SparseMatrix) or len(self.matrices) < padded_length(1):
             return self
         return WeightMatrices(change(self.matrices), change(self.spectra))
@@ -81,7 +128,7 @@ class WithWeights:
         return cast(Any, self)._with(weights=weights)
 
     def _check_new_weights(self, weights: Weights) -> None:
-        """Refuse weights for later dates that the estimates do not suit."""
+        """Refuse weights for later dates under which the estimates would not be valid."""
 
     def _own_units(self) -> pd.Index | None:
         return None if (own := self._dated()) is None else own.units

@@ -28,7 +28,10 @@ def next_state(f: State, s: State, level: State, gain: State, persistence: State
 
 
 def error_log_density(e: Vector, sigma2: Scalar, nu: Scalar | None) -> Scalar:
-    """Independent normal errors, or for a `nu` multivariate t errors with squared scale sigma2."""
+    """The log density of independent normal errors, or with `nu` of multivariate t errors.
+
+    For t errors, sigma2 is the squared scale.
+    """
     n, quadratic = len(e), e @ e / sigma2
     if nu is None:
         return -(n * jnp.log(2 * jnp.pi * sigma2) + quadratic) / 2
@@ -37,7 +40,7 @@ def error_log_density(e: Vector, sigma2: Scalar, nu: Scalar | None) -> Scalar:
 
 
 def log_density(y: Vector, rho: Scalar, W: Square, mean: Vector, sigma2: Scalar, nu: Scalar | None) -> Scalar:
-    """Of `y = rho W y + mean + e`: Blasques et al. (2016), equations 7 and 9.
+    """The log density of `y = rho W y + mean + e`: Blasques et al. (2016), equations 7 and 9.
 
     With `W = decay_weights(gamma, ...)` it is that of Billé and Catania (2018), equations 6 to 9.
     """

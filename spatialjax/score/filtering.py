@@ -41,7 +41,7 @@ class Context(NamedTuple):
         return jnp.where(row["real"], value, 0.0) if "real" in row else value
 
     def of_density(self, gradient: State) -> State:
-        """A derivative in all the states, without those that the density does not use."""
+        """Keep only the entries of a gradient for the states that the density uses."""
         return gradient[: self.system.score_layout().size] if self.system.extra_states() else gradient
 
     def scale(self, score: State, state: State, row: Row) -> State:
@@ -50,7 +50,7 @@ class Context(NamedTuple):
         if system.scaling == "unit":
             return score
         p, slopes = jax.jvp(lambda f: system.natural(self.params, f, row), (state,), (jnp.ones_like(state),))
-        # A model divides its shares by their sum, so it cannot tell their link from the exponential.
+        # The model divides its shares by their sum, so their link acts like the exponential.
         slope = layout.flatten(slopes | {name: p[name] for name in system._relative()})
         if system.has_full_scaling():
             slope *= system.moving()
@@ -76,17 +76,21 @@ class Context(NamedTuple):
 
 
 def _usable(information: State) -> tuple[State, Array]:
-    """The information, with one for the states about which the date is silent, and which those are.
+    """The information with its zeros replaced by one, and a mask of those zeros.
 
-    Such a state, as of a regressor at zero, has no score either. Negative information is an error, and its
-    NaN reaches the filter's status.
+    A state without information, such as the coefficient of a regressor that is zero, has no score either.
+    Negative information is an error. It becomes NaN, which the filter reports in its status.
     """
     silent = jnp.abs(information) < _NO_INFORMATION
     return jnp.where(silent, 1.0, jnp.where(information < 0, jnp.nan, information)), silent
 
 
 def _scaled_by_matrix(score: State, information: Float[Array, "D D"], root: bool) -> State:
-    """A singular matrix gets the pseudo-inverse of its correlation form, which no choice of units affects."""
+    """Multiply the score by the inverse of the information matrix, or by the root of that inverse.
+
+    We take the pseudo-inverse after scaling the matrix to a unit diagonal, so that the result for a singular
+    matrix does not depend on the units of the parameters.
+    """
     diagonal, silent = _usable(jnp.diag(information))
     roots = jnp.where(silent, 0.0, lax.rsqrt(diagonal))
     factors = jnp.outer(roots, roots)
@@ -95,7 +99,7 @@ def _scaled_by_matrix(score: State, information: Float[Array, "D D"], root: bool
 
 
 def begin(system: System, params: Params) -> tuple[Context, Row]:
-    """Do the work that does not depend on the path."""
+    """Compute everything that does not depend on the path of the state."""
     params = system.completed(params)
     coefficients = system.coefficients(params)
     first = system.first_state(params, coefficients)
@@ -148,7 +152,7 @@ def _paths(system: System, params: Params, states: Float[Array, "T D"]) -> dict[
 
 
 def _cause(context: Context, state: State, row: Row) -> Array:
-    """The code of a failure at this state and row."""
+    """The status code that explains a failure at this state and row."""
     system, p = context.system, context.system.natural(context.params, state, row)
     cause = jnp.where(system.covers(p, context.shared), Code.NOT_FINITE, Code.OUT_OF_RANGE)
     if not system.has_unchecked_information():
@@ -168,7 +172,7 @@ def _report(
     first = jnp.argmax(bad)
     row = jax.tree.map(lambda rows: jnp.asarray(rows)[first], dated)
     status = status_of(bad, _in_range(system, params), _cause(context, states[first], row))
-    # What follows a failure would look like a path, but is none.
+    # The states after a failure are meaningless but may be finite, so we set them to NaN.
     lost = bad.any() & (jnp.arange(len(states)) > first)
     states = jnp.where(lost[:, None], jnp.nan, states)
     paths, last = _paths(system, params, states[:-1]), system.state_layout().unflatten(states[-1])
@@ -185,7 +189,7 @@ def filtered(system: System, params: Params, state: Params | None = None) -> Fil
 
 
 def checked_total(system: System, params: Params, values: Float[Array, " T"]) -> Scalar:
-    """The sum of the dates' log densities, or minus infinity if that means nothing."""
+    """The sum of the log densities, or minus infinity if it is not finite or not in range."""
     return total(values, _in_range(system, params))
 
 
@@ -209,7 +213,7 @@ class Diagnosed(NamedTuple):
 
 @compiled()
 def resumed(system: System, params: Params, first: State) -> Diagnosed:
-    """Filter on from the flat state `first`."""
+    """Continue the filter from the state vector `first`."""
     context, dated = begin(system, params)
     states, values = run(context, dated, first)
     return Diagnosed(_report(context, dated, states, values), states)
@@ -217,9 +221,10 @@ def resumed(system: System, params: Params, first: State) -> Diagnosed:
 
 @compiled()
 def diagnosed(system: System, params: Params) -> Diagnosed:
-    """The contraction rate is the exponential of the sample's top Lyapunov exponent.
+    """Run the filter, and compute its contraction rate.
 
-    For a scalar state that is the geometric mean of `|d f[t+1] / d f[t]|`.
+    The rate is the exponential of the sample's top Lyapunov exponent. For a scalar state, that is the
+    geometric mean of `|d f[t+1] / d f[t]|`.
     """
     context, dated = begin(system, params)
     states, values, logs = with_growth(context.advance, context.level, dated)
@@ -229,7 +234,7 @@ def diagnosed(system: System, params: Params) -> Diagnosed:
 
 
 def trimmed(output: Diagnosed, dates: int) -> Diagnosed:
-    """The output for a padded system on the host, without the padding."""
+    """Convert the output for a padded system to NumPy, and drop the padding."""
     filtered, states, contraction = jax.device_get(output)
     states = (
         {name: one[:dates] for name, one in states.items()}

@@ -20,7 +20,8 @@ from spatialjax.estimation.space import Vector
 from spatialjax.score.filtering import begin, step
 from spatialjax.score.system import System
 
-# The slopes of all states in all parameters are kept, which repays its cost up to this many parameters.
+# The method stores the derivative of every state in every parameter. That pays off only up to this many
+# parameters.
 _MOST_PARAMETERS = 100
 
 
@@ -35,7 +36,11 @@ def suits(system: System) -> bool:
 def lagrangian(
     system: System, to_params: Callable[[Vector], Params], point: Vector
 ) -> Callable[[Vector], Series]:
-    """Terms with the values and slopes of the log densities at `point`, and whose sum has their Hessian."""
+    """A function with one term per date, for computing derivatives at `point`.
+
+    There, each term has the value and the gradient of the date's log density, and their sum has the Hessian
+    of the log-likelihood.
+    """
 
     def advance(
         at: Vector, states: Float[Array, "T+1 D"]

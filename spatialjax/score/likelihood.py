@@ -1,4 +1,4 @@
-"""`ScoreLikelihood`: a `System` as the search sees it, with the filter that runs it."""
+"""`ScoreLikelihood`: the interface between a `System`, its filter and the optimiser."""
 
 import dataclasses
 from typing import Any, ClassVar, Self
@@ -22,7 +22,7 @@ _SMALL = 50_000
 
 
 class ScoreLikelihood(Likelihood):
-    """The methods use the score-driven filter. The latent-state model overrides them with its own."""
+    """The likelihood from the score-driven filter. The latent-state model overrides the filter."""
 
     system: System
     penalty: Penalty | None = static(default=None, kw_only=True)
@@ -41,7 +41,7 @@ class ScoreLikelihood(Likelihood):
         return filtering.filtered(self.system, params, state)
 
     def at_estimates(self, params: Params, log_densities: Series) -> filtering.Diagnosed:
-        """The filter's output on the host. A static model's follows from the search's `log_densities`."""
+        """The filter's output in NumPy. For a static model it follows from `log_densities`."""
         if not self.system.dynamic:
             return filtering.constant(self.system, params, log_densities)
         return filtering.trimmed(filtering.diagnosed(self.system.padded(), params), self.dates())
@@ -64,11 +64,11 @@ class ScoreLikelihood(Likelihood):
         return dataclasses.replace(self, system=self.system.padded())
 
     def space(self, request: Request) -> ParameterSpace:
-        """A gain of zero switches off its persistence and its loadings."""
+        """The parameter space, in which a gain of zero makes its persistence and loadings irrelevant."""
         return ParameterSpace.of(self.declare(), request, self.system.switches())
 
     def tolerance(self) -> float:
-        # No search can see through the small jumps of a likelihood that is not smooth.
+        # The optimiser cannot be more precise than the small jumps in a likelihood that is not smooth.
         return 1e-4 if self.is_smooth() else 0.05
 
     def is_smooth(self) -> bool:
@@ -84,7 +84,10 @@ class ScoreLikelihood(Likelihood):
         return super().expected_evaluations() if self.system.dynamic else 100
 
     def _penalty(self, space: ParameterSpace, point: Vector) -> Array | float:
-        """The likelihood ignores the length of a normalised vector, so this picks one and costs nothing."""
+        """A penalty that identifies the length of the loadings and the sum of the shares.
+
+        The likelihood does not depend on either, so the penalty is zero at the maximum.
+        """
         normalised = starts.normalised(self.system, space)
         lengths = [applies * ((point[mask] ** 2).mean() - 1) ** 2 for mask, applies in normalised]
         shares = [space.layout.mask(name) for name, _, link in space.links if link == "shares"]
@@ -92,7 +95,7 @@ class ScoreLikelihood(Likelihood):
 
     def _penalised(self, values: Series, space: ParameterSpace, point: Vector) -> Series:
         if self.penalty is not None:
-            # An equal part for each date leaves the variance of their scores as it is.
+            # Spreading the penalty equally over the dates leaves the variance of their scores unchanged.
             real = self.system.is_real()
             values = values - self.penalty(space.params(point)) * real / real.sum()
         if not self.system.directions() and all(link != "shares" for _, _, link in space.links):
@@ -111,7 +114,7 @@ class ScoreLikelihood(Likelihood):
         )
 
     def stretch(self, space: ParameterSpace, point: Vector) -> Vector:
-        """A normalised vector gets mean square one and a positive sum."""
+        """The factors that give the loadings a mean square of one and a positive sum."""
         xp, stretch = namespace(point), super().stretch(space, point)
         for mask, applies in starts.normalised(self.system, space):
             factor = xp.where(point[mask].sum() < 0, -1, 1) / xp.sqrt((point[mask] ** 2).mean())
@@ -122,7 +125,8 @@ class ScoreLikelihood(Likelihood):
         plan = starts.plan(self.system, space, request, objective, self.start_rule(space))
         if self.system.complete().is_bounded():
             return plan
-        # No maximum is this far above the least-squares start. A user's own start may be much worse.
+        # The adjusted likelihood is unbounded, so we stop a run that rises further above the least-squares
+        # start than any maximum could. A user's own start may be much worse, and gives no such limit.
         xp, first = namespace(plan.first, request), objective.logliks(plan.first[None])[0]
         known = xp.isnan(request.start).all() & xp.isfinite(first)
         return plan._replace(ceiling=xp.where(known, first + 10 * self.system.y.size, 1e12))

@@ -1,6 +1,6 @@
 """Missing observations: the exact marginal distribution of the units observed at each date.
 
-Its dense algebra also serves unit effects that are no plain means because W changes.
+The same dense algebra estimates unit effects when W changes, so that they are not simple means over dates.
 """
 
 import dataclasses
@@ -24,16 +24,18 @@ _RIDGE = 1e-9
 
 
 class Conditional(NamedTuple):
-    """What the observed units of a date show.
+    """The distribution of y at one date, combined with the units that are observed.
 
     Attributes:
-        location: That of y, with the time effect that fits best.
+        location: The location of y, including the estimated time effect.
         scale: The scale matrix of y.
         precision: The inverse scale matrix of the observed units, with any time effect integrated out.
-        pull: That times the deviation of y from its location.
+        pull: The precision times the deviation of y from its location.
+        quadratic: The quadratic form of that deviation in the precision.
+        time_effect: The generalised least-squares estimate of the time effect, or zero.
         count: The dimension of the density.
-        log_volume: The log determinant in the density.
-        spread: The weights of the observed units in the time effect, over the root of its precision.
+        log_volume: The log determinant term in the density.
+        spread: The weights of the observed units in the time effect, times the root of its precision.
     """
 
     location: Float[Array, " N"]
@@ -48,7 +50,7 @@ class Conditional(NamedTuple):
 
 
 def conditional(law: System, p: Params, row: Row) -> Conditional:
-    """From a `raw` row, which is complete unless it says which units are "observed"."""
+    """Compute `Conditional` from a `raw` row. Without an "observed" mask, all units are observed."""
     location, scale = law.moments(p, row)
     observed = row.get("observed", jnp.ones(len(location), dtype=bool))
     whitener = linalg.whitener(observed_moments(location, scale, observed)[1])
@@ -90,7 +92,7 @@ def _generalised_effects(system: "MarginalSystem", params: Params) -> Params:
     law: Any = system.law
     params = law.completed(params)
     precision, pull, _ = _sums(system, law.at_levels(params))
-    # A shift of all unit effects may be the same as a time effect. A faint ridge then picks no shift.
+    # A shift of all unit effects may be indistinguishable from a time effect. A tiny ridge sets it to zero.
     precision += law.has_time_effects() * _RIDGE * jnp.diag(jnp.diag(precision) + jnp.diag(precision).mean())
     return params | {"intercept": params["intercept"] + linalg.solve(precision, pull)}
 
@@ -113,10 +115,11 @@ def _restricted_term(system: "MarginalSystem", p: Params) -> Scalar:
 
 
 class MarginalSystem(System):
-    """A normal or t law, whose margins are of the same kind and have the same degrees of freedom.
+    """The marginal distribution of the observed units, under a normal or t distribution.
 
-    The y of `law` has stand-ins in its gaps. They shape the starting values, and for a moving rho
-    the means from which y is measured.
+    The margins of these are of the same kind, with the same degrees of freedom. `law` is the system for
+    complete data, and its y has placeholders in the gaps. They affect only the starting values and, for a
+    dynamic rho, the means from which y is measured.
     """
 
     law: System
@@ -255,7 +258,7 @@ class MarginalSystem(System):
             values = densities.location_scale_information(
                 moments, p[name], self.law.nu(p), observed.sum(), along
             )
-            # A time effect takes all that a single unit says, but for rounding.
+            # With one observed unit, the time effect absorbs all information except rounding error.
             return jnp.where(observed.sum() > self.has_time_effects(), values, 0.0)
 
         def whole() -> Params:

@@ -44,11 +44,12 @@ MISSING = ("refuse", "marginalize")
 
 
 class Prepared(eqx.Module):
-    """A panel with a model's one-off work. `origin` says which models can reuse that work.
+    """A panel together with the arrays that a model precomputes from it.
 
     Attributes:
-        filled: The panel with stand-ins for missing values, or None if it has none.
-        x_errors: The errors of its predicted regressors, as in `Predicted`.
+        filled: The panel with placeholders for its missing values, or None if none are needed.
+        x_errors: The prediction errors of missing regressors, as in `Predicted`.
+        origin: The options that the arrays depend on. A model with the same ones can reuse them.
     """
 
     panel: Panel
@@ -61,9 +62,9 @@ class Prepared(eqx.Module):
 class ScoreDriven(LikelihoodModel[Result]):
     """A model whose parameters follow the score of their own log density.
 
-    `prepare`, `loglik`, `filter`, `simulate` and `estimate` are pure, work under `jit`, `grad` and `vmap`,
-    and need float64. `fit` sets float64 by itself. Parameters with an entry per unit are in the order
-    of the panel's units.
+    `prepare`, `loglik`, `filter`, `simulate` and `estimate` are pure functions that work under `jit`, `grad`
+    and `vmap`. They need JAX's float64 mode, which `fit` switches on by itself. A parameter with one entry
+    per unit is in the order of the panel's units.
     """
 
     dynamic: tuple[str, ...] = eqx.field(static=True)
@@ -71,7 +72,7 @@ class ScoreDriven(LikelihoodModel[Result]):
     missing: str = eqx.field(static=True)
 
     recursion: Recursion = eqx.field(static=True)
-    # Only while `fit` or `estimate` runs with one.
+    # This is set only during a call of `fit` or `estimate` that has a penalty.
     penalty: Penalty | None = eqx.field(static=True)
 
     # In `fit.model`, the units and regressors to which the entries of `fit.params` belong.
@@ -86,11 +87,11 @@ class ScoreDriven(LikelihoodModel[Result]):
 
     @abc.abstractmethod
     def _precompute(self, panel: Panel) -> Any:
-        """One-off work, as a pytree without labels."""
+        """Compute the arrays that no parameter affects, as a pytree without labels."""
 
     @abc.abstractmethod
     def _complete_system(self, panel: Panel, arrays: Any) -> System:
-        """The distribution bound to a complete panel and its one-off work."""
+        """Bind the distribution to a panel without gaps and to its precomputed arrays."""
 
     @abc.abstractmethod
     def _own_labels(self, axes: Axes) -> dict[str, pd.Index]:
@@ -98,7 +99,7 @@ class ScoreDriven(LikelihoodModel[Result]):
 
     @abc.abstractmethod
     def _check_design(self, panel: Panel, fixed: list[str]) -> None:
-        """Refuse concrete data that do not identify the parameters, of whose rows some are `fixed`."""
+        """Refuse data that do not identify the parameters. `fixed` names the table rows that are fixed."""
 
     @abc.abstractmethod
     def _describe(self) -> tuple[str, dict[str, str]]:
@@ -107,7 +108,7 @@ class ScoreDriven(LikelihoodModel[Result]):
     def _set_dynamics(
         self, dynamic: Iterable[str] | str, known: Iterable[str], scaling: str, *recursion: Any
     ) -> None:
-        """For the constructors. `recursion` holds `orders`, `drivers`, `per_entry` and `random_walk`."""
+        """Store the dynamic options. `recursion` is `orders`, `drivers`, `per_entry` and `random_walk`."""
         self.fitted_to = self.penalty = None
         self.dynamic, self.scaling = (
             arguments.dynamic_names(dynamic, known),
@@ -139,7 +140,7 @@ class ScoreDriven(LikelihoodModel[Result]):
         return Panel(panel.y, X, self._design_axes(panel.axes))
 
     def _lag_columns(self, names: tuple[str, ...], lags: Any) -> Lags:
-        """Own lags as a simulation counts its regressors."""
+        """The lags of y as pairs (column, lag), with the drivers numbered after the other regressors."""
         return arguments.checked_lags(lags, tuple(names[k] for part in self._columns(names) for k in part))
 
     def _labels(self, axes: Axes) -> dict[str, pd.Index]:
@@ -158,7 +159,7 @@ class ScoreDriven(LikelihoodModel[Result]):
         return self
 
     def _without_tables(self) -> Self:
-        """The same model without one-off work that serves only the likelihood."""
+        """The same model without the interpolation tables, which only speed up the likelihood."""
         return self
 
     def _during(self, times: pd.Index, rows: slice) -> Self:
@@ -172,7 +173,7 @@ class ScoreDriven(LikelihoodModel[Result]):
         return self
 
     def _ahead(self, times: pd.Index, targets: pd.Index, weights: Any, dated: bool) -> Self:
-        """The model for a forecast's `targets`, which are mere horizons unless `dated`."""
+        """The model for a forecast's `targets`. These are dates if `dated`, and otherwise horizons."""
         return self._extended(times, targets, weights)
 
     def _missing_remedy(self) -> str:
@@ -192,10 +193,10 @@ class ScoreDriven(LikelihoodModel[Result]):
         return "sandwich"
 
     def _check_estimates(self, params: Params) -> None:
-        """Refuse a fit's estimates for this model, whose weights may be new."""
+        """Refuse estimates that are not valid for this model, whose weights may have changed."""
 
     def _filled(self, panel: Panel) -> tuple[Panel, Any]:
-        """See `Prepared`."""
+        """The `filled` and `x_errors` of `Prepared`."""
         if not is_traced(panel.X):
             require_complete(
                 Panel(np.zeros(panel.y.shape), panel.X, panel.axes), "This model needs all its values."
@@ -256,11 +257,28 @@ class ScoreDriven(LikelihoodModel[Result]):
         return cast(Result, fit), problems
 
     def _problems(self, system: System, solution: Solution, paths: Params, panel: Panel) -> Iterable[Problem]:
-        """Warnings that only this model knows to give."""
+        """The warnings that are specific to this model."""
         return ()
 
     def prepare(self, panel: Panel | Prepared) -> Prepared:
-        """Match labels and do the work that no parameter affects. The panel's arrays may be traced."""
+        """Match the panel to the model by label, and do once the work that no parameter affects.
+
+        Pass the result in place of the panel when you call `loglik`, `filter` or `estimate` many times.
+
+        Args:
+            panel: The data. Its arrays may be traced by JAX.
+
+        Returns:
+            A `Prepared` pytree, with the panel and precomputed arrays such as the eigenvalues of W.
+
+        Examples:
+            >>> import jax
+            >>> panel, weights = sj.examples.us_income()
+            >>> model = sj.SpatialScore(weights, errors="t")
+            >>> with jax.enable_x64(True):
+            ...     model.prepare(panel).panel.y.shape
+            (79, 48)
+        """
         require_float64()
         if isinstance(panel, Prepared) and panel.origin == self._preparation():
             return panel
@@ -294,7 +312,7 @@ class ScoreDriven(LikelihoodModel[Result]):
         data = self.prepare(data)
         system, labels = self._system_for(params, data), self._labels(data.panel.axes)
         if isinstance(params, Mapping):
-            # The likelihood does not depend on the effects with which data were simulated.
+            # `params` may come from a simulation and hold effects that the likelihood removes. Drop those.
             removed = [
                 *system.effect_shapes(),
                 *system.unused(),
@@ -306,14 +324,49 @@ class ScoreDriven(LikelihoodModel[Result]):
         return self._likelihood_type(system), arguments.parameters(system, labels).checked(params, "params")
 
     def loglik(self, params: Params, data: Panel | Prepared) -> Scalar:
-        """The log-likelihood with all constants. Minus infinity where the filter fails."""
+        """Evaluate the log-likelihood, including all constants.
+
+        Args:
+            params: The parameters by name, in the form of `fit.params`.
+            data: A panel, or the result of `prepare`.
+
+        Returns:
+            A scalar array. It is minus infinity if a parameter is out of range or the filter fails.
+
+        Examples:
+            >>> import jax
+            >>> panel, weights = sj.examples.us_income()
+            >>> model = sj.SpatialScore(weights, errors="t")
+            >>> fit = model.fit(panel)
+            >>> with jax.enable_x64(True):
+            ...     abs(float(model.loglik(fit.params, panel)) - fit.loglik) < 1e-6
+            True
+        """
         likelihood, params = self._bind(params, data)
         return likelihood.loglik(params)
 
     def filter(self, params: Params, data: Panel | Prepared, *, state: Params | None = None) -> Filtered:
-        """Run the filter from the levels, or on from the `state` of an earlier run.
+        """Run the filter at given parameters.
 
-        Row t of a score-driven path uses data before t only.
+        Row t of a score-driven path uses only the data before date t.
+
+        Args:
+            params: The parameters by name, in the form of `fit.params`.
+            data: A panel, or the result of `prepare`.
+            state: The `state` of an earlier run or fit, from which to continue. By default each state starts
+                at its level.
+
+        Returns:
+            `Filtered`, with the paths as arrays (T, ...), the log density of each date (T,), the
+            log-likelihood, a status and the state for the next date.
+
+        Examples:
+            >>> import jax
+            >>> panel, weights = sj.examples.us_income()
+            >>> model = sj.SpatialScore(weights, errors="t")
+            >>> with jax.enable_x64(True):
+            ...     model.filter(model.fit(panel).params, panel).paths["rho"].shape
+            (79,)
         """
         likelihood, params = self._bind(params, data)
         if (state := checked_state(state, likelihood.system.state_shapes())) is not None:
@@ -334,19 +387,33 @@ class ScoreDriven(LikelihoodModel[Result]):
         state: Params | None = None,
         lags: Mapping[str, int] | None = None,
     ) -> tuple[Panel, dict[str, Array]]:
-        """Draw a panel, and return it with the true paths.
+        """Simulate a panel from the model at given parameters.
 
         Args:
-            params: The true parameters. Effects that are integrated out are zero, unless it also holds
-                `intercept` for the units or `time_effects` for the dates.
+            params: The true parameters. Fixed effects that the likelihood removes are zero, unless you also
+                give `intercept` for the units or `time_effects` for the dates.
             key: A key from `jax.random.key`.
             periods: The number of dates.
-            X: Regressors, (periods, N, K).
-            units: The units' labels or their number. The default is the model's own, in its order.
-            times: The dates. Weights given by date need them, unless they are numbered from zero.
-            names: The regressors' names.
-            state: The first state on the link scale, in place of the levels.
-            lags: Regressors that are y itself some dates earlier, as in `{"x1": 1}`. X starts them.
+            X: The regressors, (periods, N, K).
+            units: The labels of the units, or their number. The default is the model's own units, in its
+                order.
+            times: The dates. Weights that are given by date need them, unless those dates count from zero.
+            names: The names of the regressors, by default `x1`, `x2` and so on.
+            state: The first state on the link scale. By default each state starts at its level.
+            lags: The regressors that are lags of y, each with its lag, as in `{"x1": 1}`. X supplies their
+                first values.
+
+        Returns:
+            The `Panel`, and a dict with the true path of each dynamic parameter as an array (periods, ...).
+
+        Examples:
+            >>> import jax
+            >>> panel, weights = sj.examples.us_income()
+            >>> model = sj.SpatialScore(weights, errors="t")
+            >>> with jax.enable_x64(True):
+            ...     data, paths = model.simulate(model.fit(panel).params, jax.random.key(0), 79, panel.X)
+            >>> data.y.shape, paths["rho"].shape
+            ((79, 48), (79,))
         """
         require_float64()
         key = as_key(key)
@@ -392,7 +459,7 @@ class ScoreDriven(LikelihoodModel[Result]):
         plain = model.prepare(data)
         system, panel = model._system(plain), plain.panel
         parameters = arguments.parameters(system, self._labels(panel.axes))
-        # A user's update may leave out a level, a gain or a persistence, which needs no value then.
+        # A user's update may not use a level, a gain or a persistence. Ignore any value given for it.
         given: dict[str, Any] = {
             role: {name: value for name, value in values.items() if name not in system.unused()}
             for role, values in options._asdict().items()
@@ -424,9 +491,33 @@ class ScoreDriven(LikelihoodModel[Result]):
         penalty: Callable[[Params], Any] | None = None,
         log_prior: Callable[[Params], Any] | None = None,
     ) -> tuple[Params, Status]:
-        """The traceable core of `fit`, with the same options. Failure shows in the status alone.
+        """Compute the maximum likelihood estimates in a form that works under `jit` and `vmap`.
 
-        With `std_errors`, the status also holds the sandwich standard errors.
+        This is the optimisation inside `fit`, for use in Monte Carlo studies. It gives no warning if the
+        optimiser fails, so check the status.
+
+        Args:
+            data: A panel, or the result of `prepare`.
+            start: Starting values by name.
+            fixed: Parameters to fix, with their values.
+            bounds: A pair (low, high) by name, in place of a parameter's default range.
+            starts: The number of starting points for each dynamic parameter.
+            max_iterations: The largest number of evaluations in one optimiser run.
+            check: Whether to refuse constant series and collinear regressors. Traced data are not checked.
+            std_errors: Whether to add sandwich standard errors to the status.
+            penalty: A smooth JAX function of `params` to subtract from the log-likelihood.
+            log_prior: A smooth JAX function of `params` to add to the log-likelihood.
+
+        Returns:
+            The estimates as a dict of arrays, and a `Status` that says whether the optimiser converged.
+
+        Examples:
+            >>> import jax
+            >>> model = sj.ScoreModel(sj.Normal(lambda p, x: (p["mean"], 1.0)), {"mean": sj.Real()})
+            >>> with jax.enable_x64(True):
+            ...     params, status = model.estimate(sj.Panel.from_arrays(np.arange(9.0)[:, None]))
+            ...     round(float(params["mean"]), 2), bool(status.converged)
+            (4.0, True)
         """
         model = self._with(penalty=Penalty.of(penalty, log_prior))
         return model._estimate(data, Options(start, fixed, bounds, starts, max_iterations, check), std_errors)
@@ -446,32 +537,38 @@ class ScoreDriven(LikelihoodModel[Result]):
         penalty: Callable[[Params], Any] | None = None,
         log_prior: Callable[[Params], Any] | None = None,
     ) -> Result:
-        """Estimate by maximum likelihood.
+        """Estimate the model by maximum likelihood.
 
         Args:
             panel: The data.
-            start: Starting values. If all are given, the search runs from them alone.
-            fixed: Values to hold. Part of a vector is held by label, as in `{"beta": {"x1": 0.0}}`.
+            start: Starting values by name. If you give all of them, the optimiser runs from that point only.
+            fixed: Parameters to fix, with their values. Fix part of a vector by label, as in
+                `{"beta": {"x1": 0.0}}`.
             bounds: A pair (low, high) that replaces a parameter's default range, as in
-                `{"rho_persistence": (0, None)}`. None keeps that end. A vector may have a pair by label.
-            starts: The number of starts for each dynamic parameter, from 1 to 12. The default is 4. From 4
-                on, more are tried if those leave doubt.
-            covariance: "sandwich" (clustered by date), "hessian", "opg" or "hac" (Driscoll and Kraay), and
-                for a spatial model "unit" or "two-way". The default is "sandwich", but "unit" for up to 50
-                dates of 10 or more units with time effects or `correction=True`.
-            max_iterations: The most evaluations in one run of the optimiser.
+                `{"rho_persistence": (0, None)}`. None keeps the default at that end. A vector may have a pair
+                for each label.
+            starts: The number of starting points for each dynamic parameter, from 1 to 12. The default is 4.
+                With 4 or more, further points are tried if there are signs of another maximum.
+            covariance: The kind of standard errors: "sandwich" (clustered by date), "hessian", "opg" or "hac"
+                (Driscoll and Kraay), and for a spatial model also "unit" or "two-way". The default is
+                "sandwich". With time effects or `correction=True` it is "unit" for up to 50 dates of 10 or
+                more units, and otherwise "hessian" below 20 dates.
+            max_iterations: The largest number of evaluations in one optimiser run.
             check: Whether to refuse constant series and collinear regressors.
-            progress: Whether to show progress. By default a long fit does, in a terminal or a notebook.
-            penalty: A smooth JAX function of `params`, which is taken off the log-likelihood.
-            log_prior: Or one that is added, which makes the estimates the mode of a posterior.
+            progress: Whether to show progress. By default a long fit does so in a terminal or a notebook.
+            penalty: A smooth JAX function of `params` to subtract from the log-likelihood.
+            log_prior: A smooth JAX function of `params` to add to the log-likelihood, in place of a penalty.
+                The estimates are then the posterior mode.
 
         Returns:
-            The labelled result, with estimates, standard errors and paths.
+            The labelled result, with estimates, standard errors and paths: a `SpatialFit`, `DecayFit`,
+            `LatentFit` or `ScoreFit`, according to the model.
 
         Examples:
             >>> panel, weights = sj.examples.us_income()
-            >>> sj.SpatialScore(weights, errors="t").fit(panel).converged
-            True
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.converged, round(float(fit.params["rho_persistence"]), 2)
+            (True, 0.91)
         """
         covariance = self._default_covariance(_as_panel(panel)) if covariance is None else covariance
         return self._with(penalty=Penalty.of(penalty, log_prior))._fit(
@@ -494,13 +591,25 @@ class ScoreDriven(LikelihoodModel[Result]):
         """Score out-of-sample forecasts from every origin after the first `window` dates.
 
         Args:
-            panel: The data. Regressors other than own lags of y count as known in advance.
+            panel: The data. Regressors other than lags of y are treated as known in advance.
             window: The number of dates in each estimation sample.
-            refit: Estimate anew after this many dates, or only once. In between, the filter runs on.
-            horizon: How many dates ahead. Beyond one, the log score is simulated with `draws` and `seed`.
-            known: Regressors that really are known `horizon` dates ahead. Others get a warning.
-            expanding: Keep all earlier dates in the sample.
+            refit: Re-estimate after this many dates. By default the model is estimated once. Between
+                estimations the filter continues with the last estimates.
+            horizon: The number of dates ahead.
+            known: The regressors that really are known `horizon` dates ahead. Beyond one step, a warning
+                names the others.
+            expanding: Whether to keep all earlier dates in the sample, in place of a rolling window.
+            draws: The number of simulated futures behind each log score, if `horizon` is above one.
+            seed: The seed of those simulations.
             **options: Passed to `fit`.
+
+        Returns:
+            An `Evaluation`, with the log score and the forecast means for each target date.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> sj.SpatialScore(weights, errors="t").evaluate(panel, window=75).scores.index.tolist()
+            [2006, 2007, 2008, 2009]
         """
         return evaluation.evaluate(
             self, _as_panel(panel), window, refit, horizon, expanding, draws, seed, known, options
@@ -508,7 +617,7 @@ class ScoreDriven(LikelihoodModel[Result]):
 
 
 def _fill(y: Any) -> Any:
-    """Each unit's mean in place of its missing values."""
+    """Replace each missing value by the mean of its unit."""
     xp: Any = jnp if is_traced(y) else np
     gaps = xp.isnan(y)
     means = xp.where(gaps, 0.0, y).sum(axis=0) / xp.maximum((~gaps).sum(axis=0), 1)

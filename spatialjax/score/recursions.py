@@ -4,8 +4,8 @@ With u the state less its level and its drivers, and s the scaled score, orders 
 
     u[t+1] = persistence u[t] + ... + persistence_q u[t-q+1] + gain s[t] + ... + gain_p s[t-p+1].
 
-The filter carries no past values. Its further states hold what the dates up to t add to later values of u,
-so a parameter has max(p, q) of them.
+The filter stores no past values. It has extra states that accumulate what the dates up to t add to later
+values of u, so a parameter has max(p, q) states in all.
 """
 
 from collections.abc import Iterable, Mapping
@@ -60,7 +60,7 @@ class Recursion:
         def moving(option: str, name: Any) -> str:
             if not dynamic:
                 raise InputError(
-                    f"`{option}` is for parameters that move, and none does. Name one in `dynamic`."
+                    f"`{option}` is for dynamic parameters, and there are none. Name one in `dynamic`."
                 )
             return choose(f"dynamic parameter in `{option}`:", name, dynamic)
 
@@ -99,7 +99,7 @@ class Recursion:
 
     @property
     def driver_names(self) -> tuple[str, ...]:
-        """The regressors that leave the mean, in the order of the columns of `Drivers`."""
+        """The regressors that are taken out of the mean, in the order of the columns of `Drivers`."""
         return tuple(dict.fromkeys(one for _, names in self.drivers for one in names))
 
     def lags(self, name: str, part: str) -> list[str]:
@@ -113,7 +113,7 @@ class Recursion:
     def declare(
         self, name: str, one: Parameter, shape: tuple[int, ...], impulse: str
     ) -> dict[str, Parameter]:
-        """What stands in `params` for a dynamic parameter whose state has this shape."""
+        """The entries of `params` that replace a dynamic parameter whose state has this shape."""
         own, driven = shape if name in self.per_entry else (), len(self.drivers_of(name))
         # Only the differences between the states of shares matter, so the first has no level or drivers.
         relative = one.link == "softmax"
@@ -131,7 +131,7 @@ class Recursion:
         memories = self.lags(name, "persistence") * (name not in self.random_walk)
         if len(memories) == 1:
             declared[memories[0]] = Interval(np.full(own, 0.9), search=(-0.9999, 0.9999))
-            # A unit root is a valid filter, though the search stops short of it.
+            # A user may fix a unit root, although the estimate stops short of it.
             declared[memories[0]].any_fixed = True
         else:
             declared |= {
@@ -140,7 +140,7 @@ class Recursion:
         return declared
 
     def constants(self) -> dict[str, float]:
-        """The first persistences that are not estimated."""
+        """The persistences that are fixed: one for a random walk, and zero without lags of the state."""
         absent = [name for name, (_, lags) in self.orders if not lags]
         return {
             f"{name}_persistence": float(name in self.random_walk) for name in (*self.random_walk, *absent)

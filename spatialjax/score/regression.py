@@ -1,4 +1,4 @@
-"""What the built-in spatial models share: intercepts, slopes, variances and the errors' law."""
+"""What the built-in spatial models share: intercepts, slopes, variances and the error distribution."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -79,7 +79,7 @@ class Regression:
         return values.mean(axes, keepdims=True) if axes else np.zeros((1,) * values.ndim)
 
     def guess(self, residuals: Float[Array, "T N"]) -> Params:
-        """Starts for sigma2 and nu. Log moments suit any t law, with a variance or without."""
+        """Starting values for sigma2 and nu, from log moments, which exist for any t distribution."""
         xp, squares = namespace(residuals), residuals**2
         sigma2 = squares.mean(axis=0) if self.variance == "unit" else squares.mean()
         if self.errors == "normal":
@@ -146,7 +146,7 @@ def dense_spillover_information(
 
 
 def least_squares(gram: Float[Array, "B K K"], moments: Float[Array, "B K"]) -> Float[Array, "B K"]:
-    """Slopes for a start. A faint ridge keeps them finite, so the search judges a singular design."""
+    """Slopes for starting values. A tiny ridge keeps them finite if the design is singular."""
     if not moments.size:
         return moments
     ridge = namespace(gram).where(gram > 0, 1e-12 * gram, 1.0) * np.eye(gram.shape[1])[None]
@@ -174,8 +174,8 @@ def distribution_problems(
     if not can_collapse or (found := point_masses(panel)) is None:
         return
     message = (
-        f"{found} A continuous law cannot describe that: its likelihood grows as the scale shrinks onto the "
-        "repeated value, which drags rho and the mean to zero. Even a certified fit is then an artefact. "
-        "Drop those units, or use longer periods in which y changes."
+        f"{found} A continuous distribution cannot describe that: its likelihood grows as the scale shrinks "
+        "onto the repeated value, which drags rho and the mean to zero. Even a converged fit is then an "
+        "artefact. Drop those units, or use longer periods in which y changes."
     )
     yield PointMassWarning, message

@@ -1,4 +1,4 @@
-"""From a finished search to a labelled result, with a warning for all that is amiss."""
+"""Turn the optimiser's solution into a labelled result, with its warnings."""
 
 import dataclasses
 import functools
@@ -31,8 +31,8 @@ from spatialjax.score.system import System
 
 _PENALISED = (
     "The estimates maximise the log-likelihood less the penalty. The log-likelihood and the criteria shown "
-    'are without it, and the standard errors leave out its bias. Under a prior, covariance="hessian" '
-    "approximates the posterior."
+    "exclude the penalty, and the standard errors ignore the bias that it causes. Under a prior, "
+    'covariance="hessian" approximates the posterior.'
 )
 _REMEDY = "Try more `starts`, a `start` of your own, a fixed persistence or a simpler model."
 
@@ -72,11 +72,11 @@ def _bound_remarks(system: System, solution: Solution) -> Iterator[str]:
             option = " Try random_walk=True." * (system.impulse == "gain")
             yield f"{name} is close to a random walk, so its level is only its first value.{option}"
     if np.all(on_bound.get("nu", False)) and np.all(params["nu"] > 100):
-        yield "The errors look normal: use the normal law."
+        yield "The errors look normal: use the normal distribution."
 
 
 def _explosive(system: System, params: Params) -> Iterator[Problem]:
-    """Several persistences are estimated without a restriction."""
+    """Warn of a non-stationary state. With several lags, the persistences are not restricted."""
     for name in system.dynamic:
         lags = [params[one] for one in system.recursion.lags(name, "persistence") if one in params]
         if len(lags) > 1 and (root := largest_root(np.reshape(lags, (len(lags), -1)))) >= 1:
@@ -92,7 +92,7 @@ def _inference(system: System, solution: Solution, rows: list[str]) -> tuple[Inf
     space, keep = solution.space, solution.interior
     layout, switch = space.layout, np.asarray(space.box.switch)
     values = layout.flatten(solution.params, np)
-    # A gain fixed at zero removes all that it switches from the model.
+    # A gain fixed at zero removes its persistence and loadings from the model, so they are not counted.
     uncounted = ~space.free | ((switch >= 0) & (space.fixed[switch] == 0))
     masks = map(layout.mask, system.directions())
     shares = layout.mask(*(name for name, _, link in space.links if link == "shares"))
@@ -111,13 +111,13 @@ def _inference(system: System, solution: Solution, rows: list[str]) -> tuple[Inf
         link=LinkScale(point, slopes, np.stack(space.box[:2]), persistences),
     )
     if (last := shares & keep).sum() == 1:
-        # The one share that is left takes all the rest.
+        # A single free share is determined by the others, since they sum to one.
         inference = dataclasses.replace(inference, flags=np.where(last, "on a bound", inference.flags))
     return inference, int(np.sum(~uncounted)) - len(normalised)
 
 
 def _remarks(system: System) -> Iterator[str]:
-    """How to read the table."""
+    """The notes on how to read the table of estimates."""
     recursion = system.recursion
     if system.has_own_update():
         yield "The states follow the model's own update, on the link scale."
@@ -129,7 +129,10 @@ def _remarks(system: System) -> Iterator[str]:
             "constancy."
         )
     if recursion.orders:
-        yield "A coefficient that ends in a number goes with that lag, and omega has all the persistences."
+        yield (
+            "A number after a coefficient's name is its lag, and the persistence in omega is the sum over "
+            "all lags."
+        )
     if recursion.random_walk:
         yield "A random walk is f[t+1] = f[t] + gain * s[t] on the link scale, and starts at its level."
     if recursion.drivers:
@@ -143,7 +146,7 @@ def _remarks(system: System) -> Iterator[str]:
 def assemble(
     solved: Solved, likelihood: ScoreLikelihood, covariance: str | None
 ) -> tuple[Fit, list[Problem]]:
-    """Filter at the estimates, and label everything. Without a `covariance`, the caller sees to that."""
+    """Filter at the estimates and label the result. Without a `covariance`, give no warnings on it."""
     solution, panel, system = solved.solution, on_host(solved.data.panel), likelihood.system
     model = solved.model._aligned(panel.units)
     units = model._own_units()

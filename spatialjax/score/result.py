@@ -40,7 +40,7 @@ def simulate_fitted(
         ]
     params = fit.params | fit._effects
     if fit._removed_effects.endswith("time effects"):
-        # Beyond the sample they stay at their last value.
+        # Beyond the sample, the time effects stay at their last value.
         params["time_effects"] = (
             fit.time_effects().ffill().bfill().to_numpy()[np.arange(periods).clip(0, len(times) - 1)]
         )
@@ -54,16 +54,23 @@ def simulate_fitted(
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ScoreFit(Implied):
-    """A fitted score-driven model.
+    """A fitted score-driven model, as `fit` returns it.
 
-    Outputs by date are conditional on the dates before, and matrices are stacked under a two-level index.
-    `dates` selects as `.loc` does: one date, a list or a slice. A method with `**bands` takes `level`, and
-    then returns `Bands` from `draws` (1000) draws of the parameters, by `seed` (0).
+    Each output by date, such as `means` or `correlations`, is conditional on the earlier dates. Its `dates`
+    argument selects as `.loc` does, and matrices for several dates are stacked under a two-level index.
+    Passing `level` to such a method returns `Bands` in place of the estimate alone.
 
     Attributes:
-        state: The states for the date after the panel, from which `filter` and `simulate` can go on.
-        contraction: The factor by which the filter shrinks an error in its state per date, on average.
-            It is below one for an invertible filter, and None for a static model.
+        state: The states on the link scale for the date after the panel, as a dict of arrays. Pass it to the
+            model's `filter` or `simulate` to continue from there.
+        contraction: The average factor by which the filter shrinks an error in its state at each date. It is
+            below one for an invertible filter, and None for a static model.
+
+    Examples:
+        >>> panel, weights = sj.examples.us_income()
+        >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+        >>> fit.paths["rho"].shape, round(fit.contraction, 2)
+        ((79,), 0.62)
     """
 
     state: Params
@@ -74,7 +81,22 @@ class ScoreFit(Implied):
         return super()._statistics() | extra
 
     def append(self, panel: Panel, weights: Weights | None = None) -> Self:
-        """The same estimates, filtered on through later dates. `weights` gives W for them if it is new."""
+        """Continue the filter through later dates, without re-estimating.
+
+        Args:
+            panel: The new dates, with the same units and regressors.
+            weights: W for the new dates. It is required if the model's W is a stack of matrices.
+
+        Returns:
+            A new fit whose panel, paths and log scores include the new dates. The estimates, `loglik` and the
+            information criteria remain those of the estimation sample.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel[:75])
+            >>> fit.append(panel[75:]).paths["rho"].shape
+            (79,)
+        """
         if not isinstance(panel, Panel):
             raise InputError(f"append takes a Panel of the new dates, not {type(panel).__name__}.")
         panel = continuation(self.panel, panel)
@@ -123,18 +145,30 @@ class ScoreFit(Implied):
         seed: int = 0,
         estimation_error: bool = False,
     ) -> Forecast:
-        """Simulate y and the paths over the dates after the panel.
+        """Forecast y and the dynamic parameters by simulating the dates after the panel.
 
         Args:
-            horizon: The number of dates.
-            X: Future regressors: a dict as in `Panel.from_wide`, or an array (horizon, N, K). The
-                regressors in `own_lags` are generated, and read only where the lagged y is missing.
+            horizon: The number of dates ahead.
+            X: The future regressors: a dict as in `Panel.from_wide`, or an array (horizon, N, K). The lags of
+                y in `own_lags` are generated, and are read from X only where the lagged y is missing.
             level: The coverage of the intervals.
-            times: The target dates, if the panel's are too irregular to continue.
-            weights: Future weights. Dated weights go on by their dates, and a stack holds its last matrix.
+            times: The target dates, if those of the panel are too irregular to continue.
+            weights: The future weights. By default, weights given by date follow their dates, and a stack
+                keeps its last matrix.
             draws: The number of simulated futures.
-            seed: Their seed.
-            estimation_error: Whether each future also draws its parameters.
+            seed: The seed of the simulation.
+            estimation_error: Whether each future also draws its parameters, so that the intervals include
+                their uncertainty.
+
+        Returns:
+            A `Forecast`. Its `y` has the means and interval limits as frames of target dates by units, and
+            its `paths` has those of the dynamic parameters.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.forecast(horizon=2, draws=200).y.estimate.index.tolist()
+            [2010, 2011]
         """
         with jax.enable_x64(True):
             return forecasting.forecast(
@@ -144,19 +178,20 @@ class ScoreFit(Implied):
     def simulate(
         self, key: PRNGKeyArray | int, periods: int | None = None, X: Any = None
     ) -> tuple[Panel, dict[str, Any]]:
-        """Draw a panel from the fitted model.
+        """Simulate a panel from the fitted model.
 
         Args:
-            key: A JAX key, or a whole number as its seed.
-            periods: The number of dates. The default is the sample's, with its dates and regressors.
-            X: Regressors, (periods, N, K), in place of the sample's. Own lags of y are generated.
+            key: A JAX key, or an integer seed.
+            periods: The number of dates. By default the simulation has the sample's dates and regressors.
+            X: Regressors, (periods, N, K), in place of the sample's. Lags of y are generated.
 
         Returns:
-            The panel, and the true path of each parameter that moves.
+            The `Panel`, and a dict with the true path of each dynamic parameter as an array (periods, ...).
 
         Examples:
             >>> panel, weights = sj.examples.us_income()
-            >>> sj.SpatialScore(weights, errors="t").fit(panel).simulate(0)[0].y.shape
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.simulate(0)[0].y.shape
             (79, 48)
         """
         return simulate_fitted(self, key, periods, X, self.own_lags)
@@ -164,10 +199,27 @@ class ScoreFit(Implied):
     def test_constancy(
         self, name: str | None = None, replications: int = 199, *, seed: int = 0
     ) -> constancy.ConstancyTest:
-        """Test that a dynamic parameter (by default the first) is constant, by parametric bootstrap.
+        """Test whether a dynamic parameter is constant, by parametric bootstrap.
 
-        Its persistence is not identified under that null, so the likelihood ratio is not chi-squared. Each of
-        the `replications` is simulated from the constant model, with keys from `seed`, and is fitted twice.
+        The statistic is the likelihood ratio against a gain of zero. The persistence is not identified under
+        that null hypothesis, so the ratio is not chi-squared. Each replication is simulated from the constant
+        model and is fitted both with and without the dynamics.
+
+        Args:
+            name: The dynamic parameter, by default the first.
+            replications: The number of simulated data sets. The smallest possible p-value is
+                `1 / (replications + 1)`.
+            seed: The seed of the simulations.
+
+        Returns:
+            A `ConstancyTest`, with the statistic and its `p_value`.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> test = fit.test_constancy("rho", replications=1)  # use 199 or more in practice
+            >>> round(test.statistic)
+            61
         """
         with jax.enable_x64(True):
             return constancy.bootstrap(self, name, replications, seed)

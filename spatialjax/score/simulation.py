@@ -18,10 +18,11 @@ Lags: TypeAlias = tuple[tuple[int, int], ...]
 
 
 class Trajectory(NamedTuple):
-    """One simulated future.
+    """One simulated path of y.
 
-    `centre` is the location of each y given the dates before, or y itself for a law without one.
-    `density` is the log density of the system's own y, given the simulated dates before.
+    Attributes:
+        centre: The location of y given the earlier dates, or y itself if the distribution has no moments.
+        density: The log density of the system's actual y, given the simulated earlier dates.
     """
 
     y: Float[Array, "T N"]
@@ -32,7 +33,7 @@ class Trajectory(NamedTuple):
 
 
 def _with_lag(row: Row, k: int, earlier: Float[Array, " N"], known: Array) -> Row:
-    """The entry of `row` in which regressor k is an earlier y. That of a single series may be a driver."""
+    """The entry of `row` with regressor k set to an earlier y. For one unit, k may be a driver."""
     if (driver := k - row["x"].shape[1]) >= 0:
         return {"z": row["z"].at[driver].set(jnp.where(known, earlier[0], row["z"][driver]))}
     return {"x": row["x"].at[:, k].set(jnp.where(known, earlier, row["x"][:, k]))}
@@ -41,7 +42,7 @@ def _with_lag(row: Row, k: int, earlier: Float[Array, " N"], known: Array) -> Ro
 def trajectory(
     system: System, params: Params, key: PRNGKeyArray, first: State | None, lags: Lags
 ) -> Trajectory:
-    """Simulate from the state `first`, or from the levels. Own lags follow the simulated y once they can.
+    """Simulate from the state `first`, or from the levels. Lags of y use the simulated y once it exists.
 
     `params` holds any unit effects, and may hold `time_effects`, which are added to y.
     """

@@ -1,7 +1,7 @@
-"""Where the search for a score-driven model starts.
+"""Starting values for the optimiser in a score-driven model.
 
-It fits the static model, and then switches on each dynamic parameter in turn. Each one's starts set out from
-the best fit without it, so adding a dynamic parameter never lowers the likelihood.
+We fit the static model first, and then add the dynamic parameters one at a time. The starts for each are
+based on the best fit without it, so adding a dynamic parameter never lowers the likelihood.
 """
 
 import abc
@@ -22,8 +22,8 @@ from spatialjax.estimation.space import ParameterSpace, Request, Vector
 from spatialjax.score.filtering import begin
 from spatialjax.score.system import Row, System
 
-# The starts after the first: the share of an error in the state that one date corrects, and the
-# persistence. Local maxima differ mostly in persistence.
+# The starts after the first. Each is a pair: the share of an error in the state that one date corrects, and
+# the persistence. Local maxima differ mostly in the persistence.
 _RECIPES = np.array(
     [
         *[(0.05, 0.9), (0.15, 0.4), (0.02, 0.99), (0.3, 0.95), (0.05, -0.5), (0.005, 0.97)],
@@ -36,25 +36,28 @@ _GRID = np.linspace(-3.6, 3.6, 32)
 _LARGEST_FIRST_SHARE = 0.1
 # The median of a squared standard normal, and the ratio of mean to median response that counts as extreme.
 _MEDIAN_SQUARE, _DOMINATED = 0.455, 4.0
-# The multiples of the best gain at which the search looks for another peak of the likelihood, if one date
-# has this share of the squared scores in the gain.
+# We look for another peak of the likelihood at these multiples of the best gain, if a single date accounts
+# for this share of the squared scores of the gain.
 _FURTHER_GAINS, _NOTABLE_SHARE = 1.15 ** np.arange(1, 17), 0.18
-# An explosive filter leaves doubt if one date has this share of the squared scores in the gain.
+# If the filter explodes at larger gains and a single date accounts for this share of the squared scores of
+# the gain, there may be a higher maximum.
 _DOMINANT_SHARE = 0.3
-# If that or anything else leaves doubt, it scans a wider range of gains at each of these persistences.
+# If there is any such sign of another maximum, we scan a wider range of gains at each of these persistences.
 _SCANNED_PERSISTENCES = np.array([0.9, 0.5, 0.8, 0.0, 0.96])
 # Peaks can be a few percent wide, but so fine a scan is affordable only up to this many observations.
 _SCANNED_RANGE, _FINE_SCAN, _COARSE_SCAN, _MOST_FOR_FINE_SCAN = (0.25, 100.0), 176, 12, 50_000
 
 
 class Stages(NamedTuple):
-    """The dynamic parameters that have a gain, with a mask of coordinates for each.
+    """The dynamic parameters that have a gain, in the order in which they are added.
+
+    Each mask has a row for each such stage and a column for each entry of the parameter vector.
 
     Attributes:
-        gains: The first gain.
-        persistences: The first persistence, which a random walk lacks.
-        further: The coefficients of further lags, and those of a user's own recursion.
-        linear: Whether that persistence has no link, as where there are several.
+        gains: The mask of the first gain.
+        persistences: The mask of the first persistence, which a random walk lacks.
+        further: The mask of the coefficients of further lags, and of a user's own recursion.
+        linear: Whether the persistence is optimised without a link, as it is if there are several lags.
     """
 
     names: tuple[str, ...]
@@ -88,7 +91,7 @@ class Stages(NamedTuple):
         )
 
     def as_link(self, which: Any, coordinates: Any) -> Any:
-        """Values of a stage's persistence on the scale of tanh, or a unit root if it has none."""
+        """Map a stage's persistence to the arctanh scale. A random walk gets the top of the grid."""
         xp = namespace(which, coordinates)
         if self.linear.any():
             coordinates = xp.where(
@@ -104,7 +107,7 @@ class Stages(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """The scores of each state where all are at their levels.
+    """Statistics of the scores, computed with every state at its level.
 
     Attributes:
         responses: The score times the scaled score.
@@ -151,10 +154,11 @@ class Rule(abc.ABC):
 
 
 class ScoreRule(Rule):
-    """Gains are set by the share of an error that they correct, which no choice of units affects.
+    """Choose a gain by the share of an error in the state that it corrects, which is free of units.
 
-    The first attempt takes the persistence at which the score test of a zero gain is largest, and a Newton
-    step in the gain. Where the signal is weak and maxima are many, that is mostly the highest one.
+    The first attempt uses the persistence at which the score test of a zero gain is largest, and a Newton
+    step in the gain. When the signal is weak and there are many maxima, this usually leads to the highest
+    one.
     """
 
     def __init__(self, system: System, space: ParameterSpace) -> None:
@@ -197,13 +201,16 @@ class ScoreRule(Rule):
 
 
 def normalised(system: System, space: ParameterSpace) -> list[tuple[Bool[np.ndarray, " P"], Flag]]:
-    """Each vector whose length and sign do not matter, and whether no fixed entry pins those down."""
+    """The mask of each vector whose length and sign are arbitrary, and whether to normalise it.
+
+    It needs no normalisation if an entry is fixed at a non-zero value.
+    """
     masks = map(space.layout.mask, system.directions())
     return [(mask, (space.free | (space.fixed == 0) | ~mask).all()) for mask in masks]
 
 
 def _as_params(system: System, guess: Params) -> Params:
-    """Starts for `params`, from those of a date's parameters."""
+    """Convert starting values for one date's parameters into starting values for `params`."""
     declared, levels = system.declare(), {}
     for name in system.dynamic:
         level = declared[name].unconstrain(guess[name])
@@ -214,7 +221,7 @@ def _as_params(system: System, guess: Params) -> Params:
 def _first(
     system: System, space: ParameterSpace, request: Request, guess: Params
 ) -> tuple[Vector, Vector, Flag]:
-    """The static start, the same with the user's gains and persistences, and whether the user gave all."""
+    """The static start, the same with the user's dynamic values, and whether the user gave all values."""
     guess, layout, stages = _as_params(system, guess), space.layout, Stages.of(system, space)
     xp = namespace(guess, request, space)
     own, guessed = layout.flatten(guess, xp), xp.isnan(request.start) & space.free
@@ -248,7 +255,7 @@ def _scan(
     static: Scalar,
     allowed: Flag,
 ) -> tuple[Points, Bool[Array, " S"]]:
-    """Further starts for one dynamic parameter from scans over its gain, and which of them are worth a run.
+    """Find further starts for one dynamic parameter by scanning its gain, and flag those worth a run.
 
     An unbounded score, as of counts, makes the filter overshoot at a large gain. The highest maximum may then
     be a narrow ridge just short of where the filter explodes, beyond a valley that no optimiser crosses.
@@ -320,9 +327,10 @@ def _without_stages(system: System, space: ParameterSpace, firsts: Points, each:
 
 
 def plan(system: System, space: ParameterSpace, request: Request, objective: Objective, rule: Rule) -> Plan:
-    """With several dynamic parameters, the earlier ones get a second turn once all are in.
+    """The sequence of optimiser runs: the static model, and then each dynamic parameter in turn.
 
-    A complete `start` replaces all this by one run.
+    With several dynamic parameters, the earlier ones are tried again once all have been added. If the user
+    gives a complete `start`, there is a single run from it.
     """
     guess, stages = system.guess(), Stages.of(system, space)
     first, chosen, complete = _first(system, space, request, guess)

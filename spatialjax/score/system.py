@@ -26,15 +26,15 @@ _LARGEST_DENSE_STATE = 16
 
 
 class System(Pytree):
-    """A law and its data, without labels, so that data of the same shape share compiled code.
+    """A distribution and its data, without labels, so that data of the same shape share compiled code.
 
-    Work is split by how often it is done: `shared` once, `dated` for all dates at once, and
-    `log_density` once per date inside the filter. Every `p` holds natural values. In `shared` and
-    `dated` the dynamic parameters stand at their levels.
+    The work is split by how often it is done: `shared` once, `dated` for all dates at once, and `log_density`
+    once per date inside the filter. `p` is always a dict of parameters in natural units. In `shared` and
+    `dated`, the dynamic parameters are at their levels.
 
     Attributes:
-        count: The number of dates, if `padded` has added rows after them.
-        drivers: The data of the recursion's drivers, which a row holds as "z".
+        count: The number of real dates, if `padded` has added rows after them.
+        drivers: The data of the recursion's drivers, which a row has under "z".
     """
 
     y: Float[Array, "T N"]
@@ -50,11 +50,11 @@ class System(Pytree):
 
     @abc.abstractmethod
     def declare(self) -> dict[str, Parameter]:
-        """The law's parameters."""
+        """The parameters of the distribution."""
 
     @abc.abstractmethod
     def guess(self) -> Params:
-        """Starting values for the law's parameters."""
+        """Starting values for the parameters of the distribution."""
 
     @abc.abstractmethod
     def raw(self) -> Row:
@@ -73,7 +73,7 @@ class System(Pytree):
         """The entries of `row` that a simulated date replaces, "y" among them."""
 
     def shocks(self, params: Params, keys: PRNGKeyArray) -> Row:
-        """Entries for the rows of `draw` that no state affects. Drawing them all at once is quicker."""
+        """The random draws for `draw` that no state affects. It is faster to make them all at once."""
         return {}
 
     @abc.abstractmethod
@@ -101,7 +101,7 @@ class System(Pytree):
         matrix = densities.location_scale_matrix(
             moments, layout.flatten(p), self.nu(p), observed.sum(), along
         )
-        # A time effect takes all that a single unit says, but for rounding.
+        # With one observed unit, the time effect absorbs all information except rounding error.
         return jnp.where(observed.sum() > self.has_time_effects(), matrix, 0.0)
 
     def has_full_scaling(self) -> bool:
@@ -136,7 +136,7 @@ class System(Pytree):
         )
 
     def location(self, p: Params, row: Row) -> Float[Array, " N"]:
-        """The first of the `moments`, for which a system may have a quicker way."""
+        """The location of y. A subclass may compute it faster than `moments` does."""
         return self.moments(p, row)[0]
 
     def errors(self, p: Params, row: Row) -> tuple[Float[Array, "N N"], Float[Array, "N N"]]:
@@ -145,15 +145,15 @@ class System(Pytree):
         return jnp.eye(len(scale)), scale
 
     def nu(self, p: Params) -> Any:
-        """The degrees of freedom of a t law, and None for a normal one."""
+        """The degrees of freedom of a t distribution, or None for a normal one."""
         return p.get("nu")
 
     def complete(self) -> "System":
-        """The law of a date without missing observations."""
+        """The system for a date without missing observations."""
         return self
 
     def constants(self) -> Params:
-        """Values that the model holds, and that stay out of `params`."""
+        """The values that the model itself fixes, and that are not in `params`."""
         return {}
 
     def has_time_effects(self) -> bool:
@@ -161,19 +161,19 @@ class System(Pytree):
         return False
 
     def effect_shapes(self) -> dict[str, tuple[int, ...]]:
-        """The parameters that follow from the others and the data, and that stay out of `params`."""
+        """The shapes of the effects that are concentrated out, and so are not in `params`."""
         return {}
 
     def completed(self, params: Params) -> Params:
-        """`params` with those parameters, unless it has them."""
+        """`params` with the concentrated effects added, unless it has them."""
         return params
 
     def without_sample(self) -> Self:
-        """The system for dates that took no part in estimating those."""
+        """The system for dates outside the sample from which the effects were estimated."""
         return self
 
     def directions(self) -> dict[str, str]:
-        """Vectors whose length and sign do not matter, each with the dynamic parameter that it serves."""
+        """The vectors whose length and sign are not identified, each with its dynamic parameter."""
         return {}
 
     def varying(self) -> Params:
@@ -181,11 +181,11 @@ class System(Pytree):
         return {}
 
     def shared(self, p: Params) -> Any:
-        """What is the same at all dates."""
+        """Compute the quantities that are the same at all dates."""
         return None
 
     def dated(self, p: Params, shared: Any) -> Row:
-        """What `log_density` needs, with a row per date."""
+        """Compute the inputs of `log_density`, with a row per date."""
         return self.raw()
 
     def covers(self, p: Params, shared: Any) -> Flag:
@@ -197,11 +197,11 @@ class System(Pytree):
         return False
 
     def plain(self) -> "System":
-        """The same law without shortcuts: exact everywhere, and with rows that `draw` can work on."""
+        """The same system without shortcuts: exact everywhere, and with rows that `draw` can use."""
         return self
 
     def is_heavy(self) -> bool:
-        """Whether one date's work space is too large to hold for all dates at once."""
+        """Whether one date's intermediate values are too large to store for all dates at once."""
         return False
 
     def reported(self) -> tuple[str, ...]:
@@ -213,7 +213,7 @@ class System(Pytree):
         return not self.is_sequential()
 
     def is_bounded(self) -> bool:
-        """False if the likelihood rises without limit beyond the local maximum that is wanted."""
+        """False if the likelihood rises without limit beyond the local maximum that is the estimate."""
         return True
 
     def is_smooth(self) -> bool:
@@ -252,7 +252,7 @@ class System(Pytree):
         return {one: gain for one, gain in gains.items() if one in estimated and gain in estimated}
 
     def estimated(self) -> dict[str, Parameter]:
-        """The entries of `params`: each dynamic parameter gives way to the coefficients of its recursion."""
+        """The entries of `params`. Each dynamic parameter is replaced by its recursion's coefficients."""
         declared, estimated = self.declare(), dict[str, Parameter]()
         if absent := [name for name in self.dynamic if name not in declared]:
             raise InputError(f"{absent[0]!r} is dynamic, but the panel has no regressor for it. Add one.")
@@ -300,7 +300,7 @@ class System(Pytree):
         return dict.fromkeys(self.unused(), 0.0) | self.recursion.constants() | self.constants() | params
 
     def _relative(self) -> list[str]:
-        """The dynamic parameters of whose states only the differences matter."""
+        """The dynamic parameters for which only the differences between states matter."""
         return [name for name, one in self.declare().items() if one.link == "softmax"]
 
     def levels(self, params: Params) -> Params:
@@ -309,7 +309,7 @@ class System(Pytree):
         return levels | {name: namespace(params).append(0.0, levels[name]) for name in self._relative()}
 
     def shifts(self, params: Params, row: Row | None = None) -> Params:
-        """What the drivers of a row add to the states. Without a row, they stand at their means."""
+        """What the drivers of a row add to the states. Without a row, the drivers are at their means."""
         if self.drivers is None:
             return {}
         z, shifts, names = self.drivers.means if row is None else row["z"], {}, self.recursion.driver_names
@@ -371,7 +371,8 @@ class System(Pytree):
                 + layout.flatten(ahead)
             )
         for name in set(self._relative()) - set(self.recursion.per_entry):
-            # A shift of all these states changes no share, and would only cloud the contraction rate.
+            # A common shift of these states changes no share. We remove it, or it would distort the
+            # contraction rate.
             mask = self.state_layout().mask(name) * 1.0
             after -= mask * (mask @ (after - level)) / mask.sum()
         return after

@@ -259,7 +259,7 @@ def test_time_dummies_are_named_as_a_cause_of_bias():
             ),
             "'age' is collinear with the unit and time effects",
         ),
-        (lambda: sj.SpatialScore(WEIGHTS, dynamic="intercept", intercept="both"), "cannot move"),
+        (lambda: sj.SpatialScore(WEIGHTS, dynamic="intercept", intercept="both"), "cannot be dynamic"),
         (lambda: sj.SpatialScore(WEIGHTS, dynamic="factor", intercept="time"), "absorb a part of the factor"),
         (lambda: sj.SpatialScore(WEIGHTS, correction="yes"), "True or False"),
         (lambda: sj.SpatialScore(WEIGHTS, dynamic=(), intercept="both").fit(PANEL[:1]), "Too few dates"),

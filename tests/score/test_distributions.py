@@ -219,7 +219,7 @@ def informed(information, scaling="inverse"):
 def test_ignored_and_negative_information_are_named():
     for extra, message in [
         ({("a", "b"): 1.5}, 'ignored.*scaling="full_inverse"'),
-        ({"c": 1.0}, "'c', which is no parameter"),
+        ({"c": 1.0}, "'c', which is not a parameter"),
     ]:
         with pytest.warns(sj.InferenceWarning, match=message):
             informed({"a": 2.0, "b": 2.0} | extra).loglik(PARAMS, PANEL)

@@ -122,7 +122,7 @@ def test_light_tails_put_nu_on_its_bound():
     errors = np.random.default_rng(0).uniform(-1, 1, size=(T, N))
     rho = 0.5 + 0.3 * np.sin(np.arange(T) / 30)
     y = np.linalg.solve(np.eye(N) - rho[:, None, None] * directed(N), errors[..., None])[..., 0]
-    with pytest.warns(sj.BoundWarning, match="use the normal law"):
+    with pytest.warns(sj.BoundWarning, match="use the normal distribution"):
         fit = MODEL.fit(sj.Panel.from_arrays(y, X))
     assert fit.converged
     assert fit.on_bound == ["nu"]

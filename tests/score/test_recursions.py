@@ -241,7 +241,7 @@ def test_the_smoother_is_kalman_s_for_a_linear_gaussian_model_with_a_gap():
         bands.upper - bands.estimate, 1.645 * np.sqrt(np.diag(prior - gain @ prior[seen])), rtol=2e-3
     )
     fit = model.fit(sj.Panel.from_wide(pd.Series(y)), fixed=fixed | {"mean_persistence": -0.1})
-    with pytest.warns(sj.IdentificationWarning, match="no lasting movement"):
+    with pytest.warns(sj.IdentificationWarning, match="no persistent change"):
         assert not fit.smoothed().any()
 
 
@@ -279,7 +279,7 @@ def driven(X=X, **options):
         (lambda: driven(np.ones((T, N, 1)), drivers={"rho": "x1"}), "level of rho is its intercept"),
         (lambda: driven(orders=(0, 1)), "lags of the score"),
         (lambda: driven(orders=(1, 2), random_walk=True), "one lag of the state"),
-        (lambda: driven(dynamic=(), random_walk=True), "none does"),
+        (lambda: driven(dynamic=(), random_walk=True), "there are none"),
     ],
 )
 def test_mistakes_are_explained(call, message):

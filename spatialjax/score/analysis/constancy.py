@@ -17,12 +17,19 @@ from spatialjax.score.analysis.implied import Implied
 
 @dataclass(frozen=True, eq=False)
 class ConstancyTest(Saved):
-    """A likelihood ratio against its bootstrap distribution.
+    """The result of `test_constancy`: a likelihood ratio and its bootstrap distribution.
 
     Attributes:
-        statistic: Twice the gain in log-likelihood from letting the parameter move.
-        statistics: The same for each data set simulated from the constant model.
-        uncertified: How many of those had a fit without a certificate. Each counts against rejecting.
+        statistic: Twice the increase in log-likelihood from making the parameter dynamic.
+        statistics: The same ratio for each data set simulated from the constant model, (replications,).
+        uncertified: The number of replications in which a fit did not converge. Each has an infinite ratio,
+            and so counts against rejecting.
+
+    Examples:
+        >>> panel, weights = sj.examples.us_income()
+        >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+        >>> fit.test_constancy(replications=1).p_value  # use 199 or more in practice
+        0.5
     """
 
     name: str
@@ -32,14 +39,14 @@ class ConstancyTest(Saved):
 
     @property
     def p_value(self) -> float:
-        """The share of the replications, and of the data, whose ratio is at least `statistic`."""
+        """The share of ratios that are at least `statistic`, counting the data as one more replication."""
         return bootstrap_p_value(self.statistic, self.statistics)
 
     def __repr__(self) -> str:
-        doubt = f", {self.uncertified} uncertified" if self.uncertified else ""
+        failures = f", {self.uncertified} not converged" if self.uncertified else ""
         return (
             f"Test of constant {self.name}: likelihood ratio {self.statistic:.3f}, bootstrap p = "
-            f"{self.p_value:.4f} ({len(self.statistics)} replications{doubt})"
+            f"{self.p_value:.4f} ({len(self.statistics)} replications{failures})"
         )
 
 
@@ -64,9 +71,9 @@ def bootstrap(fit: Implied, name: str | None, replications: int, seed: int) -> C
     gain = layout.mask(f"{name}_gain")
     if not np.isnan(fit.request.fixed[gain]).all():
         raise InputError(f"{name}_gain is fixed in this fit, so there is nothing to test. Fit with it free.")
-    # The data and their replicas get the same search, so a start chosen for the data is left out.
+    # The data and the replications must be fitted in the same way, so we drop any start chosen for the data.
     free = fit.request._replace(start=np.full(len(gain), np.nan))
-    # A persistence that no gain switches off would be left undetermined.
+    # Where a zero gain does not remove the persistence from the model, fix it too: it is not identified.
     others = lags(name, "persistence") * (not fit._system.needs_gain(name))
     held = free._replace(
         fixed=np.where(layout.mask(*lags(name, "gain"), f"{name}_drivers", *others), 0.0, free.fixed)
@@ -80,9 +87,7 @@ def bootstrap(fit: Implied, name: str | None, replications: int, seed: int) -> C
 
     statistic, certified, null_params = ratio(panel)
     if not certified:
-        raise InputError(
-            "The test needs certified fits of both models to the data. Try more `starts` in the fit."
-        )
+        raise InputError("The test needs the fits of both models to converge. Try more `starts` in the fit.")
     data = model.prepare(panel)
     null_params, X = model._system(data).completed(null_params), np.asarray((data.filled or panel).X)
     if fit._system.has_time_effects():

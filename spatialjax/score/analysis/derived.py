@@ -36,7 +36,7 @@ class Where(NamedTuple):
 
 
 def _padded(rows: Any) -> Any:
-    """Arrays with a row for each date asked for, in a length that serves many such requests."""
+    """Pad arrays with a row per requested date, so that requests of similar length share compiled code."""
     return jax.tree.map(lambda part: pad_dates(part) if len(part) > 1 else part, rows)
 
 
@@ -112,7 +112,7 @@ def quantiles(
     where: Where,
     ranks: Any,
 ) -> Any:
-    """Order statistics of the quantity over the draws, on axis 1. Only one row's draws are held at a time."""
+    """Order statistics of the quantity over the draws, on axis 1, computed one row at a time."""
     return _at_rows(_quantiles, states, where, quantity, system, draws, ranks)
 
 
@@ -139,9 +139,9 @@ def _filter_draws(system: System, draws: Params, rows: Array) -> tuple[Array, Ar
 def parameter_draws(
     system: System, inference: Inference, kind: str, count: int, seed: int, rows: Int[np.ndarray, " rows"]
 ) -> tuple[Params, Float[np.ndarray, "draws rows D"]]:
-    """Parameters from the estimator's distribution, each with the states that it filters at `rows`.
+    """Draw parameters from the estimator's distribution, and filter the states at `rows` for each.
 
-    They include any unit effects, and the "last_time_effect".
+    The draws include any unit effects, and the "last_time_effect".
     """
     layout, estimated = inference.layout, system.estimated()
     points, interior, values = map(
@@ -156,7 +156,7 @@ def parameter_draws(
         failed = {name: value[~good] for name, value in params.items()}
         states[~good], good[~good] = _filter_draws(system.plain(), failed, _padded(rows))[:2]
     if "intercept" in effects:
-        # Each draw has its own unit effects, which have an error of their own too.
+        # The unit effects depend on the drawn parameters, and also have a sampling error of their own.
         variances = params["sigma2"] if "sigma2" in params else np.exp(params["sigma2_level"])
         noise = np.random.default_rng([seed, 1]).standard_normal(effects["intercept"].shape)
         effects["intercept"] += noise * np.sqrt(variances.reshape(count, -1) / inference.scores.shape[1])

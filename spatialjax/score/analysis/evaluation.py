@@ -63,7 +63,7 @@ def evaluate(
             fit = fit._appended(panel[rows], model._during(panel.times, slice(sample.start, rows.stop)))
             scores += list(fit.log_scores.iloc[first - last :])
             if fit._system.has_moments():
-                # A target's own time effect is not known at its origin, so the last one stands in.
+                # The time effect of a target is not known at its origin, so we use the last one instead.
                 changes = (
                     fit.time_effects().ffill().diff().to_numpy()[first - last :, None]
                     if fit._system.has_time_effects()

@@ -21,13 +21,13 @@ from spatialjax.score.labels import entry_labels
 
 
 def _random_walks(values: Any, draws: int, horizon: int, seed: int) -> Any:
-    """The model says nothing about later time effects, so they go on by steps like the earlier ones."""
+    """Continue the time effects as a random walk, since the model says nothing about later ones."""
     if len(values) < 2:
         raise InputError(
             "A forecast with time effects needs at least two dates, to see how much they change."
         )
     rng = np.random.default_rng([whole_number("seed", seed, 0), 2])
-    # The size of the steps is estimated from few dates.
+    # The variance of the steps is estimated from few dates, so each future draws its own.
     sizes = np.sqrt(np.sum(np.diff(values) ** 2) / rng.chisquare(len(values) - 1, (draws, 1)))
     steps = rng.standard_normal((draws, horizon)) * sizes
     return np.cumsum(steps - steps.mean(axis=0), axis=1)

@@ -1,4 +1,4 @@
-"""`Implied`: what a fitted score-driven model says about each date."""
+"""`Implied`: the outputs by date of a fitted score-driven model."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,7 +30,7 @@ IMPACTS = pd.Index(["direct", "indirect", "total"])
 
 
 class BandOptions(TypedDict, total=False):
-    """With `level`, a method returns `Bands` from `draws` (1000) draws of the parameters, by `seed` (0)."""
+    """The keywords that ask for `Bands`: their coverage, the number of parameter draws and the seed."""
 
     level: float | None
     draws: int
@@ -42,7 +42,8 @@ class Implied(Fit):
     """The outputs by date of a `ScoreFit`.
 
     Attributes:
-        states: The states on the link scale, with a row for each date and one for the date after.
+        states: The states on the link scale, (T + 1, number of states). The last row is for the date after
+            the panel.
     """
 
     states: Float[np.ndarray, "T+1 D"]
@@ -50,7 +51,7 @@ class Implied(Fit):
 
     @cached_property
     def own_lags(self) -> dict[str, int]:
-        """The regressors that equal y some dates earlier. Forecasts and the bootstrap generate these."""
+        """The regressors that are lags of y, each with its lag. Simulations generate these."""
         return self.panel[: self.nobs].own_lags
 
     @cached_property
@@ -131,7 +132,27 @@ class Implied(Fit):
     def bands(
         self, name: str | None = None, level: float = 0.9, *, draws: int = 1000, seed: int = 0
     ) -> Bands:
-        """Pointwise bands for a path (by default the first), from the uncertainty of the estimates."""
+        """Compute pointwise confidence bands for a filtered path.
+
+        The filter is run again for each draw of the parameters. The bands therefore show estimation error
+        only, and take the recursion as true. Those of `smoothed` also include the uncertainty of the state.
+
+        Args:
+            name: The path, by default the first.
+            level: The coverage.
+            draws: The number of draws of the parameters.
+            seed: The seed of the draws.
+
+        Returns:
+            `Bands`, whose `estimate`, `lower` and `upper` are series by date, or frames for a vector.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> bands = fit.bands("rho", level=0.9)
+            >>> bool((bands.lower < bands.upper).all())
+            True
+        """
         ((name, path),) = list(self._chosen_paths(name).items())[:1]
         axes = [path.columns] if path.ndim == 2 else []
         return self._derive(quantities.Path(name), None, axes, level=level, draws=draws, seed=seed)
@@ -139,24 +160,25 @@ class Implied(Fit):
     def smoothed(
         self, name: str | None = None, level: float | None = None, *, draws: int = 400, seed: int = 0
     ) -> Any:
-        """The path of a dynamic parameter given all dates, where `paths` uses only the earlier ones.
+        """Estimate the path of a dynamic parameter from all dates, including the later ones.
 
-        The filter is read as an approximation to one for a state with noise of its own, as by Buccheri,
-        Bormetti, Corsi and Lillo (2021).
+        `paths` uses only the earlier dates. The smoother treats the filter as an approximation to the filter
+        of a state with its own noise, following Buccheri, Bormetti, Corsi and Lillo (2021).
 
         Args:
             name: The parameter, by default the first.
-            level: The coverage of pointwise bands, which include the uncertainty of the state as well as
-                that of the estimates.
-            draws: The number of draws of the parameters and of the state behind the bands.
-            seed: Their seed.
+            level: The coverage of pointwise bands. They include the uncertainty of the state as well as that
+                of the estimates.
+            draws: The number of draws of the parameters and the state behind the bands.
+            seed: The seed of the draws.
 
         Returns:
-            A series by date, or a frame for a vector. With a `level`, its `Bands`.
+            A series by date, or a frame of dates by entries for a vector. With a `level`, `Bands` of these.
 
         Examples:
             >>> panel, weights = sj.examples.us_income()
-            >>> sj.SpatialScore(weights, errors="t").fit(panel).smoothed("rho", level=0.9).lower.shape
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.smoothed("rho").shape
             (79,)
         """
         if not self.model.dynamic:
@@ -176,7 +198,7 @@ class Implied(Fit):
             estimate = label(smoothing.path(name, system, self.params | self._effects))
             if np.any(smoothing.without_variance(system, self.params).get(f"{name}_gain", False)):
                 warn(
-                    f"The persistence of {name} is not positive, so the fit shows no lasting movement, and "
+                    f"The persistence of {name} is not positive, so the fit shows no persistent change, and "
                     "the smoothed state is its level. Compare it with a static model, or use "
                     "`test_constancy`.",
                     IdentificationWarning,
@@ -191,33 +213,130 @@ class Implied(Fit):
         return Bands(estimate, lower, upper, level=level, name=name)
 
     def means(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
-        """The mean of y, given the regressors and any time effect that the date's own y gives."""
+        """Compute the conditional mean of y, given the earlier dates and the regressors.
+
+        In a model with time effects, the mean includes the effect estimated from the date's own y.
+
+        Args:
+            dates: One date, a list or a slice, as in `.loc`. The default is all dates.
+            **bands: `level` asks for `Bands` with that coverage, from `draws` (1000) draws of the parameters
+                with the given `seed` (0).
+
+        Returns:
+            A frame of dates by units, or a series by unit for one date. With a `level`, `Bands` of these.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.means().shape
+            (79, 48)
+        """
         return self._derive(quantities.mean, dates, [self.panel.units], **bands)
 
     def variances(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
-        """The variance of y."""
+        """Compute the conditional variance of each unit's y. With t errors, this needs nu above 2.
+
+        Args:
+            dates: One date, a list or a slice, as in `.loc`. The default is all dates.
+            **bands: `level` asks for `Bands` with that coverage, from `draws` (1000) draws of the parameters
+                with the given `seed` (0).
+
+        Returns:
+            A frame of dates by units, or a series by unit for one date. With a `level`, `Bands` of these.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.variances(slice(2000, 2004)).shape
+            (5, 48)
+        """
         self._require_variance()
         return self._derive(quantities.variance, dates, [self.panel.units], **bands)
 
     def covariances(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
-        """The covariance matrix of y."""
+        """Compute the conditional covariance matrix of y. With t errors, this needs nu above 2.
+
+        Args:
+            dates: One date, a list or a slice, as in `.loc`. The default is all dates.
+            **bands: `level` asks for `Bands` with that coverage, from `draws` (1000) draws of the parameters
+                with the given `seed` (0).
+
+        Returns:
+            A frame (N, N) for one date, or such frames stacked under an index of date and unit. With a
+            `level`, `Bands` of these.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.covariances(2000).shape
+            (48, 48)
+        """
         self._require_variance()
         return self._derive(quantities.covariance, dates, [self.panel.units] * 2, **bands)
 
     def correlations(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
-        """The correlation matrix of y."""
+        """Compute the conditional correlation matrix of y.
+
+        Args:
+            dates: One date, a list or a slice, as in `.loc`. The default is all dates.
+            **bands: `level` asks for `Bands` with that coverage, from `draws` (1000) draws of the parameters
+                with the given `seed` (0).
+
+        Returns:
+            A frame (N, N) for one date, or such frames stacked under an index of date and unit. With a
+            `level`, `Bands` of these.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.correlations([2000, 2001]).shape
+            (96, 48)
+        """
         return self._derive(quantities.correlation, dates, [self.panel.units] * 2, **bands)
 
     def mean_correlation(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
-        """The mean correlation over all pairs of units."""
+        """Compute the mean conditional correlation over all pairs of units.
+
+        Args:
+            dates: One date, a list or a slice, as in `.loc`. The default is all dates.
+            **bands: `level` asks for `Bands` with that coverage, from `draws` (1000) draws of the parameters
+                with the given `seed` (0).
+
+        Returns:
+            A series by date, or a float for one date. With a `level`, `Bands` of these.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> round(fit.mean_correlation(2000), 2)
+            0.13
+        """
         return self._derive(quantities.mean_correlation, dates, [], **bands)
 
     def association(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
-        """`1 - 1 / (largest eigenvalue of the correlation matrix)`, which is 0 for independent units."""
+        """Compute the index of association of Billé and Catania (2018).
+
+        It is `1 - 1 / (largest eigenvalue of the correlation matrix)`, which is 0 for uncorrelated units and
+        `1 - 1 / N` for perfectly correlated ones.
+
+        Args:
+            dates: One date, a list or a slice, as in `.loc`. The default is all dates.
+            **bands: `level` asks for `Bands` with that coverage, from `draws` (1000) draws of the parameters
+                with the given `seed` (0).
+
+        Returns:
+            A series by date, or a float for one date. With a `level`, `Bands` of these.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> round(fit.association(2000), 2)
+            0.86
+        """
         return self._derive(quantities.association, dates, [], **bands)
 
     def _lags_of_y(self) -> Float[np.ndarray, " K"]:
-        """One for each regressor that is a lag of y, for the long run."""
+        """A mask of the regressors that are lags of y, which the long-run impacts need."""
         if not (lags := np.isin(self._design.names, list(self.own_lags))).any() or lags.all():
             raise InputError(
                 "Long-run impacts need a lag of y and another regressor. Without a lag, they are those of "
@@ -239,22 +358,29 @@ class Implied(Fit):
         return result.map(others) if isinstance(result, Bands) else others(result)
 
     def impacts(self, dates: Any = None, *, long_run: bool = False, **bands: Unpack[BandOptions]) -> Any:
-        """The mean effect of a unit's regressor on its own y (direct) and on all others' (indirect).
+        """Compute the direct, indirect and total impacts of each regressor.
+
+        The direct impact is the mean effect of a unit's regressor on its own y. The indirect impact is its
+        mean effect on the y of all other units together, and the total is their sum.
 
         Args:
-            dates: The dates, by default all.
-            long_run: Whether to give the effect of a lasting change, once the lags of y have passed it on,
-                with the date's parameters held fixed. Otherwise it is the effect within the date.
-            **bands: A `level` for bands.
+            dates: One date, a list or a slice, as in `.loc`. The default is all dates.
+            long_run: Whether to give the effect of a permanent change after it has passed through the lags of
+                y, with the parameters fixed at their values of that date. By default it is the effect within
+                the date.
+            **bands: `level` asks for `Bands` with that coverage, from `draws` (1000) draws of the parameters
+                with the given `seed` (0).
 
         Returns:
-            A frame with a row for each date and regressor, or `Bands`. The long-run impacts of a static
-            spatial model are one table, with a row for each regressor.
+            A frame with the columns direct, indirect and total, and a row for each date and regressor. For
+            one date, and for the long run of a static spatial model, it has a row for each regressor. With a
+            `level`, `Bands` of such frames.
 
         Examples:
             >>> panel, weights = sj.examples.us_income()
-            >>> list(sj.SpatialScore(weights, errors="t").fit(panel).impacts(2000).columns)
-            ['direct', 'indirect', 'total']
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.impacts(2000).loc["lagged"].round(2).to_dict()
+            {'direct': 0.02, 'indirect': 0.03, 'total': 0.05}
         """
         return (
             self._long_run_impacts(dates, bands)
@@ -266,19 +392,37 @@ class Implied(Fit):
         return self._impacts(dates, self._lags_of_y(), bands)
 
     def residuals(self, kind: str = "raw", dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
-        """The errors, "raw" or "standardized" by their standard deviation (their scale if nu <= 2)."""
+        """Compute the residuals, which are the estimates of the errors e.
+
+        Args:
+            kind: "raw", or "standardized" to divide by the standard deviation. For t errors with nu up to 2,
+                which have no variance, the divisor is the scale.
+            dates: One date, a list or a slice, as in `.loc`. The default is all dates.
+            **bands: `level` asks for `Bands` with that coverage, from `draws` (1000) draws of the parameters
+                with the given `seed` (0).
+
+        Returns:
+            A frame of dates by units, or a series by unit for one date, with NaN where y is missing. With a
+            `level`, `Bands` of these.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.residuals("standardized").shape
+            (79, 48)
+        """
         standardize = choose("kind", kind, ("raw", "standardized")) == "standardized"
         return self._derive(quantities.residuals, dates, [self.panel.units], standardize, **bands)
 
     def imputed(self, dates: Any = None, *, level: float | None = None) -> Any:
-        """y, with each missing value predicted from the units that are observed at its date.
+        """Predict each missing value of y from the units that are observed at its date.
 
         Args:
-            dates: The dates, by default all.
+            dates: One date, a list or a slice, as in `.loc`. The default is all dates.
             level: The coverage of prediction intervals, which take the estimates as known.
 
         Returns:
-            A frame of dates by units, or with a `level` its `Bands`.
+            A frame of dates by units, in which observed values are unchanged. With a `level`, its `Bands`.
 
         Examples:
             >>> panel, weights = sj.examples.us_income()
@@ -302,7 +446,23 @@ class Implied(Fit):
         return Bands(centre, centre - half, centre + half, level=level, name="y", single_date=single)
 
     def diagnostics(self, lags: int = 10) -> pd.DataFrame:
-        """Ljung-Box, ARCH-LM and mean cross-correlation for each unit, of y and of standardised residuals."""
+        """Test y and the standardised residuals of each unit for serial correlation and ARCH effects.
+
+        This needs statsmodels. The p-values do not allow for the estimation of the parameters.
+
+        Args:
+            lags: The number of lags in both tests.
+
+        Returns:
+            A frame with a row for each unit. Under each of "y" and "residuals" it has the columns ljung_box,
+            ljung_box_p, arch_lm, arch_lm_p and cross_correlation, the mean correlation with the other units.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.diagnostics(lags=5)["residuals"].shape
+            (48, 5)
+        """
         tables = {"y": self.panel.to_frame(), "residuals": self.residuals("standardized")}
         return pd.concat(
             {name: diagnostics.serial_tests(frame, lags) for name, frame in tables.items()}, axis=1
@@ -314,7 +474,22 @@ class Implied(Fit):
         return weights.matrices[weights.schedule(self.panel.times)[row]]
 
     def moran(self, weights: Weights | None = None, of: str = "residuals") -> pd.DataFrame:
-        """Moran's I at each date, of the standardised "residuals" or of "y", by default with its own W."""
+        """Test for spatial correlation at each date with Moran's I.
+
+        Args:
+            weights: The weights of the statistic, by default the model's own W at each date.
+            of: "residuals" for the standardised residuals, or "y".
+
+        Returns:
+            A frame by date with the columns I, expected, z and p_value. The test is two-sided and normal,
+            with the moments of I under permutation.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> bool(fit.moran(of="y")["I"].mean() > fit.moran()["I"].mean())
+            True
+        """
         frame = (
             self.panel.to_frame()
             if choose("of", of, ("residuals", "y")) == "y"
@@ -336,7 +511,24 @@ class Implied(Fit):
         draws: int = 1000,
         seed: int = 0,
     ) -> "Figure":
-        """Plot all paths, or the one named, with bands if a `level` is given."""
+        """Plot the filtered paths over time.
+
+        Args:
+            name: One path. The default is all, each in its own axes.
+            ax: Existing matplotlib axes in which to draw one path.
+            level: The coverage of confidence bands. By default there are none.
+            draws: The number of draws of the parameters behind the bands.
+            seed: The seed of the draws.
+
+        Returns:
+            The matplotlib figure.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> len(fit.plot("rho").axes)
+            1
+        """
         paths = self._chosen_paths(name)
         shown = (
             paths
@@ -348,7 +540,23 @@ class Implied(Fit):
     def plot_impacts(
         self, regressor: str | None = None, level: float | None = 0.9, *, draws: int = 1000, seed: int = 0
     ) -> "Figure":
-        """The three impacts of a regressor (by default the first) over time."""
+        """Plot the direct, indirect and total impacts of a regressor over time.
+
+        Args:
+            regressor: Its name, by default the first.
+            level: The coverage of confidence bands, or None for no bands.
+            draws: The number of draws of the parameters behind the bands.
+            seed: The seed of the draws.
+
+        Returns:
+            The matplotlib figure, with one axes for each impact.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> len(fit.plot_impacts("lagged", level=None).axes)
+            3
+        """
         names = self._design.names
         name = choose("regressor", regressor, names) if regressor is not None else "".join(names[:1])
         found = self.impacts(level=level, draws=draws, seed=seed)
@@ -364,7 +572,21 @@ class Implied(Fit):
         )
 
     def plot_residuals(self, lags: int = 20) -> "Figure":
-        """Standardised residuals over time, their quantiles against the fitted law, and autocorrelations."""
+        """Plot the standardised residuals, their quantiles and their autocorrelations.
+
+        Args:
+            lags: The number of autocorrelations to show.
+
+        Returns:
+            The matplotlib figure. Its three axes show the residuals over time, a quantile plot against the
+            fitted distribution, and the mean autocorrelations of the residuals and of their squares.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> len(fit.plot_residuals().axes)
+            3
+        """
         return diagnostics.plot_residuals(
             self.residuals("standardized"), self._system.complete().nu(self.params), lags
         )

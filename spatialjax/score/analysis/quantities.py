@@ -34,12 +34,12 @@ def mean(system: System, p: Params, row: Row, extra: None) -> Float[Array, " N"]
 
 
 def time_effect(system: Any, p: Params, row: Row, extra: None) -> Scalar:
-    """The one that fits the date best."""
+    """The generalised least-squares estimate of the date's time effect."""
     return conditional(system, p, row).time_effect if "observed" in row else system.innovations(p, row)[1]
 
 
 def unit_effects(system: Autoregression, p: Params, row: Row, extra: None) -> Float[Array, " N"]:
-    """As the intercepts of the static model would stand at this date's parameters."""
+    """The unit effects, expressed as the intercepts of the static model at this date's parameters."""
     means = system.fresh_means(p, [name for name in ("intercept", "centre") if name in p], row)
     blank = jax.tree.map(jnp.zeros_like, {name: row[name] for name in ("y", "wy") if name in row})
     return -system.disturbances(p, means, row | blank) if system.means_inside else means.outside
@@ -109,7 +109,7 @@ def impacts(system: System, p: Params, row: Row, lags: Float[Array, " K"] | None
 
 
 def persistence(system: Autoregression, p: Params, row: Row, lags: Float[Array, " K"]) -> Scalar:
-    """The share of a lasting shift in all of y that its lags and neighbours pass back."""
+    """The share of a permanent shift in all of y that feeds back through its lags and neighbours."""
     beta, theta = system.slopes(p)
     return lags @ beta + jnp.mean((p["rho"] * system.means_inside + lags @ theta) * system.row_sums(p, row))
 

@@ -11,7 +11,7 @@ for the variance of the state given the earlier dates, and the Kalman smoother c
     r[t-1] = d[t] + L[t]' r[t],    N[t-1] = H[t] + L[t]' N[t] L[t],    L[t] = B (I - P H[t]),
 
 with mean `f[t] + P r[t-1]` and variance `P - P N[t-1] P`. For a linear Gaussian model in its steady state
-this is exact. A date without any observation adds to P, until later dates have taken that back.
+this is exact. A date without any observation adds to P, and later observations reduce it again.
 """
 
 from typing import Any, NamedTuple
@@ -29,7 +29,7 @@ from spatialjax.core.errors import InputError
 from spatialjax.score import filtering
 from spatialjax.score.system import Row, System
 
-# No date may seem to remove more than this share of the variance of a state.
+# We cap the share of a state's variance that a single date can remove.
 _MOST_EXPLAINED = 0.95
 
 
@@ -39,8 +39,8 @@ class Local(NamedTuple):
     Attributes:
         curvature: Minus the second derivative of the log density, without any negative part.
         scaling: The derivative of the scaled score in the score.
-        transition: That of the next state in this one, at a given scaled score.
-        gain: That of the next state in the scaled score.
+        transition: The derivative of the next state in this one, at a given scaled score.
+        gain: The derivative of the next state in the scaled score.
     """
 
     score: Float[Array, "T D"]
@@ -95,7 +95,10 @@ def _variances(
 
 
 def without_variance(system: System, params: Params) -> dict[str, Any]:
-    """For each first-order gain, where a persistence that is not positive leaves its state no variance."""
+    """For each first-order gain, whether its state has no variance to smooth.
+
+    That is the case if the gain is positive and the persistence is not.
+    """
     names = [
         name
         for name in system.dynamic
@@ -170,9 +173,9 @@ def path(name: str, system: System, params: Params) -> Any:
     values, sound = jax.device_get(_path(name, system, params))
     if not sound or not np.isfinite(values).all():
         raise InputError(
-            "This recursion implies no variance of its state, which the smoother needs. That takes an "
-            "update through the score, a positive gain and persistence, and no more lags of the score than "
-            "of the state."
+            "This recursion implies no variance of its state, so it cannot be smoothed. The smoother "
+            "needs an update that uses the score, a positive gain and persistence, and no more lags of the "
+            "score than of the state."
         )
     return values
 

@@ -33,7 +33,7 @@ class DensitySystem(System):
 
     Attributes:
         schedule: For each date, the position of its matrix in `weights`.
-        observed: Where y holds data and no stand-ins, if the system itself leaves out the others.
+        observed: A mask of the observed values of y, if this system itself leaves out the missing ones.
     """
 
     x: Float[Array, "T N K"]
@@ -89,7 +89,7 @@ class DensitySystem(System):
         return p, {name: np.zeros(part.shape[1:], part.dtype) for name, part in self.raw().items()}
 
     def _known(self, question: Callable[[Any], Any]) -> Any:
-        """The answer to a question that takes tracing the user's functions, which is kept."""
+        """Answer a question that requires tracing the user's functions, and cache the answer."""
         key = (
             question.__name__,
             self.dynamic,
@@ -117,7 +117,7 @@ class DensitySystem(System):
         value = jnp.asarray(value, dtype=float)
         if self.observed is None:
             return value
-        # A joint density serves only the dates at which all units are observed, or none.
+        # A joint density can be used only at dates where all units are observed, or none.
         return jnp.where(row["observed"].all(), value, jnp.where(row["observed"].any(), jnp.nan, 0.0))
 
     def _sample(self, p: Params, key: PRNGKeyArray, row: Row) -> Array:

@@ -1,4 +1,4 @@
-"""Densities for `ScoreModel` that bring their own sampler, moments and information."""
+"""Densities for `ScoreModel` that also provide a sampler, moments and the Fisher information."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,11 +23,22 @@ class LocationScale:
     moments: Moments
 
     def degrees(self, p: Params) -> Scalar | None:
-        """The degrees of freedom, or None for the normal law."""
+        """The degrees of freedom, or None for the normal distribution."""
         return None
 
     def refuse_scaling(self, name: str) -> None:
-        """Refuse a parameter whose information the moments do not give."""
+        """Check that the moments give the Fisher information of a parameter.
+
+        For the normal distribution they always do.
+
+        Args:
+            name: The parameter whose score is to be scaled.
+
+        Examples:
+            >>> normal = sj.Normal(lambda p, x: (p["mean"], p["sigma2"]))
+            >>> normal.refuse_scaling("sigma2") is None
+            True
+        """
 
     def checked_moments(self, p: Params, x: Float[Array, "N K"]) -> tuple[Array, Array]:
         """The location (N,), and the scale (N,) or (N, N)."""
@@ -50,7 +61,22 @@ class LocationScale:
         return densities.log_constant(n, nu) + kernel - jnp.log(scale).sum() / 2
 
     def sample(self, p: Params, key: PRNGKeyArray, x: Float[Array, "N K"]) -> Float[Array, " N"]:
-        """One date's draw."""
+        """Draw y for one date.
+
+        Args:
+            p: The parameters of one date, in natural units.
+            key: A JAX key.
+            x: The regressors of that date, (N, K).
+
+        Returns:
+            An array (N,).
+
+        Examples:
+            >>> import jax
+            >>> normal = sj.Normal(lambda p, x: (p["mean"], p["sigma2"]))
+            >>> normal.sample({"mean": 0.0, "sigma2": 1.0}, jax.random.key(0), np.zeros((3, 0))).shape
+            (3,)
+        """
         (location, scale), draw = (
             self.checked_moments(p, x),
             densities.standard_draw(key, len(x), self.degrees(p)),
@@ -58,7 +84,23 @@ class LocationScale:
         return location + (jnp.sqrt(scale) * draw if scale.ndim == 1 else linalg.cholesky(scale) @ draw)
 
     def information(self, p: Params, x: Float[Array, "N K"], name: str) -> Array:
-        """The Fisher information of each entry of `p[name]`."""
+        """Compute the Fisher information of a parameter in one date's observations.
+
+        Args:
+            p: The parameters of one date, in natural units.
+            x: The regressors of that date, (N, K).
+            name: The parameter.
+
+        Returns:
+            The information of each entry of `p[name]`, as an array of the same shape.
+
+        Examples:
+            >>> import jax.numpy as jnp
+            >>> normal = sj.Normal(lambda p, x: (p["mean"], p["sigma2"]))
+            >>> p = {"mean": jnp.array(0.0), "sigma2": jnp.array(2.0)}
+            >>> round(float(normal.information(p, np.zeros((3, 0)), "mean")), 2)  # N / sigma2
+            1.5
+        """
         self.refuse_scaling(name)
 
         def moments(value: Array) -> tuple[Array, Array]:
@@ -69,15 +111,37 @@ class LocationScale:
 
 @dataclass(frozen=True)
 class Normal(LocationScale):
-    """The normal law. `moments(p, x)` returns the mean, and one variance, N, or a covariance matrix."""
+    """The normal distribution as the density of a `ScoreModel`.
+
+    It provides the sampler, the exact Fisher information and the exact density of a date with missing values.
+
+    Args:
+        moments: `moments(p, x)`, or `moments(p, x, w)` in a model with weights. It returns the mean, as a
+            scalar or (N,), and the variance, as a scalar, (N,) or a covariance matrix (N, N).
+
+    Examples:
+        >>> normal = sj.Normal(lambda p, x: (p["mean"], p["sigma2"]))
+        >>> round(float(normal({"mean": 0.0, "sigma2": 1.0}, np.zeros(1), np.zeros((1, 0)))), 2)
+        -0.92
+    """
 
 
 @dataclass(frozen=True)
 class StudentT(LocationScale):
-    """The multivariate t law, with degrees of freedom `p[nu]`.
+    """The multivariate t distribution as the density of a `ScoreModel`.
 
-    `moments(p, x)` is as for `Normal`, but returns the squared scale, which is `(nu - 2) / nu` times the
-    variance.
+    It provides the same as `Normal`. All units share one random scale at each date, so they are not
+    independent even if the scale matrix is diagonal. For independent t errors, use `Distribution`.
+
+    Args:
+        moments: As for `Normal`, but it returns the location and the squared scale. The squared scale is
+            `(nu - 2) / nu` times the variance.
+        nu: The name of the parameter that holds the degrees of freedom.
+
+    Examples:
+        >>> student = sj.StudentT(lambda p, x: (0.0, p["sigma2"]))
+        >>> round(float(student({"sigma2": 1.0, "nu": 1.0}, np.zeros(1), np.zeros((1, 0)))), 2)  # -log(pi)
+        -1.14
     """
 
     nu: str = "nu"
@@ -86,10 +150,22 @@ class StudentT(LocationScale):
         return p[self.nu]
 
     def refuse_scaling(self, name: str) -> None:
+        """Check that the moments give the Fisher information of a parameter.
+
+        Args:
+            name: The parameter whose score is to be scaled.
+
+        Raises:
+            InputError: If it is the degrees of freedom, which are neither location nor scale.
+
+        Examples:
+            >>> sj.StudentT(lambda p, x: (0.0, p["sigma2"])).refuse_scaling("sigma2") is None
+            True
+        """
         if name == self.nu:
             raise InputError(
                 f"The degrees of freedom {name!r} are neither location nor scale. To scale their score, pass "
-                '`information=` or `sampler=law.sample`; or use scaling="unit".'
+                '`information=` or `sampler=density.sample`; or use scaling="unit".'
             )
 
 
@@ -97,8 +173,8 @@ class StudentT(LocationScale):
 class Distribution:
     """A numpyro distribution as the density of a `ScoreModel`.
 
-    It gives the density, the sampler, the moments and the residuals. If the units are independent, it also
-    gives the information by quadrature or summation, and the exact density of a date with missing values.
+    It provides the density, the sampler, the moments and the residuals. If the units are independent, it
+    also provides the Fisher information and the exact density of a date with missing values.
 
     Args:
         function: `function(p, x)`, or `function(p, x, w)` in a model with weights. It returns a distribution
@@ -119,7 +195,21 @@ class Distribution:
             raise InputError(f"Distribution takes a function that builds the distribution. {EXAMPLE}")
 
     def at(self, p: Params, x: Float[Array, "N K"]) -> Any:
-        """One date's distribution."""
+        """Build the distribution of one date, and check its shape.
+
+        Args:
+            p: The parameters of one date, in natural units.
+            x: The regressors of that date, (N, K).
+
+        Returns:
+            The numpyro distribution.
+
+        Examples:
+            >>> from numpyro.distributions import Poisson
+            >>> counts = sj.Distribution(lambda p, x: Poisson(p["rate"]))
+            >>> float(counts.at({"rate": 2.0}, np.zeros((3, 0))).mean)
+            2.0
+        """
         import numpyro
 
         # The parameters may be traced, and values outside the support are dealt with in `terms`.
@@ -144,7 +234,22 @@ class Distribution:
         return found
 
     def terms(self, p: Params, y: Float[Array, " N"], x: Float[Array, "N K"]) -> Array:
-        """The log density of each unit, or the joint one. It is minus infinity outside the support."""
+        """Evaluate the log density of each unit at one date.
+
+        Args:
+            p: The parameters of one date, in natural units.
+            y: The observations of that date, (N,).
+            x: The regressors of that date, (N, K).
+
+        Returns:
+            An array (N,), or a scalar for a joint distribution. It is minus infinity outside the support.
+
+        Examples:
+            >>> from numpyro.distributions import Poisson
+            >>> counts = sj.Distribution(lambda p, x: Poisson(p["rate"]))
+            >>> np.round(counts.terms({"rate": 2.0}, np.array([0.0, -1.0]), np.zeros((2, 0))), 2).tolist()
+            [-2.0, -inf]
+        """
         found = self.at(p, x)
         return jnp.where(found.support(y), log_prob(found, y), -jnp.inf)
 
@@ -152,16 +257,46 @@ class Distribution:
         return self.terms(p, y, x).sum()
 
     def sample(self, p: Params, key: PRNGKeyArray, x: Float[Array, "N K"]) -> Float[Array, " N"]:
-        """One date's draw."""
+        """Draw y for one date.
+
+        Args:
+            p: The parameters of one date, in natural units.
+            key: A JAX key.
+            x: The regressors of that date, (N, K).
+
+        Returns:
+            An array (N,).
+
+        Examples:
+            >>> import jax
+            >>> from numpyro.distributions import Poisson
+            >>> counts = sj.Distribution(lambda p, x: Poisson(p["rate"]))
+            >>> counts.sample({"rate": 2.0}, jax.random.key(0), np.zeros((3, 0))).shape
+            (3,)
+        """
         found = self.at(p, x)
         return found.sample(key, () if found.shape() == (len(x),) else (len(x),)).reshape(len(x))
 
     def checked_moments(self, p: Params, x: Float[Array, "N K"]) -> tuple[Array, Array]:
-        """The mean (N,), and the variances (N,) or the covariance matrix."""
+        """Compute the mean and the variance of y at one date.
+
+        Args:
+            p: The parameters of one date, in natural units.
+            x: The regressors of that date, (N, K).
+
+        Returns:
+            The means (N,), and the variances (N,) or, for a joint distribution, the covariance matrix (N, N).
+
+        Examples:
+            >>> from numpyro.distributions import Poisson
+            >>> counts = sj.Distribution(lambda p, x: Poisson(p["rate"]))
+            >>> [part.tolist() for part in counts.checked_moments({"rate": 2.0}, np.zeros((2, 0)))]
+            [[2.0, 2.0], [2.0, 2.0]]
+        """
         found = self.at(p, x)
         if not found.event_shape:
             return jnp.broadcast_to(found.mean * 1.0, len(x)), jnp.broadcast_to(found.variance * 1.0, len(x))
-        # numpyro gives the scale matrix of a multivariate t this name, so only its correlations are used.
+        # For a multivariate t, numpyro's `covariance_matrix` is the scale matrix, so we rescale it.
         matrix = found.covariance_matrix
         factors = jnp.sqrt(found.variance / jnp.diag(matrix))
         return found.mean, matrix * jnp.outer(factors, factors)

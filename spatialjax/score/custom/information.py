@@ -21,7 +21,7 @@ from spatialjax.score.system import Row
 
 
 def _entry(found: Any, name: str, shape: tuple[int, ...]) -> Any:
-    """One value, one for each entry, or the whole block of a vector."""
+    """The user's information for one parameter: a scalar, one value per entry, or a matrix."""
     if (
         not isinstance(found, Mapping)
         or name not in found
@@ -37,7 +37,7 @@ def _diagonal(found: Any, layout: Layout) -> Params:
 
 
 def _matrix(found: Any, layout: Layout) -> Float[Array, "D D"]:
-    """The terms between two parameters stand under the pair of their names."""
+    """Assemble the information matrix. A cross term is stored under the pair of the two names."""
 
     def block(first: str, second: str) -> Array:
         shapes = layout.shapes[first] or (1,), layout.shapes[second] or (1,)
@@ -61,11 +61,11 @@ def _matrix(found: Any, layout: Layout) -> Float[Array, "D D"]:
 def _ignored(
     found: Mapping[Any, Any], declared: Collection[str], dynamic: Collection[str], full: bool
 ) -> str | None:
-    """A message about the first entry that the scaling does not read, if it seems meant to be read."""
+    """A warning about the first entry that the user seems to expect the scaling to use, but it does not."""
     for key, entry in found.items():
         names = key if isinstance(key, tuple) and len(key) == 2 else (key,)
         if not all(name in declared for name in names):
-            return f"information(p, x) returns {quote(key)}, which is no parameter and is ignored. Rename it."
+            return f"information(p, x) returns {quote(key)}, which is not a parameter, so it is ignored."
         if not full and set(names) <= set(dynamic) and (len(names) == 2 or jnp.ndim(entry) == 2):
             return (
                 f'The terms between entries in information(p, x)[{key!r}] are ignored, since "inverse" and '
@@ -75,7 +75,7 @@ def _ignored(
 
 
 def approximate(system: DensitySystem, p: Params, row: Row, finer: int = 1) -> Array:
-    """By quadrature or sampling, in natural units: the matrix under a full scaling, or its diagonal."""
+    """The information by quadrature or sampling: the matrix under a full scaling, or its diagonal."""
     layout, full, declared = system.score_layout(), system.has_full_scaling(), system.declare()
     if system.has_independent_units():
         density, observed = (
@@ -132,7 +132,7 @@ def flat(system: DensitySystem, p: Params, row: Row) -> Array:
     given = _matrix(found, layout) if full else layout.flatten(_diagonal(found, layout))
     if system.observed is None or not system.has_independent_units():
         return given
-    # The formula is for all units.
+    # The user's formula assumes that all units are observed.
     return jnp.where(row["observed"].all(), given, approximate(system, p, row))
 
 

@@ -34,7 +34,8 @@ from spatialjax.score.recursions import Chosen, DriverNames, Orders
 from spatialjax.score.result import ScoreFit
 from spatialjax.score.system import System
 
-# An approximate information is checked at this many dates, against this many times the draws or the nodes.
+# We check an approximate information at this many dates, against a version with this many times the draws or
+# nodes.
 _CHECKED_DATES, _FINER = 8, {"sampler": 64, "quadrature": 4}
 _ACCURACY = 0.01
 _PARTLY = (
@@ -44,50 +45,62 @@ _PARTLY = (
 
 
 class ScoreModel(WithWeights, ScoreDriven[ScoreFit]):
-    """A score-driven model defined by one date's log density.
+    """A score-driven model of your own, defined by the log density of one date.
 
-    A dynamic parameter p gives way in `params` to `p_level`, `p_gain` and `p_persistence`. On the link scale,
+    You write the density, and the model derives the score, the filter and the likelihood. Each dynamic
+    parameter is a link function of an unbounded state f, which follows the scaled score s:
 
+        s[t] = S[t] * d log p(y[t] | f[t]) / d f[t]
         f[t+1] = level + persistence * (f[t] - level) + gain * s[t],    f[1] = level
 
+    S[t] is the Fisher information to the power 0, -1/2 or -1. If a parameter `rate` is dynamic, `params` has
+    no `rate`. It has `rate_level`, `rate_gain` and `rate_persistence`, which govern the state f.
+
     Args:
-        log_density: `log_density(p, y, x)`, with `p` the date's parameters in natural units, y (N,) and
-            x (N, K). `Distribution`, `Normal` and `StudentT` build one that also samples, and knows its
-            moments and its information.
-        parameters: A `Real`, `Positive` or `Interval` for each name.
-        dynamic: The parameters that follow their score.
-        scaling: "unit" leaves the score as it is. "sqrt" and "inverse" divide each entry by the root of its
-            own information, or by that. "full_sqrt" and "full_inverse" use the whole matrix.
-        sampler: `sampler(p, key, x)`, which draws one date's y. It serves `simulate`, and gives the
-            information by Monte Carlo if nothing else does.
-        information: `information(p, x)`, a dict with the Fisher information of each dynamic parameter in
-            natural units. A full scaling also needs that of each pair, under a key such as `("a", "b")`.
-        start: `start(y, X)`, a dict of starting values computed from all dates.
+        log_density: A function `log_density(p, y, x)` that returns one number. `p` is a dict of the date's
+            parameters in natural units, y has shape (N,) and x has shape (N, K). A `Distribution`, `Normal`
+            or `StudentT` in its place also provides a sampler, moments and the information.
+        parameters: A dict with a `Real`, `Positive` or `Interval` for each name. These set the link.
+        dynamic: The names of the parameters that follow their score.
+        scaling: "unit" leaves the score unscaled. "sqrt" divides each entry by the square root of its own
+            information, and "inverse" by that information. "full_sqrt" and "full_inverse" use the whole
+            information matrix.
+        sampler: A function `sampler(p, key, x)` that draws y for one date. It is used to simulate and
+            forecast, and to estimate the information by Monte Carlo.
+        information: A function `information(p, x)` that returns a dict with the Fisher information of each
+            dynamic parameter in natural units. A full scaling also needs the term for each pair, under a key
+            such as `("a", "b")`.
+        start: A function `start(y, X)` that computes a dict of starting values from all dates.
         draws: The number of draws behind the Monte Carlo information.
-        missing: "marginalize" leaves out the NaN in y, exactly. With a plain `log_density`, a date must have
-            all its units or none.
-        update: `update(p, f, s, y, x)`, which returns the next `f`. `f` and `s` are dicts of the states and
-            their scaled scores, on the link scale. `p` also holds each `_level`, `_gain` and `_persistence`,
-            and those that are never read stay out of `params`.
-        initial: `initial(p)`, a dict of first states in place of the levels. For `update` it may add states.
-        weights: `Weights`, which are matched to the panel by label. Any of the functions of a date may then
-            take a last argument `w`, which is a `WeightMatrix`.
-        orders: The numbers of lags of the score and of the state, for all dynamic parameters or by name.
-            Further lags have the coefficients `p_gain2`, `p_persistence2` and so on.
-        drivers: For some dynamic parameters, regressors that are common to all units. They leave x, and
-            `p_drivers @ z[t]` is added to the state of date t.
-        per_entry: True, or the vectors whose entries each have their own gain and persistence.
-        random_walk: True, or the parameters whose persistence is one. Their level is their first value.
+        missing: "refuse", or "marginalize" to integrate out the NaN in y. With a plain function as the
+            density, each date must have all its units or none.
+        update: A function `update(p, f, s, y, x)` that replaces the recursion and returns the next `f`. `f`
+            and `s` are dicts of the states and their scaled scores, on the link scale. `p` also has each
+            `_level`, `_gain` and `_persistence`, and those that you never read are not estimated.
+        initial: A function `initial(p)` that returns a dict of first states, in place of the levels. With
+            `update`, it may add extra states. These get no path in `fit.paths`.
+        weights: `Weights`, which are matched to the panel by label. The density, `sampler`, `information` and
+            `update` may then take a last argument `w`, which is the date's `WeightMatrix`.
+        orders: The numbers of lags of the score and of the state, as one pair or a dict of pairs by name. The
+            further lags have coefficients such as `rate_gain2` and `rate_persistence2`.
+        drivers: A dict that gives a dynamic parameter some regressors z that are common to all units. They
+            are taken out of x, and `rate_drivers @ z[t]` is added to the state of date t.
+        per_entry: True, or the names of the vectors whose entries each have their own gain and persistence.
+        random_walk: True, or the names of the parameters whose persistence is fixed at one. The level of such
+            a parameter is its first value.
 
     Examples:
         >>> import jax.numpy as jnp
         >>> def update(p, f, s, y, x):
         ...     return {"mean": f["mean"] + p["mean_gain"] * jnp.tanh(s["mean"])}
-        >>> law = sj.Normal(lambda p, x: (p["mean"], p["sigma2"]))
-        >>> model = sj.ScoreModel(law, {"mean": sj.Real(), "sigma2": sj.Positive()}, "mean", update=update)
+        >>> normal = sj.Normal(lambda p, x: (p["mean"], p["sigma2"]))
+        >>> model = sj.ScoreModel(normal, {"mean": sj.Real(), "sigma2": sj.Positive()}, "mean", update=update)
         >>> t = np.arange(100)[:, None]
         >>> list(model.fit(sj.Panel.from_arrays(np.sin(t / 9) + np.cos(t**2) / 3)).params)
         ['mean_level', 'mean_gain', 'sigma2']
+
+    References:
+        Creal, Koopman and Lucas (2013).
     """
 
     spec: Specification = eqx.field(static=True)
@@ -118,7 +131,7 @@ class ScoreModel(WithWeights, ScoreDriven[ScoreFit]):
         for name, one in parameters.items():
             if not isinstance(name, str) or not isinstance(one, Parameter):
                 raise InputError(
-                    f"Declare {quote(name)} by a text name and sj.Real, sj.Positive or sj.Interval."
+                    f"Declare {quote(name)} with a string name and sj.Real, sj.Positive or sj.Interval."
                 )
         if not isinstance(weights, Weights | None):
             raise InputError(
@@ -137,7 +150,7 @@ class ScoreModel(WithWeights, ScoreDriven[ScoreFit]):
                 f"The names {listing(taken)} are needed for the dynamics. Rename those parameters."
             )
         if not self.dynamic and (update is not None or initial is not None):
-            raise InputError("update= and initial= are for parameters that move. Name those in `dynamic`.")
+            raise InputError("update= and initial= are for dynamic parameters. Name those in `dynamic`.")
         if update is not None and self.recursion.orders:
             raise InputError(
                 "update= replaces the recursion, so it takes no orders. Keep lags as states from initial=."
@@ -173,7 +186,7 @@ class ScoreModel(WithWeights, ScoreDriven[ScoreFit]):
         return f'Build the model with missing="marginalize", which skips dates without any unit. {_PARTLY}'
 
     def _filled(self, panel: Panel) -> tuple[Panel, Any]:
-        """A mean could lie outside the support, so each unit's first value stands in."""
+        """Fill gaps with each unit's first observed value, since a mean could lie outside the support."""
         filled, errors = super()._filled(panel)
         if isinstance(self.spec.log_density, LocationScale):
             return filled, errors
@@ -205,7 +218,7 @@ class ScoreModel(WithWeights, ScoreDriven[ScoreFit]):
         law = cast(CustomSystem, system.complete())
         if law.holds_unlabelled_weights() and not is_numbered(panel.units):
             message = (
-                "The model's functions hold a matrix like W, which is matched to the panel's units by "
+                "The model's functions use a matrix like W, which is matched to the panel's units by "
                 "position. If the orders differ, all results are wrong. Pass it as weights=, and give the "
                 "function a last argument w."
             )
@@ -225,7 +238,7 @@ class ScoreModel(WithWeights, ScoreDriven[ScoreFit]):
                 yield InferenceWarning, message
 
     def _own_labels(self, axes: Axes) -> dict[str, pd.Index]:
-        """A vector is labelled by units or regressors if its length leaves no doubt which."""
+        """Label a vector by units or by regressors if its length matches exactly one of the two."""
         labels = {}
         for name, one in self.spec.parameters.items():
             fitting = [index for index in (axes.units, pd.Index(axes.names)) if one.shape == index.shape]
@@ -253,7 +266,7 @@ class ScoreModel(WithWeights, ScoreDriven[ScoreFit]):
 
 @compiled(static=1)
 def _information_error(finer: int, system: CustomSystem, statics: Params, paths: Params, rows: Any) -> Array:
-    """The largest relative error of an approximate information, as a finer one shows it."""
+    """The largest relative error of an approximate information, measured against a finer one."""
 
     def error(entry: tuple[Params, Any]) -> Array:
         used, better = (

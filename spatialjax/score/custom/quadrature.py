@@ -15,7 +15,8 @@ from spatialjax.score.custom.distributions import log_prob
 from spatialjax.score.custom.specification import used_inputs
 
 _NODES = 96
-# Continuous nodes reach sinh of this many standard deviations, which also serves a Cauchy distribution.
+# Continuous nodes extend to sinh of this many standard deviations, which is enough even for a Cauchy
+# distribution.
 _REACH = 7.0
 # The first counts are summed one by one, whatever the spread.
 _SINGLE = 16
@@ -24,7 +25,7 @@ _LEAST_LOG_MASS = -60.0
 
 
 def _moments(distribution: Any) -> tuple[Array, Array]:
-    """The mean and the standard deviation, or stand-ins that place the nodes well enough."""
+    """The mean and the standard deviation, or substitutes that place the nodes well enough."""
     unbounded = not hasattr(distribution.support, "lower_bound") and not hasattr(
         distribution.support, "upper_bound"
     )
@@ -46,7 +47,7 @@ def _continuous(distribution: Any, count: int) -> tuple[Array, Array]:
     mean, spread = (jnp.broadcast_to(part, shape[1:]) for part in _moments(distribution))
     centre, width = jax.jvp(transform.inv, (mean,), (spread,))
     if type(transform).__name__ != "IdentityTransform":
-        # That of the logarithm of a lognormal variable with these moments.
+        # The standard deviation of the logarithm of a lognormal variable with these moments.
         width = jnp.sqrt(jnp.log1p(width**2))
     steps = _REACH * ((2 * np.arange(count) + 1) / count - 1)[:, None]
     free = centre[None, :] + width[None, :] * np.sinh(steps)
@@ -83,9 +84,10 @@ def _discrete(distribution: Any, count: int) -> tuple[Array, Array]:
 
 
 def _orthogonal_parts(distribution: Callable[[Array], Any], value: Array) -> Callable[[Any], Any] | None:
-    """For a common family, a function that gives some functions of its parameters, each with a weight.
+    """For a family with a known formula, a function that returns terms and their weights.
 
-    The information is the weighted sum of the squares of their slopes.
+    The terms are functions of the distribution's parameters. The information is the weighted sum of their
+    squared derivatives.
     """
     kind = type(distribution(value))
     name = kind.__name__.removesuffix("Probs").removesuffix("Logits") if "numpyro" in kind.__module__ else ""

@@ -1,4 +1,4 @@
-"""Fisher information from a sampler, for laws that have no formula for it."""
+"""The Fisher information estimated from a sampler, for distributions that have no formula for it."""
 
 from collections.abc import Callable
 
@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from spatialjax.core.arrays import Params, Scalar
 
-# The squared score and minus the second derivative have the same mean, unless they differ by this many
-# standard errors.
+# The squared score and minus the second derivative should have the same mean. We stop relying on that if they
+# differ by this many standard errors.
 _MOST_GAP = 6.0
 
 

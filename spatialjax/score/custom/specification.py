@@ -27,14 +27,14 @@ SIGNATURES = {
 
 @dataclass(frozen=True)
 class Specification:
-    """What the user wrote.
+    """The functions and parameters that the user gave.
 
     JAX compiles in whatever these functions read from outside their arguments, and that may have changed
-    when a model is built again. So no two models compare equal: each is traced anew, and compiled if that
+    when a model is built again. So no two models compare equal: each is traced again, and compiled if that
     gives other operations.
 
     Attributes:
-        known: What tracing the functions has shown, by the question and the shape of the data.
+        known: A cache of facts found by tracing the functions, keyed by question and shape of the data.
     """
 
     log_density: Callable[..., Any] = field(compare=False)
@@ -64,7 +64,7 @@ class Specification:
         )
 
     def check(self, has_weights: bool) -> None:
-        """Refuse what is no function, or takes the wrong arguments."""
+        """Refuse anything that is not a function, or that takes the wrong arguments."""
         density = self.log_density
         if is_distribution(density) or (isinstance(density, type) and hasattr(density, "log_prob")):
             raise InputError(f"log_density is a distribution, and not a function. {EXAMPLE}")
@@ -80,7 +80,7 @@ class Specification:
                     "weights=."
                 )
             if not self.takes_weights(role) and not _accepts(function, len(arguments)):
-                hint = f" If it returns a distribution, it is no log density. {EXAMPLE}" * (
+                hint = f" If it returns a distribution, it is not a log density. {EXAMPLE}" * (
                     function is density
                 )
                 raise InputError(f"{role} must take the arguments ({', '.join(arguments)}).{hint}")

@@ -19,7 +19,7 @@ _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_so
 
 
 class CustomSystem(DensitySystem):
-    """What the filter needs of a user's functions."""
+    """A user's density, with the information and the recursion that the filter needs."""
 
     def information(self, p: Params, shared: None, row: Row) -> Params:
         return self.score_layout().unflatten(information.flat(self, p, row))
@@ -30,7 +30,7 @@ class CustomSystem(DensitySystem):
     # The recursion
 
     def reads(self) -> update.Reads | None:
-        """None for the built-in recursion."""
+        """What the user's `update` and `initial` read, or None for the built-in recursion."""
         own = self.dynamic and (self.spec.update is not None or self.spec.initial is not None)
         return self._known(update.reads) if own else None
 
@@ -81,7 +81,7 @@ class CustomSystem(DensitySystem):
     # The cost
 
     def _work(self) -> tuple[float, bool]:
-        """The intermediate values of one date, and whether its density holds a matrix like W."""
+        """The size of one date's intermediate values, and whether the functions contain a matrix like W."""
 
         def work(p: Params, row: Row, params: Params) -> Any:
             state, score = jnp.zeros(self.state_layout().size), jnp.zeros(self.score_layout().size)

@@ -18,7 +18,7 @@ from spatialjax.score.system import Row
 
 
 class Reads(NamedTuple):
-    """What a user's recursion has and reads.
+    """The states that a user's recursion adds, and the inputs that it reads.
 
     Attributes:
         states: The shapes of the states that `initial` adds.
@@ -57,7 +57,7 @@ def updated(system: DensitySystem, p: Params, f: Params, s: Params, row: Row) ->
     found = call_traced(system.function("update", row), Named(p), Named(f), Named(s), y, row["x"])
     if not isinstance(found, Mapping) or found.keys() != f.keys():
         got = f"the names {listing(found)}" if isinstance(found, Mapping) else type(found).__name__
-        extra = " A further state needs its first value from initial=." * (
+        extra = " An extra state needs its first value from initial=." * (
             isinstance(found, Mapping) and bool(found.keys() - f.keys())
         )
         raise InputError(f"update must return a dict with the states {listing(f)}, and not {got}.{extra}")

@@ -21,13 +21,26 @@ from spatialjax.core.errors import InputError
 _UNDERFLOW = 800.0
 # A leading eigenvalue that another is this close to counts as repeated.
 _REPEATED = 1e-12
-# The kernels that are evaluated in one call: those of one piece of the table.
+# The number of kernels evaluated in one call, which is the number of nodes in a piece of the table.
 _TOGETHER = len(piecewise.NODES)
 
 
 @dataclass(frozen=True)
 class LogDecay:
-    """A decay given as `function(gamma, d) = log(weight)`, which cannot underflow."""
+    """A decay function for `DistanceDecay`, given as the logarithm of the weight.
+
+    Use it when the weights themselves could underflow to zero at a large gamma or distance.
+
+    Args:
+        function: A JAX function `function(gamma, d)` that returns the log weight for each entry of the
+            distances d. It must be smooth in gamma and decreasing in d.
+
+    Examples:
+        >>> distances = sj.Distances.from_coordinates([[k, 0] for k in range(6)])
+        >>> gaussian = sj.LogDecay(lambda gamma, d: -gamma * d**2)
+        >>> sj.DistanceDecay(distances, gaussian).dynamic
+        ('gamma',)
+    """
 
     function: Callable[[Scalar, Array], Array]
 
@@ -38,7 +51,7 @@ class Decay:
 
     decay: Any
     normalize: str
-    # A user's function may read values that have changed, so it never reuses another model's compiled code.
+    # A user's function may read outside values that have since changed, so it never shares compiled code.
     identity: uuid.UUID | None = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -90,7 +103,7 @@ class Decay:
     def log_kernels(self, logs: Any, distances: Any) -> tuple[Any, Any, Any]:
         """`log_kernel` at concrete log gammas, and the derivative of its first part.
 
-        One program serves all.
+        The gammas go in groups of equal size, so that one compiled function serves any number of them.
         """
         groups = np.resize(logs, (-(-len(logs) // _TOGETHER), _TOGETHER))
         parts = zip(*(concretely(_log_kernels, self, group, distances) for group in groups), strict=True)
@@ -98,7 +111,7 @@ class Decay:
         return kernels, shifts, rates
 
     def concrete_matrices(self, logs: Any, distances: Any) -> Float[np.ndarray, "G N N"]:
-        """W at each of some log gammas, on the host."""
+        """W at each of some log gammas, as a NumPy array."""
         kernels = np.exp(self.log_kernels(logs, distances)[0])
         if self.normalize == "row":
             return kernels / kernels.sum(axis=2, keepdims=True)
@@ -122,7 +135,7 @@ class Decay:
                 "The weights do not fall with distance at any gamma, so gamma has no meaning. Check that the "
                 "distances differ, and that decay(gamma, d) is positive and decreasing in d."
             )
-        # A decay whose contrast is bounded has no natural end.
+        # If the ratio of the weights is bounded, the range has no natural end, so we cut it off.
         middle = inside[np.argmin(np.abs(np.log(np.minimum(overall[np.isin(grid, inside)], 1e9))))]
         return float(max(inside[0], middle - 16)), float(min(inside[-1], middle + 16))
 

@@ -42,16 +42,17 @@ _FORMS = {
     "error": ", error form",
     "durbin_error": ", Durbin error form",
 }
-# All in log gamma: the default table's reach below the natural range, how near an end a path may come
-# before `fit` widens the table, and by how much it does.
+# Three distances in log gamma: how far the default table extends below the natural range, how close a path
+# may come to an end before `fit` widens the table, and by how much it is widened.
 _FOOTROOM, _NEAR, _WIDENING = 3.0, 0.1, 2.5
 _MOST_WIDENINGS = 2
-# The search over gamma and its dynamics lends rho up to about this many standard errors when it is zero.
+# When the true rho is zero, maximising over gamma and its dynamics can put its estimate up to about this many
+# standard errors from zero.
 _SPURIOUS_Z = 5.0
 
 
 class DecayArrays(NamedTuple):
-    """One-off work. See `TabulatedSystem` for the last three."""
+    """The precomputed arrays of a `DistanceDecay`. `TabulatedSystem` describes the last three."""
 
     distances: Float[AnyArray, "N N"]
     first: Any
@@ -61,37 +62,57 @@ class DecayArrays(NamedTuple):
 
 
 class DistanceDecay(SpatialModel[DecayFit]):
-    """Weights that fall with distance, at a rate gamma that follows the score of the likelihood.
+    """A spatial panel model whose weights fall with distance, at a rate that changes over time.
+
+    A low rate gamma means that dependence reaches far. In the lag form with exponential decay,
 
         y[t] = rho W(gamma[t]) y[t] + intercept + X[t] beta + e[t]
+        W(gamma)[i, j] = exp(-gamma d[i, j]) for i != j, then normalised
+        gamma[t] = exp(f[t])
+        f[t+1] = level + persistence * (f[t] - level) + gain * s[t],    f[1] = level
 
-    The other forms are those of `SpatialScore`, with the same W(gamma[t]) throughout.
+    where s[t] is the scaled derivative of the date's log density in f[t]. The other forms are those of
+    `SpatialScore`, with the same W(gamma[t]) in every term.
 
-    `params` holds `rho`, `gamma`, `intercept`, `beta`, `theta`, `sigma2` and `nu`, as far as the model has
-    them. A dynamic parameter p gives way in `params` to `p_level`, `p_gain` and `p_persistence`, on its link
-    scale.
+    `params` has those of `rho`, `gamma`, `intercept`, `beta`, `theta`, `sigma2` and `nu` that the model uses.
+    If gamma is dynamic, `params` has no `gamma`. It has `gamma_level`, `gamma_gain` and `gamma_persistence`,
+    which govern the state f. The same goes for any other dynamic parameter.
 
     Args:
-        distances: The `Distances`.
-        decay: "exponential" for `exp(-gamma d)`, "power" for `d^-gamma`, a JAX function `decay(gamma, d)`,
-            or a `LogDecay`.
-        normalize: "spectral" or "row", applied at every date.
-        dynamic: Any of "gamma", "rho", "sigma2", "intercept", "beta" and "theta"; `()` is the static model.
-        errors: "normal", or "t" for the multivariate t law with squared scale sigma2.
+        distances: The `Distances` between the units.
+        decay: "exponential" for `exp(-gamma d)`, "power" for `d^-gamma`, a JAX function `decay(gamma, d)`, or
+            a `LogDecay`.
+        normalize: "spectral" divides W by its largest eigenvalue, and "row" makes each row sum to one. This
+            is done at every date.
+        dynamic: The parameters that follow their score: any of "gamma", "rho", "sigma2", "intercept", "beta"
+            and "theta". `()` gives the static model.
+        errors: "normal", or "t" for the multivariate t distribution with squared scale sigma2.
         scaling: "unit", "sqrt", "inverse", "full_sqrt" or "full_inverse", as in `SpatialScore`.
-        intercept: "common", "unit", "time", "both" or "none", as in `SpatialScore`.
-        correction: Whether to remove the bias that unit effects cause in sigma2 and in the lags of y.
-        variance: "common" or "unit".
-        missing: "marginalize" uses the exact density of the units observed at each date.
-        method: "auto" interpolates in log gamma if gamma is dynamic and rho is not. "direct" does exact
-            linear algebra at each date.
-        gamma_range: The lowest and highest gamma in the table. The default follows the distances.
-        form: "lag", "durbin", "error" or "durbin_error". The Durbin forms do exact algebra at each date.
-        lagged: The regressors that have a theta, as in `SpatialScore`.
-        orders: As in `ScoreModel`, like the next three.
-        drivers: Regressors that shift a state and leave the mean, as in `{"gamma": ["rate"]}`.
-        per_entry: Which vectors have a gain and a persistence for each entry.
-        random_walk: Which states are random walks.
+        intercept: "common" or "none", or fixed effects by "unit", "time" or "both".
+        correction: Whether to remove the bias that unit effects cause in sigma2 and in the coefficients of
+            lags of y.
+        variance: "common", or "unit" for one sigma2 per unit.
+        missing: "refuse", or "marginalize" to use the exact density of the units observed at each date.
+        method: "auto" interpolates from a table in log gamma if gamma is dynamic and rho is not. "direct"
+            does exact linear algebra at each date.
+        gamma_range: The lowest and highest gamma in that table. The default is chosen from the distances.
+        form: "lag", "durbin", "error" or "durbin_error". The Durbin forms always use the direct method.
+        lagged: The regressors that get a spatial lag in the Durbin forms, as in `SpatialScore`.
+        orders: The numbers of lags of the score and of the state in the recursion, as in `ScoreModel`.
+        drivers: Regressors, common to all units, that shift a state and are left out of the mean, as in
+            `{"rho": ["vix"]}`.
+        per_entry: True, or the names of the vectors whose entries each have their own gain and persistence.
+        random_walk: True, or the names of the parameters whose persistence is fixed at one.
+
+    Examples:
+        >>> panel = sj.Panel.from_arrays(sj.examples.us_income()[0].y[:, :6])
+        >>> distances = sj.Distances.from_coordinates([[k, 0] for k in range(6)])
+        >>> fit = sj.DistanceDecay(distances, dynamic=()).fit(panel, fixed={"gamma": 1.0})
+        >>> list(fit.params)
+        ['rho', 'gamma', 'intercept', 'sigma2']
+
+    References:
+        Billé and Catania (2018).
     """
 
     distances: Distances = eqx.field(static=True)
@@ -150,7 +171,22 @@ class DistanceDecay(SpatialModel[DecayFit]):
             self.natural_range = self.kernel.natural_range(distances.matrix)
 
     def weights_at(self, gamma: Any) -> Float[Array, "N N"]:
-        """The normalised W at one value of gamma, in the order of the distances."""
+        """Compute the normalised weight matrix at one value of gamma. This needs JAX's float64 mode.
+
+        Args:
+            gamma: The rate of decay, a positive scalar.
+
+        Returns:
+            An array (N, N), with the units in the order of the distances.
+
+        Examples:
+            >>> import jax
+            >>> distances = sj.Distances.from_coordinates([[0, 0], [1, 0], [2, 0]])
+            >>> with jax.enable_x64(True):
+            ...     W = sj.DistanceDecay(distances, "power", "row").weights_at(2.0)
+            >>> np.asarray(W)[0].round(2).tolist()
+            [0.0, 0.8, 0.2]
+        """
         require_float64()
         gamma = as_float(gamma, "gamma")
         if gamma.ndim or not (is_traced(gamma) or 0 < gamma < np.inf):
@@ -184,7 +220,8 @@ class DistanceDecay(SpatialModel[DecayFit]):
             low, high = np.log(self.gamma_range)
         information = None if self.scaling == "unit" else "matrix"
         if information and route != "matrix":
-            # The default range may give up its top, where W hardly changes, to keep the quicker method.
+            # W hardly changes at the top of the default range, so we may cut that off to keep the faster
+            # method.
             tops = high - np.arange(1 if self.gamma_range else 15) / 8
             sound = tabulation.well_conditioned(self.kernel, distances, np.array([low, *tops]))
             if sound[0] and sound[1:].any():
@@ -196,7 +233,7 @@ class DistanceDecay(SpatialModel[DecayFit]):
         scalar = self.dynamic == ("gamma",) and self.options.variance == "common"
         scalar &= self.form == "lag" and not (self.options.by_unit or self.options.by_date)
         table = None
-        # The table serves the information of gamma by itself, and no lags of the regressors.
+        # The table has the information of gamma only, without cross terms, and has no lags of the regressors.
         suits = self.form not in WITH_THETA and not (
             self.scaling.startswith("full") and len(self.dynamic) > 1
         )
@@ -261,7 +298,11 @@ class DistanceDecay(SpatialModel[DecayFit]):
         refuse_collinear(columns, self.options.intercept, panel.y)
 
     def _solve(self, data: Prepared, request: Request, traced: bool) -> Solved:
-        """From the host, widen the table while it hems the search in, and confirm the result without it."""
+        """Maximise the likelihood.
+
+        Outside `jit`, widen the table while the path reaches its ends, and then confirm the log-likelihood by
+        the direct method.
+        """
         model = self
         for _ in range(1 + _MOST_WIDENINGS):
             data = model.prepare(data)
@@ -283,7 +324,7 @@ class DistanceDecay(SpatialModel[DecayFit]):
             and abs(direct - solution.status.loglik) <= 1e-9 * data.panel.y.size
         ):
             return solved._replace(status=dataclasses.replace(solution.status, loglik=direct))
-        # The table cannot serve these data, so the search goes on without it.
+        # The table is not accurate enough for these data, so we continue with the direct method.
         model = self._without_tables()
         start = np.where(
             np.isfinite(direct), system.layout().flatten(solution.highest.params, np), request.start

@@ -1,4 +1,4 @@
-"""The law of `DistanceDecay`, by exact linear algebra at each date."""
+"""The density of `DistanceDecay`, by exact linear algebra at each date."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -25,7 +25,12 @@ _HEADROOM = 5.0
 
 
 class DecaySystem(Autoregression):
-    """`natural_range` is that of `Decay`, and `first` the range of log gamma in which a search may start."""
+    """The distance-decay density, computed directly.
+
+    Attributes:
+        natural_range: The range of log gamma over which W changes, from `Decay.natural_range`.
+        first: The range of log gamma in which the optimiser may start.
+    """
 
     distances: Float[Array, "N N"]
     natural_range: Any

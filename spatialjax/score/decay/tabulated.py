@@ -1,4 +1,4 @@
-"""The law of `DistanceDecay` for a static rho, with all that is costly interpolated in log gamma."""
+"""The density of `DistanceDecay` for a static rho, with the costly terms interpolated in log gamma."""
 
 import dataclasses
 from collections.abc import Callable
@@ -74,9 +74,9 @@ def _quadratic_forms_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Ar
 
 
 class TabulatedSystem(DecaySystem):
-    """Each of two parts of a date costs O(1) if the options allow, and O(N^2) otherwise.
+    """The distance-decay density from a table. A date costs O(1) if the options allow, or O(N^2).
 
-    The sum of squares comes from `products` if only gamma moves and the errors share one variance, and
+    The sum of squares comes from `products` if only gamma is dynamic and there is one variance, and
     from the polynomials `lags` of W otherwise. Under one static variance the information is a polynomial
     itself, but for the part that a changing mean adds. Otherwise it comes from an interpolated matrix G.
     """

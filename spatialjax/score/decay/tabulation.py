@@ -1,4 +1,4 @@
-"""W and its spectrum, tabulated on the host over pieces of log gamma that adapt to the error."""
+"""W and its spectrum, tabulated in NumPy on intervals of log gamma that are halved until accurate."""
 
 import functools
 import itertools
@@ -16,7 +16,7 @@ from spatialjax.score.decay.kernel import Decay
 TOLERANCE = 1e-8
 _PROBES = np.array([-0.9, 0.5, 0.97])
 _WIDEST, _NARROWEST = 2.0, 1e-8
-# Below this size the derivative of W is given up as lost in rounding.
+# Below this size, the derivative of W is lost in rounding error.
 _FAINTEST = 1e-12
 _MOST_PIECES = 400
 _MOST_BYTES = 4e9
@@ -151,7 +151,7 @@ def tabulate(
     usable = np.array([entry is not None for entry in entries])
     if not usable.any():
         return None
-    # An unusable piece holds a finite stand-in, which is never read without being refused.
+    # An unusable piece gets finite placeholder values. The filter reports a failure if the path enters it.
     filled = [entry or entries[int(usable.argmax())] for entry in entries]
     # Emptying the pieces as they are stacked keeps the peak near one copy of the table.
     filled = [dict(one) for one in filled]

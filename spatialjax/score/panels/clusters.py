@@ -29,7 +29,7 @@ from spatialjax.score.system import Row, System
 
 Columns = Float[np.ndarray, "N M"]
 
-# Beyond this many pairs, those of an evenly spread sample of the units stand for all.
+# Beyond this many pairs, we use only the pairs of an evenly spread sample of units, and scale up.
 _MOST_PAIRS = 1e7
 _LOG_STEP = 1e-5
 
@@ -95,7 +95,7 @@ class Spillover(NamedTuple):
 
 
 def _spillovers(law: Any, row: int, spatial: Any, scale: Float[np.ndarray, " N"]) -> list[Spillover]:
-    """For a change in rho, and in log gamma if the model has it."""
+    """The `Spillover` for a change in rho, and for a change in log gamma if the model has it."""
     from scipy import sparse
     from scipy.sparse import linalg
 
@@ -132,7 +132,10 @@ def _alike(law: Autoregression, values: Cells) -> Iterator[Int[np.ndarray, " dat
 
 
 def _split_pairs(law: Autoregression, values: Cells, slopes: Any, z: Any, shares: Any) -> tuple[Any, Any]:
-    """Take the pairs' terms out of the units' `shares`. Gives their variance, over time and by date."""
+    """Remove the pairs' terms from the units' `shares`, in place.
+
+    Return the variance of those terms, first summed over time within each pair, and then date by date.
+    """
     units, count = law.units, slopes.shape[2]
     # The pairs' terms lie in the few directions in which rho and gamma move.
     sizes = np.maximum(np.abs(slopes).max(axis=(0, 1)), 1e-300)
@@ -167,7 +170,10 @@ def _split_pairs(law: Autoregression, values: Cells, slopes: Any, z: Any, shares
 
 
 def unit_clusters(system: System, params: Params, inference: Inference) -> Clusters:
-    """For a concrete system over the estimation sample, whose `params` are those of `inference`."""
+    """The variance of the score, clustered by unit.
+
+    The system must be concrete and cover the estimation sample, and `params` must be those of `inference`.
+    """
     layout, (dates, units), count = inference.layout, system.y.shape, inference.jacobian.shape[1]
     padded = _cells(system.padded(), params, layout.unflatten(inference.jacobian.T))
     values, slopes = jax.tree.map(lambda part: np.asarray(part)[:dates], padded)

@@ -1,4 +1,4 @@
-"""Unit effects as the likelihood sees them, and the correction of the bias that they cause.
+"""Unit effects in the likelihood, and the correction of the bias that they cause.
 
 Estimating a mean for each unit has two consequences in a short panel. The errors lose one date's worth of
 variance, which Lee and Yu (2010) allow for by counting T - 1 dates. And a lag of y becomes correlated with
@@ -36,13 +36,13 @@ class Spectrum(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """What the correction takes from the data.
+    """The quantities that the bias correction needs from the data.
 
     Attributes:
         share: The share of the observations that the effects leave, `(T - 1) / T` without gaps.
         pairs: For each distance s from 1 on, `1 - s / T`, or its mean over units if there are gaps.
         lags: For each lag of y from 1 on, the regressors that are that lag.
-        spectrum: That of W, or None if it depends on the parameters.
+        spectrum: The spectrum of W, or None if it depends on the parameters.
     """
 
     share: Scalar
@@ -52,7 +52,7 @@ class Correction(NamedTuple):
 
     @classmethod
     def of(cls, panel: Panel, dates: int, time_effects: bool) -> "Correction":
-        """For an estimation sample of the panel's first `dates`."""
+        """Compute the correction for an estimation sample of the panel's first `dates` dates."""
         sample, xp = panel[:dates], namespace(panel)
         seen = ~xp.isnan(xp.asarray(sample.y)) * 1.0
         counts, units = seen.sum(axis=0), seen.shape[1]

@@ -30,7 +30,7 @@ def _impacts(law: Autoregression, draws: Params, lags: Float[Array, " K"]) -> Fl
 
 
 def _unstable(fit: Any, law: Autoregression, draws: Params, long_run: bool) -> Any:
-    """The draws that have no impacts."""
+    """A mask of the draws at which the model is unstable, and so has no impacts."""
     declared, count = law.declare(), len(draws["beta"])
     bad = np.zeros(count, dtype=bool)
     for name in {"rho", "gamma"} & draws.keys():
@@ -75,7 +75,7 @@ def impact_table(
     with jax.enable_x64(True):
         values = np.array(_impacts(law, draws, lags))[:, lags == 0 if long_run else slice(None)]
     estimate, slopes = values[0], np.subtract(*np.split(values[1:-count], 2)) / (2 * _STEP)
-    # On the way to an unstable draw, an impact grows without bound.
+    # An impact grows without bound as the parameters approach instability, so those draws count as infinite.
     unstable = _unstable(fit, law, draws, long_run)[-count:] | ~np.isfinite(values[-count:]).all(axis=(1, 2))
     samples = np.where(unstable[:, None, None], np.copysign(np.inf, estimate), values[-count:])
     samples = np.where(np.abs(slopes).any(axis=0), samples, estimate)

@@ -1,4 +1,4 @@
-"""Unit intercepts that the search does not see: their values and errors, and those for a simulation."""
+"""Unit intercepts that are concentrated out: their estimates, standard errors and values in a simulation."""
 
 import dataclasses
 from typing import Any
@@ -64,7 +64,7 @@ def listed(law: Autoregression, params: Params, inference: Inference, named: Par
 
 @compiled()
 def with_intercepts(law: Autoregression, solution: Solution, status: Status) -> tuple[Params, Status]:
-    """What `estimate` gives for a static model with its intercepts."""
+    """Add the intercepts of a static model, and their standard errors, to the output of `estimate`."""
     layout = solution.space.layout
 
     def intercepts(values: Array) -> Array:

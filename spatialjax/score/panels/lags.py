@@ -36,7 +36,7 @@ def with_correction(system: Any, correction: Correction) -> Any:
 
 
 class Adjustment:
-    """The adjustment of a concrete system near the estimates, by differences in those that it depends on."""
+    """The adjustment to the log-likelihood near the estimates, with derivatives by finite differences."""
 
     def __init__(self, law: Autoregression, inference: Inference) -> None:
         self.law, self.inference, layout = law, inference, inference.layout
@@ -66,7 +66,7 @@ class Adjustment:
         return slopes
 
     def _in_coordinates(self, matrix: Any) -> Matrix:
-        """A matrix of second derivatives along the steps, in the coordinates of the search."""
+        """Convert second derivatives along the steps to the optimiser's coordinates."""
         slopes = self.inference.jacobian[self.rows] / self.sizes[:, None]
         return slopes.T @ np.reshape(matrix, (len(slopes), len(slopes))) @ slopes
 
@@ -116,14 +116,14 @@ class Adjustment:
 
 
 def corrected_inference(law: Autoregression, inference: Inference) -> Inference:
-    """With the variance of a corrected score, by date and under the model."""
+    """Replace the variance of the score by that of the corrected score, by date and in theory."""
     if (correction := correction_of(law)) is None:
         return inference
     # Residuals from unit means are smaller than the errors.
     inference = dataclasses.replace(inference, corrected=(inference.scores / np.sqrt(correction.share)).copy)
     if not is_adjusted(law):
         return inference
-    # The adjustment bends the likelihood, but is not random.
+    # The adjustment changes the curvature of the likelihood, but it is not random and adds no variance.
     adjustment = Adjustment(law, inference)
     plain = inference.hessian + adjustment.curvature()
     return dataclasses.replace(inference, information=floored(plain + adjustment.covariances()[0], plain))

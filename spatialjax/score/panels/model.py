@@ -50,7 +50,7 @@ class SpatialModel(ScoreDriven[Result]):
 
     @abc.abstractmethod
     def _spectrum(self, panel: Panel) -> Spectrum | None:
-        """That of W over the panel's dates, or None if it depends on the parameters."""
+        """The spectrum of W over the panel's dates, or None if it depends on the parameters."""
 
     @property
     def errors(self) -> str:
@@ -70,7 +70,9 @@ class SpatialModel(ScoreDriven[Result]):
     def _check_dynamics(self) -> None:
         if "intercept" in self.dynamic and (self.options.by_date or self.options.corrects):
             option = "correction=True" if self.options.intercept == "unit" else "time effects"
-            raise InputError(f"An intercept cannot move in a model with {option}. Take it out of `dynamic`.")
+            raise InputError(
+                f"The intercept cannot be dynamic in a model with {option}. Take it out of `dynamic`."
+            )
         if "factor" in self.dynamic and self.options.by_date:
             raise InputError('Time effects absorb a part of the factor. Use intercept="unit" with it.')
 
@@ -138,7 +140,10 @@ class SpatialModel(ScoreDriven[Result]):
         return _concentrated(system) if omitted and self._lists_intercepts else system
 
     def _simulated_effects(self, system: System, params: Params, given: Params, own: Lags) -> Params:
-        """An intercept of a model whose W or rho moves is the unit's mean, outside the spatial filter."""
+        """Add the effects for a simulation.
+
+        If W or rho is dynamic, a unit's intercept is its mean, outside the spatial filter.
+        """
         law, shapes = cast(Autoregression, on_host(system.complete())), system.effect_shapes()
         if shapes.keys() <= given.keys():
             return params | given
@@ -158,7 +163,7 @@ class SpatialModel(ScoreDriven[Result]):
         return not self.dynamic and self.errors == "normal" and data.filled is None
 
     def _searched(self, data: Prepared, request: Request) -> tuple[ScoreLikelihood, Request]:
-        """What the search sees, which is without the unit intercepts wherever they have a closed form."""
+        """The likelihood and request for the optimiser, without unit intercepts that have a closed form."""
         likelihood = self._likelihood(data)
         if not self._lists_intercepts:
             return likelihood, request
@@ -176,7 +181,7 @@ class SpatialModel(ScoreDriven[Result]):
         )
 
     def _solve(self, data: Prepared, request: Request, traced: bool) -> Solved:
-        """From the host, an adjustment that leaves no maximum is weakened until there is one."""
+        """Maximise the likelihood. Outside `jit`, weaken the adjustment if it leaves no maximum."""
         (likelihood, searched), offsets = (
             self._searched(data, request),
             has_large_offsets(data.filled or data.panel),
@@ -194,8 +199,8 @@ class SpatialModel(ScoreDriven[Result]):
                 message = (
                     "The corrected score has no root, as happens with a very persistent y or few dates. "
                     f"Only {strength:.0%} of the correction for the lags of y was applied, so their "
-                    "coefficients may be too low, and the intervals do not hold. Use more dates, or model "
-                    "the changes in y."
+                    "coefficients may be too low, and the intervals are not valid. Use more dates, or "
+                    "model the changes in y."
                 )
                 return Solved(self, data, request, other, ((BiasWarning, message),), other.status)
         return Solved(self, data, request, solution)
@@ -233,7 +238,7 @@ class SpatialModel(ScoreDriven[Result]):
         )
         if covariance in CLUSTERED:
             fit = dataclasses.replace(fit, inference=fit._clustered)
-        # This cause comes before its symptoms.
+        # This warning explains several others, so it goes first.
         found[:0] = problems.level_problems(fit, law)
         found += caveats(fit.inference, covariance, self._can_cluster())
         found += problems.panel_problems(fit, law, params, weakened=bool(solved.problems))

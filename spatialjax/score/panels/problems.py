@@ -1,4 +1,4 @@
-"""What a fit to a regional panel warns of: bias from fixed effects, serial correlation, and instability."""
+"""Warnings for regional panels: bias from fixed effects, serial correlation and instability."""
 
 import itertools
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ from spatialjax.score.panels.lags import Adjustment, is_adjusted, with_correctio
 from spatialjax.score.panels.serial import autocorrelation
 
 # The largest relative change in the corrected likelihood's curvature, over one standard error, at which
-# intervals still hold.
+# the intervals are still valid.
 _MOST_BEND = 0.25
 # With fewer observations than this, clustered errors and the correction for lags give too short intervals.
 _FEWEST_OBSERVATIONS = 100
@@ -129,7 +129,7 @@ def _changing_weights(law: Any) -> Iterator[Problem]:
     if (share := changes / np.sum(matrices**2, axis=(1, 2))[schedule].sum() / 2) > _MOST_TURNOVER:
         message = (
             f"About {share:.0%} of W changes from one date to the next. The correction for the lags of y "
-            "takes it to stay the same, and so may overshoot. Compare with a fit that uses the mean of the "
+            "assumes a constant W, and so may overshoot. Compare with a fit that uses the mean of the "
             "matrices."
         )
         yield BiasWarning, message
@@ -155,7 +155,7 @@ def _absorbed(panel: Panel, by_date: bool) -> list[str]:
 
 
 def _filled_regressors(panel: Panel) -> Iterator[Problem]:
-    """A stand-in for an absent unit's regressor is taken at its word, and reaches the neighbours."""
+    """Warn of a placeholder in a regressor. It would count as data, and affect the neighbours."""
     if (gaps := np.isnan(panel.y)).sum() < 3:
         return
     for (name, x), common in zip(panel.regressors().items(), panel.axes.common, strict=True):
@@ -247,7 +247,7 @@ def _undeclared_lags(fit: Any, law: Autoregression) -> Iterator[Problem]:
 
 
 def panel_problems(fit: Any, law: Autoregression, params: Params, weakened: bool) -> Iterator[Problem]:
-    """`law` is on the host, and `params` holds any effects."""
+    """All warnings for a panel. `law` must have NumPy arrays, and `params` must include any effects."""
     p, lags = law.at_levels(params), fit._design.own_lags
     with np.errstate(all="ignore"):
         yield from _unit_effect_bias(fit, law)
@@ -268,7 +268,7 @@ def panel_problems(fit: Any, law: Autoregression, params: Params, weakened: bool
 
 
 def remarks(fit: Any, law: Autoregression) -> Iterator[str]:
-    """How to read the summary."""
+    """The notes on how to read the summary."""
     if fit._removed_effects:
         yield (
             f"The likelihood is that of the data with their {fit._removed_effects} removed, and AICc and BIC "

@@ -72,10 +72,10 @@ class PanelFit(Fit):
             return np.array(derived.along(quantity, self._system, self.params | self._effects, states, where))
 
     def unit_effects(self) -> pd.Series:
-        """The estimated effect of each unit.
+        """Give the estimated fixed effect of each unit.
 
         Returns:
-            A series by unit: the intercepts of the model's equation, with whatever moves at its level.
+            A series by unit: the intercepts of the model's equation, with dynamic parameters at their levels.
 
         Examples:
             >>> panel, weights = sj.examples.us_income()
@@ -89,7 +89,7 @@ class PanelFit(Fit):
         )
 
     def time_effects(self) -> pd.Series:
-        """The estimated shock that is common to all of y at each date, outside the spatial filter.
+        """Give the estimated shock that is common to all of y at each date, outside the spatial filter.
 
         Returns:
             A series by date, with NaN where no unit is observed. If the rows of W sum to one, time dummies
@@ -109,7 +109,7 @@ class PanelFit(Fit):
         )
 
     def _extreme_eigenvalues(self, law: Autoregression, p: Params) -> Any:
-        """Those eigenvalues of W along which y may be most persistent."""
+        """The eigenvalues of W at which the autoregression of y can have its largest root."""
         if not hasattr(self.model, "weights"):
             return law.spectrum(p).nodes
         weights = self.model.weights
@@ -120,7 +120,7 @@ class PanelFit(Fit):
         return law.largest_root(p, lag_table(self._design[: self.nobs]), self._extreme_eigenvalues(law, p))
 
     def largest_root(self) -> float:
-        """How fast a shock to y dies out through the lags of y, with whatever moves at its level.
+        """Measure how persistent y is through its own lags, with dynamic parameters at their levels.
 
         Returns:
             The largest modulus among the roots of the autoregression of y. Below one, the process is

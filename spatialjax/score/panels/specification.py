@@ -1,4 +1,4 @@
-"""`specification_tests`: which kind of cross-sectional dependence is left by least squares."""
+"""`specification_tests`: tests for cross-sectional dependence in the residuals of least squares."""
 
 from typing import Any, NamedTuple
 
@@ -76,7 +76,10 @@ def _standardised(errors: Table, seen: Seen) -> Table:
 
 
 def _cd(errors: Table, seen: Seen, pair_sums: Any, pair_counts: Any, demeaned: bool) -> float:
-    """The sum of some pairs' correlations over its standard deviation. Both functions sum by date."""
+    """The sum of some pairs' correlations, divided by its standard deviation.
+
+    `pair_sums` and `pair_counts` return the sum over those pairs at each date.
+    """
     total, counts = pair_sums(_standardised(errors, seen)).sum(), np.maximum(seen.sum(axis=1) - 1, 1)
     # Residuals from time effects sum to zero, which gives each pair a correlation of -1 / (N - 1).
     total += demeaned * np.sum(pair_sums(seen * 1.0) / counts)
@@ -127,8 +130,8 @@ def specification_tests(panel: Panel, weights: Weights, intercept: str = "common
         intercept: "common", "unit", "time", "both" or "none".
 
     Returns:
-        A row for each test, with its statistic, distribution and p-value. The robust tests need a regressor
-        that differs between units, and the CD tests three dates.
+        A frame with a row for each test, and the columns statistic, distribution and p_value. The robust
+        tests need a regressor that differs between units, and the CD tests need at least three dates.
 
     Examples:
         >>> panel, weights = sj.examples.us_income()

@@ -25,7 +25,7 @@ from spatialjax.score.system import Row
 
 
 class ExtendedSystem(SpatialSystem):
-    """For a mixture, the `arrays` are those of W at equal shares, which serve only the starts.
+    """The extended density. For a mixture, `arrays` has W at equal shares, for starting values.
 
     Attributes:
         error_weights: M, if the errors are dependent.
@@ -178,7 +178,7 @@ class ExtendedSystem(SpatialSystem):
         return float(max(roots))
 
     def guess(self) -> Params:
-        """Those of the plain model, with equal shares and independent errors."""
+        """The starting values of the basic model, with equal shares and independent errors."""
         plain = SpatialSystem(
             **{field.name: getattr(self, field.name) for field in dataclasses.fields(SpatialSystem)}
         )
@@ -187,7 +187,7 @@ class ExtendedSystem(SpatialSystem):
         return guess | extra | {"rho": guess["rho"] * np.ones(declared["rho"].shape)}
 
     def other_guesses(self, guess: Params) -> list[Params]:
-        """The two kinds of dependence can stand in for each other, so the likelihood often has two maxima."""
+        """Further starts. rho and lam can substitute for each other, so there are often two maxima."""
         if self.lam_range is None:
             return []
         xp, reach = namespace(guess, self.lam_range), (self.rho_range[1], self.lam_range[1])

@@ -21,7 +21,8 @@ from spatialjax.estimation.space import Request
 from spatialjax.score.autoregression import Autoregression
 from spatialjax.score.system import System
 
-# The search over shares lends rho up to about this many standard errors when it is zero.
+# When the true rho is zero, maximising over the shares can put its estimate up to about this many standard
+# errors from zero.
 _SPURIOUS_Z = 4.0
 # Variances count as unequal if their logs spread this much beyond chance, and a test agrees at this level.
 _UNEQUAL_SPREAD, _LEVEL = 0.15, 1e-3
@@ -43,7 +44,7 @@ def check_options(model: Any) -> None:
     if "lam" in model.dynamic and errors is None:
         raise InputError('"lam" is the dependence of the errors, which needs error_weights=.')
     if "shares" in model.dynamic and model.mixture is None:
-        raise InputError('"shares" are those of an sj.Mixture. Pass one in place of the weights.')
+        raise InputError('Dynamic "shares" need an sj.Mixture. Pass one in place of the weights.')
     if form == "none" and model.mixture is not None:
         raise InputError('The form "none" has no W, so it takes no mixture.')
     if form in ("none", "slx") and model.dependence == "unit":
@@ -121,7 +122,9 @@ def check_request(model: Any, system: System, request: Request) -> None:
     if model.mixture is not None and "shares" not in model.dynamic and not is_traced(request.fixed):
         given = request.fixed[system.layout().slices["shares"]]
         if np.isnan(given).any() and np.nansum(given) >= 1:
-            raise InputError("The fixed shares leave nothing for the others. Fix all of them, or lower ones.")
+            raise InputError(
+                "The fixed shares leave nothing for the others. Lower them, or fix all the shares."
+            )
 
 
 def _unequal_variances(fit: Any, law: Autoregression, p: Params) -> Iterator[Problem]:

@@ -26,19 +26,39 @@ _MOST_NODES = 1200
 
 
 class LatentSpatial(SpatialScore):
-    """`SpatialScore` with a rho that its own noise drives, in place of the score.
+    """A spatial panel model whose dependence rho follows a latent autoregression.
 
-        rho[t] = tanh(f[t]) / r,    f[t+1] = level + persistence * (f[t] - level) + sd * N(0, 1)
+    This is the state-space counterpart of `SpatialScore`. The state has its own noise in place of the score.
+    In the lag form,
 
-    The first state is stationary. `params` holds `rho_level`, `rho_sd` and `rho_persistence`. Unlike a
-    score-driven path, the filter's `rho` uses the data up to and including its date, and `simulate` takes no
-    `lags`.
+        y[t] = rho[t] W y[t] + intercept + X[t] beta + e[t],    rho[t] = tanh(f[t]) / r
+        f[t+1] = level + persistence * (f[t] - level) + sd * N(0, 1)
+
+    The first state is drawn from the stationary distribution, and `params` has `rho_level`, `rho_sd` and
+    `rho_persistence`. The likelihood is computed by quadrature on a grid of states. Unlike a score-driven
+    path, the filtered `rho` uses the data up to and including its own date. `simulate` takes no `lags`.
 
     Args:
-        nodes: The number of points in the quadrature grid. `fit` adds more where they are needed.
-        span: The grid's reach on each side of the level, in stationary standard deviations.
+        weights: The `Weights`, constant or changing by date.
+        form: "lag", "durbin", "error" or "durbin_error", as in `SpatialScore`.
+        errors: "normal", or "t" for the multivariate t distribution with squared scale sigma2.
+        intercept: "common" or "none", or fixed effects by "unit", "time" or "both".
+        variance: "common", or "unit" for one sigma2 per unit.
+        radius: The r in the link. The default is the largest spectral radius among the matrices.
+        nodes: The number of points in the grid. `fit` doubles it while the grid is too coarse.
+        span: How far the grid extends on each side of the level, in stationary standard deviations.
+        lagged: The regressors that get a spatial lag in the Durbin forms, as in `SpatialScore`.
+        correction: Whether to remove the bias that unit effects cause in sigma2 and in the coefficients of
+            lags of y.
 
-    The other arguments are those of `SpatialScore`.
+    Examples:
+        >>> panel, weights = sj.examples.us_income()
+        >>> fit = sj.LatentSpatial(weights, errors="t").fit(panel[-40:])
+        >>> list(fit.params)[:3]
+        ['rho_level', 'rho_sd', 'rho_persistence']
+
+    References:
+        Blasques, Koopman, Lucas and Schaumburg (2016), section 5.3.
     """
 
     nodes: int = eqx.field(static=True)
@@ -95,7 +115,7 @@ class LatentSpatial(SpatialScore):
         return 'The latent-state model needs complete data; SpatialScore has missing="marginalize".'
 
     def _solve(self, data: Prepared, request: Request, traced: bool) -> Solved:
-        """From the host, refine the grid until it resolves the state at the estimates."""
+        """Maximise the likelihood. Outside `jit`, refine the grid until it is fine enough."""
         solved = super()._solve(data, request, traced)
         params = solved.solution.params
         if (
@@ -116,7 +136,24 @@ class LatentSpatial(SpatialScore):
         def fit(self, *arguments: Any, **options: Any) -> LatentFit: ...  # type: ignore[override]
 
     def evaluate(self, *arguments: Any, **options: Any) -> NoReturn:
-        """Not available: use `filter(...).contributions` for one-step log scores."""
+        """Refuse a rolling evaluation, which this model does not have.
+
+        The one-step log scores are in `filter(...).contributions`, and those of the sample in
+        `fit.log_scores`.
+
+        Args:
+            *arguments: Ignored.
+            **options: Ignored.
+
+        Returns:
+            Nothing. It always raises an `InputError`.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.LatentSpatial(weights, errors="t").fit(panel[-40:])
+            >>> fit.log_scores.shape
+            (40,)
+        """
         raise InputError("The latent-state model has no rolling evaluation. Use filter(...).contributions.")
 
     def _describe(self) -> tuple[str, dict[str, str]]:

@@ -29,12 +29,18 @@ _FINER = 64
 class LatentFit(PanelFit):
     """A fitted `LatentSpatial`.
 
-    `paths` holds the mean of rho given the dates up to t ("rho"), before t ("rho_predicted") and all
-    dates ("rho_smoothed").
+    `paths` has three means of rho: given the dates up to t ("rho"), given the dates before t
+    ("rho_predicted") and given all dates ("rho_smoothed").
 
     Attributes:
-        states: For each path, the probability of each node at each date.
-        state: The nodes' probabilities for the date after the panel.
+        states: For each of those paths, the probability of each grid point at each date, (T, nodes).
+        state: Under "rho", the probabilities of the grid points for the date after the panel, (nodes,).
+
+    Examples:
+        >>> panel, weights = sj.examples.us_income()
+        >>> fit = sj.LatentSpatial(weights, errors="t").fit(panel[-40:])
+        >>> sorted(fit.paths)
+        ['rho', 'rho_predicted', 'rho_smoothed']
     """
 
     states: dict[str, Float[np.ndarray, "T G"]]
@@ -50,7 +56,23 @@ class LatentFit(PanelFit):
         return np.append(self.params["rho_level"], smoothed)[:, None]
 
     def bands(self, name: str = "rho_smoothed", level: float = 0.9) -> Bands:
-        """Quantiles of rho under that path's distribution, with the parameters at their estimates."""
+        """Compute pointwise bands for rho from its filtered, predicted or smoothed distribution.
+
+        They show the uncertainty of the state, and take the estimates as known.
+
+        Args:
+            name: "rho", "rho_predicted" or "rho_smoothed".
+            level: The coverage.
+
+        Returns:
+            `Bands`, whose `estimate`, `lower` and `upper` are series by date.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.LatentSpatial(weights, errors="t").fit(panel[-40:])
+            >>> fit.bands("rho_smoothed", level=0.9).lower.shape
+            (40,)
+        """
         from scipy.interpolate import CubicSpline
 
         model, p, path = self.model, self.params, self.paths[choose("path", name, self.paths)]
@@ -67,9 +89,22 @@ class LatentFit(PanelFit):
     def simulate(
         self, key: PRNGKeyArray | int, periods: int | None = None, X: Any = None
     ) -> tuple[Panel, dict[str, Any]]:
-        """Draw a panel and the true path of rho, as `ScoreFit.simulate` does.
+        """Simulate a panel from the fitted model.
 
-        Own lags of y are not generated.
+        Args:
+            key: A JAX key, or an integer seed.
+            periods: The number of dates. By default the simulation has the sample's dates and regressors.
+            X: Regressors, (periods, N, K), in place of the sample's. They are required if the panel has a lag
+                of y, which this model cannot generate.
+
+        Returns:
+            The `Panel`, and a dict with the true path of rho as an array (periods,).
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.LatentSpatial(weights, errors="t").fit(panel[-40:])
+            >>> fit.simulate(0, X=fit.panel.X)[1]["rho"].shape
+            (40,)
         """
         if X is None and (lags := self.panel.own_lags):
             raise InputError(f"The latent-state model cannot generate {listing(lags)}, a lag of y. Pass X=.")
@@ -78,7 +113,22 @@ class LatentFit(PanelFit):
     def plot(
         self, name: str | None = None, *, ax: "Axes | None" = None, level: float | None = 0.9
     ) -> "Figure":
-        """Plot the filtered and the smoothed rho, or the path named, with bands."""
+        """Plot the paths of rho with their bands.
+
+        Args:
+            name: One path. The default is the filtered and the smoothed path, each in its own axes.
+            ax: Existing matplotlib axes in which to draw one path.
+            level: The coverage of the bands, or None for no bands.
+
+        Returns:
+            The matplotlib figure.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.LatentSpatial(weights, errors="t").fit(panel[-40:])
+            >>> len(fit.plot().axes)
+            2
+        """
         names = ["rho", "rho_smoothed"] if name is None else [choose("path", name, self.paths)]
         shown = {name: self.paths[name] if level is None else self.bands(name, level) for name in names}
         return plots.plot_paths(shown, self.title, ax)

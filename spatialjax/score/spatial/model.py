@@ -55,12 +55,14 @@ FORMS = {
 }
 # Rounding in the eigenbasis grows as the square of its condition number.
 _WORST_CONDITION = 1e3
-# With this many units for each column of data, a date is first reduced to its inner products.
+# With at least this many units per column of data, we first reduce each date to its inner products.
 _MANY_FOR_FACTORS = 12
 
 
 class SpatialScore(WithWeights, SpatialModel[SpatialFit]):
-    """Spatial dependence rho that follows the score of the likelihood.
+    """A spatial panel model whose dependence rho changes over time, following the score.
+
+    With `dynamic=()` it is the usual static spatial panel model. The forms are
 
         lag:           y[t] = rho[t] W y[t] + intercept + X[t] beta + e[t]
         durbin:        y[t] = rho[t] W y[t] + intercept + X[t] beta + W X[t] theta + e[t]
@@ -68,50 +70,64 @@ class SpatialScore(WithWeights, SpatialModel[SpatialFit]):
         durbin_error:  y[t] = intercept + X[t] beta + W X[t] theta + u[t]
         slx:           y[t] = intercept + X[t] beta + W X[t] theta + e[t]
 
-    `params` holds `rho`, `intercept`, `beta`, `theta`, `sigma2` and `nu`, as far as the model has them.
-    A dynamic parameter p gives way in `params` to `p_level`, `p_gain` and `p_persistence`, on its link scale.
+    With r the spectral radius of W, and s[t] the scaled derivative of the date's log density in f[t],
+
+        rho[t] = tanh(f[t]) / r
+        f[t+1] = level + persistence * (f[t] - level) + gain * s[t],    f[1] = level
+
+    `params` has those of `rho`, `intercept`, `beta`, `theta`, `sigma2` and `nu` that the model uses. If rho
+    is dynamic, `params` has no `rho`. It has `rho_level`, `rho_gain` and `rho_persistence`, which govern the
+    unbounded state f. The same goes for any other dynamic parameter.
 
     Args:
-        weights: The `Weights`, constant or changing by date, or a `Mixture` of known matrices, whose
+        weights: The `Weights`, constant or changing by date. With a `Mixture` of known matrices, their
             `shares` are estimated.
-        form: One of the above, or "none" for the regression alone.
-        dynamic: Any of "rho", "lam", "shares", "sigma2", "intercept", "beta", "theta" and "factor"; `()` is
-            the static model. "factor" adds `loadings * factor[t]` to the mean of y, outside the spatial
-            filter.
-        errors: "normal", or "t" for the multivariate t law with squared scale sigma2.
-        scaling: "unit" leaves the score as it is. "sqrt" and "inverse" divide each entry by the root of its
-            own information, or by that. "full_sqrt" and "full_inverse" use the whole matrix.
-        intercept: "common", "unit", "time", "both" or "none". Time effects are a shock common to all of y.
-            They are integrated out, and with "both" the unit effects are not among `params` either.
-        correction: Whether to remove the bias that unit effects cause in sigma2 and in the lags of y.
-        lagged: The regressors that have a theta. The default is all, less those common to all units if the
-            rows of W have equal sums. A lag of y among them gives the term W y[t - 1].
-        variance: "common" or "unit".
-        varying: The regressors whose dynamic beta or theta moves. The default is all.
-        missing: "marginalize" uses the exact density of the units observed at each date.
-        radius: The r of the link `rho = tanh(f) / r`. The default is the largest spectral radius among
-            the matrices. Pass a fitted model's `radius` to use its parameters with later weights.
-        error_weights: The M of errors `u = lam M u + e`, in the lag and Durbin forms. `lam` has the same kind
-            of link as rho.
-        dependence: "common", or "unit" for a rho for each unit. Each lies between -1 / r and 1 / r, which
-            keeps the model stable.
-        orders: As in `ScoreModel`, like the next three.
-        drivers: Regressors that shift a state and leave the mean, as in `{"rho": ["vix"]}`.
-        per_entry: Which vectors have a gain and a persistence for each entry.
-        random_walk: Which states are random walks.
+        form: One of the forms above, or "none" for the regression without spatial terms.
+        dynamic: The parameters that follow their score: any of "rho", "lam", "shares", "sigma2", "intercept",
+            "beta", "theta" and "factor". "factor" adds `loadings * factor[t]` to the mean of y, outside the
+            spatial filter.
+        errors: "normal", or "t" for the multivariate t distribution with squared scale sigma2.
+        scaling: "unit" leaves the score unscaled. "sqrt" divides each entry by the square root of its own
+            information, and "inverse" by that information. "full_sqrt" and "full_inverse" use the whole
+            information matrix.
+        intercept: "common" or "none", or fixed effects by "unit", "time" or "both". A time effect is a shock
+            to all of y, and is integrated out. With "both", the unit effects are not in `params` either.
+        correction: Whether to remove the bias that unit effects cause in sigma2 and in the coefficients of
+            lags of y.
+        lagged: The regressors that get a spatial lag, with coefficient theta. The default is all of them,
+            except those common to all units if the rows of W have equal sums. A lag of y among them gives the
+            term W y[t-1].
+        variance: "common", or "unit" for one sigma2 per unit.
+        varying: The regressors whose coefficient changes if beta or theta is dynamic. The default is all.
+        missing: "refuse", or "marginalize" to use the exact density of the units observed at each date.
+        radius: The r in the link. The default is the largest spectral radius among the matrices. Pass a
+            fitted model's `radius` to use its parameters with later weights.
+        error_weights: The matrix M of dependent errors `u = lam M u + e`, in the lag and Durbin forms. `lam`
+            has the same kind of link as rho.
+        dependence: "common", or "unit" for one rho per unit. Each of these lies between -1 / r and 1 / r,
+            which keeps the model stable.
+        orders: The numbers of lags of the score and of the state in the recursion, as in `ScoreModel`.
+        drivers: Regressors, common to all units, that shift a state and are left out of the mean, as in
+            `{"rho": ["vix"]}`.
+        per_entry: True, or the names of the vectors whose entries each have their own gain and persistence.
+        random_walk: True, or the names of the parameters whose persistence is fixed at one.
 
     Attributes:
-        weights: The `Weights`, or for a `mixture` W at equal shares. In `fit.model` they are in the order of
-            the panel.
-        radius: The r of the link.
-        rho_range: The range of rho. A static one may take all of `Weights.rho_range`, unless a `radius` is
-            given.
+        weights: The `Weights`, or for a mixture W at equal shares. In `fit.model` they are in the order of
+            the panel's units.
+        radius: The r in the link.
+        rho_range: The lowest and highest rho. A static rho may take all of `Weights.rho_range`, unless you
+            give a `radius`.
 
     Examples:
         >>> panel, weights = sj.examples.us_income()
-        >>> model = sj.SpatialScore(weights, "durbin", dynamic=(), intercept="both", correction=True)
-        >>> list(model.fit(panel).params)
-        ['rho', 'beta', 'theta', 'sigma2']
+        >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+        >>> list(fit.params)
+        ['rho_level', 'rho_gain', 'rho_persistence', 'intercept', 'beta', 'sigma2', 'nu']
+
+    References:
+        Blasques, Koopman, Lucas and Schaumburg (2016). For `error_weights`, Catania and Billé (2017). For
+        `dependence="unit"`, Aquaro, Bailey and Pesaran (2021).
     """
 
     weights: Weights = eqx.field(static=True)
@@ -165,8 +181,8 @@ class SpatialScore(WithWeights, SpatialModel[SpatialFit]):
         extensions.check_options(self)
         if form in ("none", "slx") and "rho" in self.dynamic:
             raise InputError(
-                f'form="{form}" has no rho. Pass dynamic=() for the static model, or say what else moves, '
-                'as in dynamic=("sigma2",).'
+                f'form="{form}" has no rho. Pass dynamic=() for the static model, or name another dynamic '
+                'parameter, as in dynamic=("sigma2",).'
             )
         self._check_dynamics()
         self.varying, self.lagged = regressor_names("varying", varying), regressor_names("lagged", lagged)
@@ -178,9 +194,7 @@ class SpatialScore(WithWeights, SpatialModel[SpatialFit]):
                 "With per_entry=, fix the gains of the other regressors at zero in place of `varying`."
             )
         if varying is not None and not {"beta", "theta"} & set(self.dynamic):
-            raise InputError(
-                '`varying` picks among dynamic coefficients. Add "beta" or "theta" to `dynamic`.'
-            )
+            raise InputError('`varying` applies to dynamic coefficients. Add "beta" or "theta" to `dynamic`.')
         self.radius = _link_radius(weights, radius, extensions.bound(self, weights))
         whole = (
             radius is None and "rho" not in self.dynamic and self.mixture is None and dependence == "common"
@@ -203,7 +217,7 @@ class SpatialScore(WithWeights, SpatialModel[SpatialFit]):
         if self.dependence == "common" and self.mixture is None and not low < params.get("rho", 0.0) < high:
             raise InputError(
                 f"The new weights need a rho between {low:.4g} and {high:.4g}, and the estimate is "
-                f"{params['rho']:.4g}. Estimate anew with all the weights."
+                f"{params['rho']:.4g}. Fit the model again with all the weights."
             )
 
     def _masks(self, axes: Axes) -> tuple[tuple[str, tuple[bool, ...]], ...]:
@@ -255,7 +269,7 @@ class SpatialScore(WithWeights, SpatialModel[SpatialFit]):
         return self._arrays(panel), error, parts
 
     def _arrays(self, panel: Panel) -> SpatialArrays:
-        # What does not depend on the order of the units is computed once, for the model's own weights.
+        # The spectrum does not depend on the order of the units, so we reuse that of the model's weights.
         spectra = (
             self.weights._interpolant
             if self.weights.is_sparse
@@ -315,7 +329,7 @@ class SpatialScore(WithWeights, SpatialModel[SpatialFit]):
         return Spectrum(np.append(nodes, weights.radius), np.append(shares, -1.0 * self.options.by_date))
 
     def _is_dense(self) -> bool:
-        """Under a changing W, the unit effects that are removed may be no plain means over dates."""
+        """Whether the unit effects need dense algebra. If W changes, they may not be simple means."""
         options = self.options
         if self.weights._count == 1 or not (options.corrects or options.intercept == "both"):
             return False
@@ -417,13 +431,13 @@ def _link_radius(weights: Weights, radius: float | None, least: float) -> float:
     if least > radius * (1 + 1e-10):
         raise InputError(
             f"W has spectral radius {least:.6g}, above the model's {radius:.6g}, so I - rho W could "
-            "be singular. Normalise W, or estimate anew with the larger radius."
+            "be singular. Normalise W, or fit again with the larger radius."
         )
     return float(radius)
 
 
 def _spatial_lag(matrices: Any, schedule: Any, values: Any) -> Any:
-    """`W[t] @ values[t]` for each date. Concrete values stay on the host, where nothing is compiled."""
+    """`W[t] @ values[t]` for each date. Concrete values use NumPy, so that nothing is compiled."""
     if isinstance(matrices, SparseMatrix):
         return (matrices @ on_host(values).swapaxes(0, 1)).swapaxes(0, 1)
     if is_traced(values):

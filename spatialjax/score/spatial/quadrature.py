@@ -77,7 +77,7 @@ def _forward(system: LatentSystem, params: Params, first: Array | None) -> tuple
     def densities(row: Row) -> Array:
         return jax.vmap(lambda z: system.log_density(system.at(params, z), shared, row))(system.grid)
 
-    # Rows of padding say nothing about the state.
+    # Rows of padding carry no information about the state.
     logs = jnp.where(system.is_real()[:, None], jax.vmap(densities)(system.dated(centre, shared)), 0.0)
     peaks = lax.stop_gradient(logs.max(axis=1))
 
@@ -115,7 +115,7 @@ def _distributions(
 
 @compiled()
 def _diagnosed(system: LatentSystem, params: Params, state: Params | None) -> filtering.Diagnosed:
-    """The means of rho with a verdict on the grid, and the probabilities of the nodes."""
+    """The means of rho, a status that says whether the grid is fine enough, and the nodes' masses."""
     params = system.completed(params)
     masses, last, values = _distributions(system, params, None if state is None else state["rho"])
     rho = jax.vmap(lambda z: system.at(params, z)["rho"])(system.grid)

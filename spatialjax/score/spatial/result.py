@@ -22,7 +22,16 @@ from spatialjax.score.result import ScoreFit
 
 
 class SpatialFit(ScoreFit, PanelFit):
-    """A fitted `SpatialScore` or `DistanceDecay`."""
+    """A fitted `SpatialScore` or `DistanceDecay`.
+
+    It has all that a `ScoreFit` has, and adds fixed effects, tables of impacts and responses to shocks.
+
+    Examples:
+        >>> panel, weights = sj.examples.us_income()
+        >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+        >>> round(float(fit.paths["rho"].loc[2000]), 2)
+        0.74
+    """
 
     _effects = PanelFit._effects
 
@@ -64,7 +73,7 @@ class SpatialFit(ScoreFit, PanelFit):
         if np.any(unstable):
             warn(
                 f"At {np.sum(unstable)} date(s) the lags of y and rho add up to one or more, so the "
-                "long-run impacts there mean nothing.",
+                "long-run impacts do not exist there.",
                 StabilityWarning,
             )
         return self._impacts(dates, lags, bands)
@@ -72,17 +81,19 @@ class SpatialFit(ScoreFit, PanelFit):
     def impact_table(
         self, covariance: str | None = None, *, level: float = 0.95, draws: int = 2000, seed: int = 0
     ) -> pd.DataFrame:
-        """The impacts of a static model, in the short run and, if it has lags of y, in the long run.
+        """Tabulate the impacts of a static model, with standard errors and intervals.
+
+        The table has the short-run impacts, and the long-run impacts too if the model has lags of y.
 
         Args:
             covariance: The kind of covariance, by default the fit's own.
             level: The coverage of the intervals.
-            draws: The number of draws of the parameters, of whose impacts the intervals are quantiles.
-            seed: Their seed.
+            draws: The number of draws of the parameters. The intervals are quantiles over these draws.
+            seed: The seed of the draws.
 
         Returns:
-            A row for each run, regressor and impact, with the estimate, its standard error by the delta
-            method, and the interval. Lags of y have no rows.
+            A frame indexed by run ("short" or "long"), regressor and impact, with the columns estimate,
+            std_error (by the delta method), lower and upper. Lags of y have no rows.
 
         Examples:
             >>> panel, weights = sj.examples.us_income()
@@ -108,16 +119,17 @@ class SpatialFit(ScoreFit, PanelFit):
         return table[~table.index.get_level_values("regressor").isin(self.own_lags)]
 
     def durbin_tests(self, covariance: str | None = None) -> pd.DataFrame:
-        """Wald tests of whether a Durbin form reduces to a simpler one.
+        """Test whether a Durbin form reduces to a simpler form, by Wald tests.
+
+        The test against the error form is that of the common factor restriction `theta = -rho * beta`. It
+        needs a static rho, and a theta for every regressor that differs between units.
 
         Args:
             covariance: The kind of covariance, by default the fit's own.
 
         Returns:
-            A row for each simpler form, with the statistic, its degrees of freedom and its p-value. That of
-            the error form tests the common factor restriction `theta = -rho * beta`, and needs a static rho
-            and a theta for every regressor that differs between units. A form that fixed values impose or
-            rule out has no row.
+            A frame with a row for each simpler form, which gives the statistic, its degrees of freedom and
+            its p-value. A form that the fixed parameters impose or rule out has no row.
 
         Examples:
             >>> panel, weights = sj.examples.us_income()
@@ -162,17 +174,72 @@ class SpatialFit(ScoreFit, PanelFit):
         return self.weights(self.panel.times[row : row + 1]).to_numpy()
 
     def weights(self, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
-        """The normalised W at one date, or stacked for several."""
+        """Give the normalised weight matrix W of each date.
+
+        Args:
+            dates: One date, a list or a slice, as in `.loc`. The default is all dates.
+            **bands: `level` asks for `Bands` with that coverage, from `draws` (1000) draws of the parameters
+                with the given `seed` (0).
+
+        Returns:
+            A frame (N, N) for one date, or such frames stacked under an index of date and unit. With a
+            `level`, `Bands` of these.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> round(float(fit.weights(2000).loc["Texas"].sum()), 2)
+            1.0
+        """
         return self._derive(quantities.weights, dates, [self.panel.units] * 2, **bands)
 
     def response(self, unit: Any, dates: Any = None, **bands: Unpack[BandOptions]) -> Any:
-        """The change in every y when the error of `unit` rises by one: a column of `inv(I - rho W)`."""
+        """Compute the change in every unit's y when the error of one unit rises by one.
+
+        This is that unit's column of `inv(I - rho W)`. With `error_weights`, the shock first passes through
+        `inv(I - lam M)`.
+
+        Args:
+            unit: The label of the unit that receives the shock.
+            dates: One date, a list or a slice, as in `.loc`. The default is all dates.
+            **bands: `level` asks for `Bands` with that coverage, from `draws` (1000) draws of the parameters
+                with the given `seed` (0).
+
+        Returns:
+            A frame of dates by units, or a series by unit for one date. With a `level`, `Bands` of these.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> round(float(fit.response("Texas", 2000)["Texas"]), 2)
+            1.21
+        """
         return self._derive(quantities.response, dates, [self.panel.units], self._shock(unit), **bands)
 
     def neighbourhood_effects(
         self, unit: Any, orders: int = 4, dates: Any = None, **bands: Unpack[BandOptions]
     ) -> Any:
-        """The part of `response` that is passed on k times: a column of `(rho W)^k`."""
+        """Split the `response` to a shock by the number of times that it is passed on.
+
+        The effect of order k is the shocked unit's column of `(rho W)^k`.
+
+        Args:
+            unit: The label of the unit that receives the shock.
+            orders: The highest order k.
+            dates: One date, a list or a slice, as in `.loc`. The default is all dates.
+            **bands: `level` asks for `Bands` with that coverage, from `draws` (1000) draws of the parameters
+                with the given `seed` (0).
+
+        Returns:
+            A frame of orders by units for one date, or such frames stacked under an index of date and order.
+            With a `level`, `Bands` of these.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.neighbourhood_effects("Texas", orders=2, dates=2000).shape
+            (2, 48)
+        """
         steps = pd.RangeIndex(1, 1 + whole_number("orders", orders, 1), name="order")
         extra = (self._shock(unit), steps.to_numpy())
         return self._derive(quantities.neighbourhood, dates, [steps, self.panel.units], extra, **bands)

@@ -1,4 +1,4 @@
-"""The law of `SpatialScore`.
+"""The density of `SpatialScore`.
 
 The lag and Durbin forms put the regression inside the spatial filter, and the error forms outside it.
 """
@@ -35,7 +35,7 @@ class Eigenbasis(NamedTuple):
 
 
 class SpatialArrays(NamedTuple):
-    """One-off work. For `wx` see `regressor_lags`, and for `factors` see `triangular_factors`.
+    """The precomputed arrays. For `wx` see `regressor_lags`, and for `factors` `triangular_factors`.
 
     A sparse W has an interpolant in place of spectra.
     """
@@ -80,10 +80,12 @@ def regressor_lags(form: str, columns: Sequence[int], lag: Callable[[Any], Any],
 
 
 class SpatialSystem(Autoregression):
-    """`reduced` rows hold three inner products in place of vectors, which serves if only rho moves.
+    """The density of a spatial autoregression with known weights.
 
     Attributes:
-        rho_range: The ends of rho's range, which for a moving rho are symmetric.
+        rho_range: The ends of rho's range, which for a dynamic rho are symmetric.
+        reduced: Whether a row has a few inner products in place of vectors. That suffices if only rho is
+            dynamic.
         masks: `varying`, in a form that can be hashed.
         equal_rows: Whether all rows of W have the same sum.
     """
@@ -286,7 +288,7 @@ class SpatialSystem(Autoregression):
         return self.density_of_squares(p, shared, row, determinant, quadratic, length)
 
     def spatial_information(self, name: str, p: Params, shared: dict[str, Array], row: Row) -> Scalar:
-        """Through `G = W inv(I - rho W)`: in the eigenbasis at O(N^2), or else by a solve."""
+        """The information of rho, from `G = W inv(I - rho W)`: in the eigenbasis, or by a solve."""
         inside, along = self.means(p, row).inside, self.time_direction(p, row)
         if not self._uses_basis():
             W = self.matrix(p, row)
