@@ -63,6 +63,9 @@ from spatialjax.results.bands import Bands
 from spatialjax.results.comparison import Comparison, compare
 from spatialjax.results.fit import Fit
 from spatialjax.results.forecast import Evaluation, Forecast
+from spatialjax.results.link_maps import plot_links
+from spatialjax.results.maps import plot_map
+from spatialjax.results.shading import shade
 from spatialjax.results.summary import Summary
 from spatialjax.results.wald import WaldTest
 from spatialjax.saved import load
@@ -175,9 +178,12 @@ __all__ = [
     "compare_with_var",
     "examples",
     "load",
+    "plot_links",
+    "plot_map",
     "read_distances",
     "read_panel",
     "read_weights",
     "replicate",
+    "shade",
     "specification_tests",
 ]

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from spatialjax.core.arrays import frozen
 from spatialjax.core.errors import InputError, listing
+from spatialjax.data import descriptions
 from spatialjax.data.frames import numbers
 from spatialjax.data.labels import as_index, is_positional
 from spatialjax.data.matching import contents, match_units
@@ -23,6 +24,10 @@ class Distances:
     Args:
         matrix: An array (N, N), a DataFrame or any other single matrix that `Weights` takes.
         units: Names for units that are only numbered, or a mapping that renames some or all labels.
+
+    Examples:
+        >>> sj.Distances([[0, 3, 4], [3, 0, 5], [4, 5, 0]], units=["a", "b", "c"])
+        Distances(3 units, from 3 to 5)
     """
 
     _label_columns: pd.DataFrame | None = None
@@ -49,15 +54,23 @@ class Distances:
 
     @classmethod
     def from_coordinates(cls, points: Any, *, lonlat: bool | None = None, units: Any = None) -> "Distances":
-        """Straight-line distances in the coordinates' unit, or great-circle distances in km.
+        """Compute straight-line distances in the unit of the coordinates, or great-circle distances in km.
 
         Args:
-            points: An array (N, D), a DataFrame, or a GeoDataFrame, whose centroids count. If a frame has
+            points: An array (N, D), a DataFrame, or a GeoDataFrame, whose centroids are used. If a frame has
                 columns named like lon and lat, or like x, y and perhaps z, only those are coordinates.
             lonlat: Whether the coordinates are longitude and latitude in degrees, in that order. By
                 default they are if a GeoDataFrame's CRS or a DataFrame's column names say so.
             units: The units' labels, or the column that holds them. The default is a frame's index, or
                 any column that turns out to hold the panel's labels.
+
+        Returns:
+            The `Distances` between the N points.
+
+        Examples:
+            >>> cities = pd.DataFrame({"lon": [-0.13, 2.35], "lat": [51.51, 48.86]}, ["London", "Paris"])
+            >>> round(sj.Distances.from_coordinates(cities).to_frame().loc["London", "Paris"])
+            343
         """
         from scipy.spatial.distance import pdist, squareform
 
@@ -71,7 +84,19 @@ class Distances:
 
     @classmethod
     def from_spearman(cls, series: Any) -> "Distances":
-        """`sqrt(2 (1 - r))`, with r the rank correlation between columns of a table of dates by units."""
+        """Measure distance as `sqrt(2 (1 - r))`, where r is the rank correlation of two units' series.
+
+        Args:
+            series: A DataFrame or array of dates by units, (T, N), without missing values.
+
+        Returns:
+            The `Distances` between the N units. They are at most 2, which means opposite ranks.
+
+        Examples:
+            >>> series = pd.DataFrame({"a": [1, 2, 3], "b": [9, 5, 4], "c": [1, 7, 2]})
+            >>> sj.Distances.from_spearman(series).to_frame().loc["a"].round(2).tolist()
+            [0.0, 2.0, 1.0]
+        """
         frame = pd.DataFrame(series)
         units = as_index(frame.columns, frame.shape[1], "units")
         values = numbers(frame, "the series")
@@ -100,7 +125,19 @@ class Distances:
         return digest(self.matrix), tuple(self.units), contents(self._label_columns)
 
     def aligned(self, units: pd.Index) -> "Distances":
-        """The same distances with rows and columns in the order of a panel's `units`."""
+        """Put the rows and columns in the order of a panel's units. Every model does this by itself.
+
+        Args:
+            units: The labels in the order wanted, such as `panel.units`. They must name all the units.
+
+        Returns:
+            The reordered `Distances`.
+
+        Examples:
+            >>> distances = sj.Distances([[0, 3, 4], [3, 0, 5], [4, 5, 0]], units=["a", "b", "c"])
+            >>> distances.aligned(pd.Index(["c", "a", "b"])).matrix[0]
+            array([0., 4., 5.])
+        """
         units = as_index(units, len(units), "units")
         order = match_units(units, self.units, "the distances", self._label_columns)
         labels = self.units[order] if is_positional(units) else units
@@ -109,12 +146,31 @@ class Distances:
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """`matrix` with its labels."""
+        """Return the distances with their labels.
+
+        Returns:
+            A DataFrame of units by units, (N, N).
+
+        Examples:
+            >>> distances = sj.Distances([[0, 3, 4], [3, 0, 5], [4, 5, 0]], units=["a", "b", "c"])
+            >>> distances.to_frame().loc["a"].to_dict()
+            {'a': 0.0, 'b': 3.0, 'c': 4.0}
+        """
         return pd.DataFrame(self.matrix.copy(), index=self.units, columns=self.units)
 
     def __repr__(self) -> str:
         apart = self.matrix[self.matrix > 0]
         return f"Distances({len(self.units)} units, from {apart.min():.4g} to {apart.max():.4g})"
+
+    def _repr_html_(self) -> str:
+        apart, most = self.matrix > 0, descriptions.CORNER
+        facts = {
+            "Units": f"{len(self.units):,}: {listing(self.units, 4)}",
+            "Between two units": descriptions.spread(self.matrix[apart]),
+            "To the nearest unit": descriptions.spread(self.matrix.min(axis=1, where=apart, initial=np.inf)),
+        }
+        corner = pd.DataFrame(self.matrix[:most, :most], self.units[:most], self.units[:most])
+        return descriptions.as_html("Distances", facts, corner, "The first rows and columns")
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Distances) and self._fingerprint == other._fingerprint

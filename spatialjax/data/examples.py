@@ -12,10 +12,20 @@ __all__ = ["us_income"]
 
 
 def us_income() -> tuple[Panel, Weights]:
-    """Growth of income per head in 48 US states, 1931 to 2009, and their row-normalised contiguity.
+    """Load the growth of income per head in 48 US states, 1931 to 2009, and the states' contiguity.
 
     Growth is 100 times the log change. The regressor "lagged" is the state's growth a year earlier.
     The data are libpysal's `us_income` example.
+
+    Returns:
+        A `Panel` of 79 years by 48 states, and the row-normalised `Weights`.
+
+    Examples:
+        >>> panel, weights = sj.examples.us_income()
+        >>> panel
+        Panel(79 dates from 1931 to 2009, 48 units, regressors ['lagged'])
+        >>> weights
+        Weights(48 units, row-normalised, constant)
     """
     import libpysal
 

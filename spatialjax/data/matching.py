@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from spatialjax.core.errors import InputError, MatchingWarning, listing, quote, warn
+from spatialjax.core.checks import choose
+from spatialjax.core.errors import InputError, MatchingWarning, listing, quote, suggestion, warn
 from spatialjax.data.labels import find_labels, is_numbered, is_positional, positions
 
 
@@ -162,6 +163,97 @@ def match_units(
     elif match.warning:
         warn(match.warning, MatchingWarning)
     return match.order
+
+
+class Unmatched(InputError):
+    """The units cannot be placed on a map. `hits` counts those that its most likely column holds."""
+
+    hits = 0
+
+
+def _unmatched(message: str, hits: int) -> Unmatched:
+    error = Unmatched(message)
+    error.hits = hits
+    return error
+
+
+def _label_sources(frame: pd.DataFrame, ids: Any) -> dict[str, pd.Series]:
+    """What could label the rows of a map, by its name in messages. Each is indexed by row number."""
+    if isinstance(ids, str):
+        sources = {f"the column {quote(ids)}": frame[choose("column of the map:", ids, frame.columns)]}
+    elif ids is not None:
+        if not np.iterable(ids) or isinstance(ids, dict | set) or len(ids := list(ids)) != len(frame):
+            raise InputError(f"ids must name a column of the map, or label each of its {len(frame)} rows.")
+        sources = {"`ids`": pd.Series(ids)}
+    else:
+        # An unnamed index of whole numbers is what is left of row numbers.
+        numbered = frame.index.name is None and pd.api.types.is_integer_dtype(frame.index)
+        sources = {} if numbered else {"the index": pd.Series(frame.index.to_flat_index())}
+        for name, column in frame.items():
+            kind = pd.api.types.infer_dtype(column.dropna().to_numpy())
+            if kind in ("string", "integer") or (kind == "floating" and not (column.dropna() % 1).any()):
+                sources[f"the column {quote(name)}"] = column
+    return {name: source.reset_index(drop=True).dropna() for name, source in sources.items()}
+
+
+def match_to_map(wanted: pd.Index, frame: pd.DataFrame, ids: Any = None) -> Match:
+    """The row of a map for each unit. Unlike a matrix, the map may have further rows.
+
+    The labels are those that `ids` gives, or else the index or the column that holds all the units.
+    """
+    sources = _label_sources(frame, ids)
+    distinct = {name: source.drop_duplicates() for name, source in sources.items()}
+    places = {name: _find_codes(wanted, pd.Index(labels.tolist())) for name, labels in distinct.items()}
+    rows = {name: distinct[name].index.to_numpy()[at] for name, at in places.items() if (at >= 0).all()}
+    repeated = {
+        name: wanted[sources[name].duplicated(keep=False).loc[at].to_numpy()] for name, at in rows.items()
+    }
+    remedy = "Name the map's column of labels by `ids=`."
+    if complete := [name for name in rows if repeated[name].empty]:
+        best = complete[0]
+        if rivals := [name for name in complete if (rows[name] != rows[best]).any()]:
+            message = f"Both {best} and {rivals[0]} of the map hold the units' labels, in different rows."
+            raise _unmatched(f"{message} {remedy}", len(wanted))
+        # Row numbers and ranks, even with a few rows dropped, would hold any small whole numbers.
+        codes = pd.to_numeric(distinct[best].astype(str), errors="coerce")
+        counts = codes.notna().all() and codes.min() <= 1 and codes.max() <= 1.05 * len(codes)
+        warning = f"The units were matched to the map by {best}, which may only number its rows. {remedy}"
+        return Match(rows[best], f"by {best}", warning if counts and ids is None else "")
+    if ids is None and (order := _by_row_number(wanted, frame.index)) is not None:
+        warning = (
+            "The units are only numbered, so they are matched to the map by its row numbers. If the orders "
+            "differ, the map is wrong. Label the units, or pass `ids=` with the number of each row's unit."
+        )
+        return Match(order, "by position", warning)
+    if rows:
+        name = next(iter(rows))
+        message = (
+            f"In {name} of the map, several rows have the labels {listing(repeated[name])}. Drop the wrong "
+            "ones, or join the parts of each unit with map.dissolve."
+        )
+        raise _unmatched(message, len(wanted))
+    best = max(places, key=lambda name: np.sum(places[name] >= 0), default="")
+    if not best or (places[best] < 0).all():
+        searched = " or in ".join(sources) if ids is not None else f"its index or in {listing(frame.columns)}"
+        message = f"The map has none of the units {listing(wanted, 3)} in {searched}."
+        raise _unmatched(f"{message} Give the map a column with these labels.", 0)
+    absent, free = (
+        wanted[places[best] < 0],
+        np.delete(distinct[best].to_numpy(), places[best][places[best] >= 0]),
+    )
+    hint = suggestion(absent[0], free)
+    message = f"The map lacks the units {listing(absent)}, though {best} holds the others.{hint}"
+    raise _unmatched(f"{message} Rename them, or drop them from the result.", len(wanted) - len(absent))
+
+
+def _by_row_number(wanted: pd.Index, index: pd.Index) -> Int[np.ndarray, " N"] | None:
+    """The rows of units that have the map's row numbers as their labels, or no labels at all."""
+    if len(wanted) != len(index):
+        return None
+    numbers = pd.api.types.is_integer_dtype(index) and index.is_unique
+    if numbers and (order := find_labels(wanted, index)).min() >= 0:
+        return order
+    return np.arange(len(index)) if is_positional(wanted) else None
 
 
 def contents(columns: pd.DataFrame | None) -> tuple[tuple[str, ...], ...]:

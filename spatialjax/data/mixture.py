@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from spatialjax.core.errors import InputError, IslandWarning, listing, quote
+from spatialjax.data import descriptions
 from spatialjax.data.labels import is_positional
 from spatialjax.data.matrices import SparseFrame
 from spatialjax.data.weights import NORMALIZATIONS, Weights
@@ -67,12 +68,16 @@ class Mixture:
 
     @property
     def matrices(self) -> Float[np.ndarray, "K N N"]:
-        """The normalised matrices."""
+        """The K normalised matrices, (K, N, N)."""
         return np.stack([one.matrix for one in self._parts.values()])
 
     @cached_property
     def radius(self) -> float:
-        """A bound on the spectral radius of W for all shares: the largest norm, of the norm that is least."""
+        """An upper bound on the spectral radius of W, whatever the shares are.
+
+        It is the largest norm among the matrices, in whichever of the 1-, 2- and infinity norms makes
+        that smallest.
+        """
         bound = min(max(np.linalg.norm(matrix, kind) for matrix in self.matrices) for kind in (np.inf, 1, 2))
         return 1.0 if abs(bound - 1) < 1e-11 else float(bound)
 
@@ -87,18 +92,47 @@ class Mixture:
             return Weights(mean, "none")
 
     def aligned(self, units: pd.Index) -> "Mixture":
-        """The same mixture with rows and columns in the order of a panel's `units`."""
+        """Put the rows and columns in the order of a panel's units. Every model does this by itself.
+
+        Args:
+            units: The labels in the order wanted, such as `panel.units`. They must name all the units.
+
+        Returns:
+            The reordered `Mixture`.
+
+        Examples:
+            >>> _, border = sj.examples.us_income()
+            >>> mixture = sj.Mixture({"border": border, "next": border.higher_order(2)})
+            >>> mixture.aligned(border.units[::-1]).units[0]
+            'Wyoming'
+        """
         other = copy.copy(self)
         other._parts = {name: one.aligned(units) for name, one in self._parts.items()}
         return other
 
     def describe(self) -> str:
-        """One line for a summary."""
+        """Describe the mixture in one line, as the summary of a fit does.
+
+        Returns:
+            A string with the names of the matrices and their normalisation.
+
+        Examples:
+            >>> _, border = sj.examples.us_income()
+            >>> mixture = sj.Mixture({"border": border, "next": border.higher_order(2)})
+            >>> mixture.describe()
+            "a mixture of 'border', 'next', each row-normalised"
+        """
         normalize = next(iter(self._parts.values())).normalize
         return f"a mixture of {listing(self.names, 4)}, each {NORMALIZATIONS[normalize]}"
 
     def __repr__(self) -> str:
         return f"Mixture({len(self.units)} units, {self.describe()})"
+
+    def _repr_html_(self) -> str:
+        facts = {"Units": f"{len(self.units):,}: {listing(self.units, 4)}"}
+        for name, one in self._parts.items():
+            facts[f"Matrix {quote(name)}"] = f"{one.to_sparse().count_nonzero():,} links, {one.describe()}"
+        return descriptions.as_html("Mixture", facts)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Mixture) and [*self._parts.items()] == [*other._parts.items()]

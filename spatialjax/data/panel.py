@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -13,24 +13,35 @@ from jaxtyping import Float
 from spatialjax.core.arrays import AnyArray, as_float, frozen, is_traced
 from spatialjax.core.checks import choose, flag, whole_number
 from spatialjax.core.errors import InputError, ReadWarning, listing, quote, warn
+from spatialjax.data import descriptions, plots
 from spatialjax.data.calendars import in_calendar
 from spatialjax.data.dates import chronological, describe_holes, doubt_order, mixed_frequencies
 from spatialjax.data.frames import Parts, formula_parts, long_parts, wide_parts
-from spatialjax.data.labels import Axes, as_index, is_positional
+from spatialjax.data.labels import Axes, as_index, is_positional, subset
 from spatialjax.data.screening import interleaved, missing_code, not_units
 from spatialjax.data.transforms import Transforms
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 class Panel(Transforms, eqx.Module):
-    """N units observed at T dates.
+    """The data of a model: N units observed at T dates, with their labels and any regressors.
 
-    Build one with `from_arrays`, `from_wide`, `from_long` or `from_formula`.
-
-    A panel is a pytree. `panel[:100]` selects dates by position, and `panel[mask]` by a mask.
+    Build one with `from_wide`, `from_long`, `from_formula`, `from_arrays` or `sj.read_panel`. A panel
+    never changes, so its methods return new ones. `panel[:100]` selects dates by position, and
+    `panel[mask]` by a mask. It is a JAX pytree.
 
     Attributes:
-        y: The observations, (T, N). NaN is a missing one, which a model refuses unless it can handle it.
+        y: The observations, (T, N). NaN marks a missing one, which a model refuses unless it can handle it.
         X: The regressors, (T, N, K), with K = 0 if there are none. A unit whose y has gaps may lack some.
+
+    Examples:
+        >>> panel, _ = sj.examples.us_income()
+        >>> panel.y.shape, panel.X.shape
+        ((79, 48), (79, 48, 1))
+        >>> panel[:10]
+        Panel(10 dates from 1931 to 1940, 48 units, regressors ['lagged'])
     """
 
     y: Float[AnyArray, "T N"]
@@ -47,9 +58,22 @@ class Panel(Transforms, eqx.Module):
         times: Iterable[Any] | None = None,
         names: Iterable[str] | None = None,
     ) -> "Panel":
-        """A panel from y (T, N) and X (T, N, K), which may be traced. X holds no constant.
+        """Build a panel from arrays. They may be traced, so this also works under `jax.jit`.
 
-        `units`, `times` and `names` label the columns, the rows and the regressors.
+        Args:
+            y: The observations, (T, N), with the oldest date first.
+            X: The regressors, (T, N, K). Leave out the constant, since models have an `intercept` option.
+            units: The N labels of the units. By default they are numbered from zero.
+            times: The T dates. By default they are numbered from zero.
+            names: The K names of the regressors. The default is x1, x2 and so on.
+
+        Returns:
+            The panel.
+
+        Examples:
+            >>> y, X = np.random.default_rng(0).normal(size=(2, 5, 3))
+            >>> sj.Panel.from_arrays(y, X[..., None], times=range(2001, 2006), names=["rate"])
+            Panel(5 dates from 2001 to 2005, 3 units, regressors ['rate'])
         """
         return _screened(cls._from_parts(Parts(y, X, units, times, names)))
 
@@ -205,15 +229,88 @@ class Panel(Transforms, eqx.Module):
         return self.axes.names
 
     def regressors(self) -> dict[str, Float[np.ndarray, "T N"]]:
-        """Each regressor by name."""
+        """Return the regressors by name.
+
+        Returns:
+            A dict with an array (T, N) for each regressor.
+
+        Examples:
+            >>> panel, _ = sj.examples.us_income()
+            >>> panel.regressors()["lagged"].shape
+            (79, 48)
+        """
         return dict(zip(self.names, np.moveaxis(np.asarray(self.X), 2, 0), strict=True))
 
     def to_frame(self, regressor: str | None = None) -> pd.DataFrame:
-        """y, or the regressor that is named, as dates by units."""
+        """Return y or one regressor with its labels.
+
+        Args:
+            regressor: The name of a regressor. The default gives y.
+
+        Returns:
+            A DataFrame of dates by units, (T, N), which is a copy.
+
+        Examples:
+            >>> panel, _ = sj.examples.us_income()
+            >>> bool(panel.to_frame("lagged").loc[2001, "Ohio"] == panel.to_frame().loc[2000, "Ohio"])
+            True
+        """
         values = (
             self.y if regressor is None else self.regressors()[choose("regressor", regressor, self.names)]
         )
         return pd.DataFrame(np.array(values), index=self.times, columns=self.units)
+
+    def describe(self, of: Iterable[str] | str = "y") -> pd.DataFrame:
+        """Summary statistics for each unit, as in the data section of a paper.
+
+        Missing values are left out. The standard deviation divides by n - 1. With z the series less its
+        mean, over the standard deviation that divides by n:
+
+            skewness        = sum(z[t] ** 3) / n
+            kurtosis        = sum(z[t] ** 4) / n, which is 3 for a normal distribution
+            autocorrelation = sum(z[t] * z[t-1]) / n
+
+        Args:
+            of: "y", the name of a regressor, or a list of these, such as `["y", *panel.names]`.
+
+        Returns:
+            A DataFrame by unit, or by (variable, unit) for a list. Its columns are observations, mean, sd,
+            min, max, skewness, kurtosis and autocorrelation. The last three are NaN for a constant series.
+
+        Examples:
+            >>> panel, _ = sj.examples.us_income()
+            >>> panel.describe().loc["Ohio", ["observations", "mean", "sd"]].round(2).tolist()
+            [79.0, 5.03, 7.5]
+        """
+        _, series = single_panel(self)._series()
+        keys = self._keys(of)
+        if not keys:
+            raise InputError('Name at least one variable to describe, such as "y".')
+        tables = {key or "y": descriptions.statistics(series[key], self.units) for key in keys}
+        if isinstance(of, str):
+            return tables[of]
+        return pd.concat(tables, names=["variable", self.units.name or "unit"])
+
+    def plot(self, units: Any = None, *, of: str = "y") -> "Figure":
+        """Plot the data over time.
+
+        Up to 64 units get one small axes each. For more, the figure shows the quantiles across units at
+        each date, above a heat map of all units sorted by their means.
+
+        Args:
+            units: The label of a unit, or a list of them. The default is all.
+            of: "y" or the name of a regressor.
+
+        Returns:
+            The matplotlib figure.
+
+        Examples:
+            >>> panel, _ = sj.examples.us_income()
+            >>> [ax.get_title() for ax in panel.plot(["Ohio", "Texas"]).axes]
+            ['Ohio', 'Texas']
+        """
+        frame = single_panel(self).to_frame(self._keys([of])[0])
+        return plots.plot_data(frame.iloc[:, subset(units, self.units, "the panel")], of)
 
     @property
     def own_lags(self) -> dict[str, int]:
@@ -249,6 +346,22 @@ class Panel(Transforms, eqx.Module):
             f"Panel({len(self.times)} dates from {quote(self.times[0])} to {quote(self.times[-1])}, "
             f"{len(self.units)} units, regressors {list(self.names)})"
         )
+
+    def _repr_html_(self) -> str | None:
+        # JAX also builds panels of batches, tracers and shapes, which print as plain text.
+        if is_traced(self) or not hasattr(self.y, "__array__") or np.ndim(self.y) != 2:
+            return None
+        y, most = np.asarray(self.y), descriptions.CORNER
+        seen = y[~np.isnan(y)]
+        facts = {
+            "Dates": f"{len(self.times):,}, from {quote(self.times[0])} to {quote(self.times[-1])}",
+            "Units": f"{len(self.units):,}: {listing(self.units, 4)}",
+            "Regressors": listing(self.names) or "none",
+            "y": descriptions.spread(seen),
+            "Missing values": f"{y.size - seen.size:,} of {y.size:,}",
+        }
+        corner = pd.DataFrame(y[:most, :most], self.times[:most], self.units[:most])
+        return descriptions.as_html("Panel", facts, corner, "y for the first dates and units")
 
 
 def blank_panel(periods: int, units: Any, times: Any = None, X: Any = None, names: Any = None) -> Panel:

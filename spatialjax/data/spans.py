@@ -13,7 +13,7 @@ from spatialjax.data.calendars import Calendar
 from spatialjax.data.dates import instants
 
 
-def _limit(times: pd.Index, line: pd.Index, date: Any, last: bool, dayfirst: bool | None) -> Any:
+def limit(times: pd.Index, line: pd.Index, date: Any, last: bool, dayfirst: bool | None) -> Any:
     """The first or last moment of `date`, so that the end "2003" takes in all of that year."""
     given = date
     if isinstance(date, str | int | np.integer) and not pd.api.types.is_numeric_dtype(line):
@@ -50,9 +50,9 @@ def within(times: pd.Index, start: Any, end: Any, dayfirst: bool | None = None) 
     if (line := instants(times)) is None:
         raise InputError(f"Dates like {quote(times[0])} have no order, so select them by position.")
     if start is not None:
-        chosen &= np.asarray(line >= _limit(times, line, start, False, dayfirst))
+        chosen &= np.asarray(line >= limit(times, line, start, False, dayfirst))
     if end is not None:
-        chosen &= np.asarray(line <= _limit(times, line, end, True, dayfirst))
+        chosen &= np.asarray(line <= limit(times, line, end, True, dayfirst))
     if not chosen.any():
         raise InputError(
             f"No date lies in that span. The dates run from {quote(times[line.argmin()])} to "

@@ -78,15 +78,55 @@ class Transforms:
         return self._from(series, slice(lag, None))
 
     def differences(self, of: Names = "y", lag: int = 1) -> Self:
-        """Changes over `lag` rows, dated by the later one. The first `lag` dates go."""
+        """Replace series by their changes, `y[t] - y[t - lag]`.
+
+        Args:
+            of: "y", the name of a regressor, or a list of these.
+            lag: The number of dates over which the change is taken.
+
+        Returns:
+            A new panel without the first `lag` dates.
+
+        Examples:
+            >>> prices = sj.Panel.from_wide(pd.Series([100.0, 110.0, 99.0], [2001, 2002, 2003], name="a"))
+            >>> prices.differences().to_frame()["a"].to_dict()
+            {2002: 10.0, 2003: -11.0}
+        """
         return self._changed(of, lag, 1.0, False)
 
     def log_differences(self, of: Names = "y", lag: int = 1, scale: float = 100.0) -> Self:
-        """Changes in the logarithm, in percent by default."""
+        """Replace series by their growth rates, `scale * (log y[t] - log y[t - lag])`.
+
+        Args:
+            of: "y", the name of a regressor, or a list of these. Their values must be positive.
+            lag: The number of dates over which the change is taken.
+            scale: The factor on the changes. The default gives percent.
+
+        Returns:
+            A new panel without the first `lag` dates.
+
+        Examples:
+            >>> prices = sj.Panel.from_wide(pd.Series([100.0, 110.0, 99.0], [2001, 2002, 2003], name="a"))
+            >>> prices.log_differences().to_frame()["a"].round(2).to_dict()
+            {2002: 9.53, 2003: -10.54}
+        """
         return self._changed(of, lag, scale, True)
 
     def lagged(self, of: Names, lag: int = 1) -> Self:
-        """Replace regressors by their values `lag` rows earlier, under names such as `rate_lag1`."""
+        """Replace regressors by their earlier values. To keep the current ones too, use `with_lags`.
+
+        Args:
+            of: The name of a regressor, or a list of them.
+            lag: The number of dates to go back.
+
+        Returns:
+            A new panel without the first `lag` dates, in which `rate` has become `rate_lag1`, say.
+
+        Examples:
+            >>> panel = sj.Panel.from_arrays(np.eye(3), np.ones((3, 3, 1)), names=["rate"])
+            >>> panel.lagged("rate").names
+            ('rate_lag1',)
+        """
         (_, series), keys, lag = self._series(), self._keys(of), whole_number("lag", lag, 1)
         if None in keys:
             raise InputError("`lagged` replaces regressors. To add lags of y, use `with_lags`.")
@@ -98,7 +138,20 @@ class Transforms:
         return self._from(_distinct(pairs), slice(lag, None))
 
     def with_lags(self, lags: Iterable[int] | int = 1, of: Names = "y") -> Self:
-        """Add lags as regressors, named like `y_lag1`. A number means all lags up to it."""
+        """Add lags of y or of regressors as further regressors. Do this after any step that changes y.
+
+        Args:
+            lags: A number, which means all lags up to it, or a list such as `[1, 4]`.
+            of: "y", the name of a regressor, or a list of these.
+
+        Returns:
+            A new panel with regressors named like `y_lag1`. It loses as many first dates as the longest lag.
+
+        Examples:
+            >>> prices = sj.Panel.from_wide(pd.Series([100.0, 110.0, 99.0], [2001, 2002, 2003], name="a"))
+            >>> prices.with_lags(1)
+            Panel(2 dates from 2002 to 2003, 1 units, regressors ['y_lag1'])
+        """
         panel, series = self._series()
         most = len(panel.times) - 1
         chosen = [
@@ -116,7 +169,20 @@ class Transforms:
         return self._from(_distinct([*series.items(), *added]), slice(max(chosen, default=0), None))
 
     def with_regressors(self, x: Mapping[str, Any]) -> Self:
-        """Add regressors as `from_wide` takes them. A panel stands for its y."""
+        """Add regressors, which are matched to the panel's dates and units by label.
+
+        Args:
+            x: The regressors by name. Each is a frame of dates by units, a series by date, a series by
+                unit, or a panel, whose y is taken.
+
+        Returns:
+            A new panel with these regressors after its own.
+
+        Examples:
+            >>> panel, _ = sj.examples.us_income()
+            >>> panel.with_regressors({"trend": pd.Series(range(79), index=panel.times)}).names
+            ('lagged', 'trend')
+        """
         panel, series = self._series()
         if not isinstance(x, Mapping):
             raise InputError('with_regressors takes a dict, such as {"rate": frame}.')
@@ -132,7 +198,19 @@ class Transforms:
         return self._from(_distinct([*series.items(), *added]))
 
     def standardized(self, of: Names = "y") -> Self:
-        """Each unit's series less its mean, over its sample standard deviation."""
+        """Give each unit's series a mean of zero and a sample standard deviation of one.
+
+        Args:
+            of: "y", the name of a regressor, or a list of these.
+
+        Returns:
+            A new panel with the same dates.
+
+        Examples:
+            >>> panel, _ = sj.examples.us_income()
+            >>> panel.standardized().to_frame().std().round(2).unique().tolist()
+            [1.0]
+        """
         panel, series = self._series()
         for key in self._to_change(of):
             frame = pd.DataFrame(series[key])
@@ -145,7 +223,15 @@ class Transforms:
         return self._from(series)
 
     def common_dates(self) -> Self:
-        """Only the dates at which every unit is observed. For prices, do this before taking differences."""
+        """Keep the dates at which y is observed for every unit. For prices, do this before differencing.
+
+        Returns:
+            A new panel without missing values of y.
+
+        Examples:
+            >>> sj.Panel.from_arrays([[1.0, 2.0], [np.nan, 2.5], [1.5, 3.0]]).common_dates().times.tolist()
+            [0, 2]
+        """
         panel, series = self._series()
         if remark := interleaved(panel.times, series[None]):
             raise InputError(remark)
@@ -201,12 +287,37 @@ class Transforms:
         return panel._labelled(panel.y, panel.X, units, panel.times, panel.names)
 
     def between(self, start: Any = None, end: Any = None) -> Self:
-        """The dates from `start` to `end`, both included."""
+        """Keep the dates from `start` to `end`, both included.
+
+        Args:
+            start: The first date. By default it is the panel's first.
+            end: The last date. On monthly or daily data, "2003" includes all of that year.
+
+        Returns:
+            A new panel with those dates.
+
+        Examples:
+            >>> panel, _ = sj.examples.us_income()
+            >>> panel.between(1950, 1999)
+            Panel(50 dates from 1950 to 1999, 48 units, regressors ['lagged'])
+        """
         panel, series = self._series()
         return self._from(series, within(panel.times, start, end))
 
     def select(self, units: Iterable[Any]) -> Self:
-        """Only these units, in this order."""
+        """Keep some of the units.
+
+        Args:
+            units: Their labels, in the order that the new panel is to have.
+
+        Returns:
+            A new panel with those units.
+
+        Examples:
+            >>> panel, _ = sj.examples.us_income()
+            >>> panel.select(["Texas", "Ohio"]).units.tolist()
+            ['Texas', 'Ohio']
+        """
         panel, series = self._series()
         return self._from(series, units=subset(units, panel.units, "the panel"))
 
@@ -219,7 +330,22 @@ def _distinct(pairs: list[tuple[Any, np.ndarray]]) -> dict[str | None, np.ndarra
 
 
 def common_dates(*panels: Any) -> tuple[Any, ...]:
-    """The panels on the dates that all of them have. A period matches the timestamp of its first moment."""
+    """Cut several panels down to the dates that all of them have.
+
+    A period, such as a month, matches the timestamp of its first moment.
+
+    Args:
+        *panels: The panels.
+
+    Returns:
+        A tuple of the shorter panels, in the same order.
+
+    Examples:
+        >>> panel, _ = sj.examples.us_income()
+        >>> early, late = sj.common_dates(panel.between(end=1972), panel.between(start=1970))
+        >>> early.times.tolist()
+        [1970, 1971, 1972]
+    """
     if not panels or not all(isinstance(panel, Transforms) for panel in panels):
         raise InputError("common_dates takes panels, as in common_dates(prices, rates).")
     if len(kinds := {panel.times.freqstr for panel in panels if isinstance(panel.times, pd.PeriodIndex)}) > 1:

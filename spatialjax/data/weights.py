@@ -14,7 +14,7 @@ from spatialjax.core.arrays import frozen, numbers
 from spatialjax.core.checks import choose, flag, whole_number
 from spatialjax.core.errors import InputError, IslandWarning, listing, quote, warn
 from spatialjax.core.sparse import SparseMatrix
-from spatialjax.data import neighbours
+from spatialjax.data import descriptions, neighbours
 from spatialjax.data.dates import timeline
 from spatialjax.data.distances import Distances
 from spatialjax.data.labels import as_index, is_positional, positions
@@ -51,6 +51,11 @@ class Weights:
     Attributes:
         matrices: The distinct normalised matrices as a dense array, (M, N, N).
         units: The labels of their rows and columns.
+
+    Examples:
+        >>> weights = sj.Weights([[0, 1, 3], [1, 0, 0], [1, 1, 0]], units=["a", "b", "c"])
+        >>> weights.to_frame().loc["a"].to_dict()
+        {'a': 0.0, 'b': 0.25, 'c': 0.75}
     """
 
     def __init__(
@@ -92,24 +97,67 @@ class Weights:
 
     @classmethod
     def knn(cls, points: Any, k: int, normalize: str = "row", **options: Any) -> "Weights":
-        """Link each unit to its `k` nearest. For `points` and options see `Distances.from_coordinates`."""
+        """Link each unit to its `k` nearest neighbours, with equal weights.
+
+        Args:
+            points: Coordinates as an array (N, D) or a DataFrame, or a GeoDataFrame, whose centroids are
+                used.
+            k: The number of neighbours.
+            normalize: As in `Weights`.
+            **options: `lonlat` and `units`, as in `Distances.from_coordinates`.
+
+        Returns:
+            The weights. They need not be symmetric, since being nearest is not mutual.
+
+        Examples:
+            >>> sj.Weights.knn([[0, 0], [1, 0], [3, 0]], k=1).matrix.tolist()
+            [[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 1.0, 0.0]]
+        """
         return cls(neighbours.nearest(points, k, **options), normalize)
 
     @classmethod
     def distance_band(
         cls, points: Any, threshold: float, normalize: str = "row", **options: Any
     ) -> "Weights":
-        """Link units at most `threshold` apart: in km for longitude and latitude. See `knn` for the rest."""
+        """Link all units that are at most `threshold` apart, with equal weights.
+
+        Args:
+            points: Coordinates as an array (N, D) or a DataFrame, or a GeoDataFrame, whose centroids are
+                used.
+            threshold: The distance, in the unit of the coordinates, or in km for longitude and latitude.
+            normalize: As in `Weights`.
+            **options: `lonlat` and `units`, as in `Distances.from_coordinates`.
+
+        Returns:
+            The weights.
+
+        Examples:
+            >>> sj.Weights.distance_band([[0, 0], [1, 0], [3, 0]], threshold=2.5).matrix.tolist()
+            [[0.0, 1.0, 0.0], [0.5, 0.0, 0.5], [0.0, 1.0, 0.0]]
+        """
         return cls(neighbours.within(points, threshold, **options), normalize)
 
     @classmethod
     def contiguity(
         cls, shapes: Any, rule: str = "queen", normalize: str = "row", *, units: Any = None
     ) -> "Weights":
-        """Link polygons that share a point ("queen") or an edge ("rook").
+        """Link the regions of a map that touch, with equal weights.
 
-        `shapes` is a GeoDataFrame. Its labels are the column that `units` names, or else its index or any
-        column that turns out to hold the panel's labels.
+        Args:
+            shapes: A GeoDataFrame of polygons.
+            rule: "queen" links polygons that share a point, and "rook" only those that share an edge.
+            normalize: As in `Weights`.
+            units: The units' labels, or the column that holds them. The default is the frame's index, or
+                any column that turns out to hold the panel's labels.
+
+        Returns:
+            The weights.
+
+        Examples:
+            >>> import geopandas, shapely
+            >>> squares = [shapely.box(x, y, x + 1, y + 1) for x in (0, 1) for y in (0, 1)]
+            >>> sj.Weights.contiguity(geopandas.GeoDataFrame(geometry=squares), "rook").matrix[0]
+            array([0. , 0.5, 0.5, 0. ])
         """
         return cls(neighbours.touching(shapes, rule, units), normalize)
 
@@ -283,7 +331,19 @@ class Weights:
         return values, tuple(self.units), dates, self.normalize, contents(self._label_columns)
 
     def schedule(self, times: pd.Index) -> Int[np.ndarray, " T"]:
-        """For each date, the position in `matrices` of the one in force."""
+        """Find which matrix applies at each date.
+
+        Args:
+            times: The T dates, such as `panel.times`.
+
+        Returns:
+            An integer array (T,) of positions in `matrices`. It is all zeros for a constant W.
+
+        Examples:
+            >>> weights = sj.Weights({2000: [[0, 1], [1, 0]], 2002: [[0, 2], [1, 0]]}, normalize="none")
+            >>> weights.schedule(pd.Index([2000, 2001, 2002, 2003])).tolist()
+            [0, 0, 1, 1]
+        """
         if self._sequence is None:
             return np.zeros(len(times), dtype=int)
         if self._effective is not None:
@@ -296,7 +356,19 @@ class Weights:
         return self._sequence
 
     def aligned(self, units: pd.Index) -> "Weights":
-        """The same weights with rows and columns in the order of a panel's `units`."""
+        """Put the rows and columns in the order of a panel's units. Every model does this by itself.
+
+        Args:
+            units: The labels in the order wanted, such as `panel.units`. They must name all the units.
+
+        Returns:
+            The reordered `Weights`.
+
+        Examples:
+            >>> _, weights = sj.examples.us_income()
+            >>> weights.aligned(weights.units[::-1]).units[0]
+            'Wyoming'
+        """
         units = as_index(units, len(units), "units")
         order = match_units(units, self.units, "the weights", self._label_columns)
         if is_positional(pd.Index(order)) and (is_positional(units) or units.equals(self.units)):
@@ -327,15 +399,42 @@ class Weights:
         return other
 
     def to_frame(self) -> pd.DataFrame:
-        """`matrix` with its labels."""
+        """Return a constant W with its labels.
+
+        Returns:
+            A DataFrame of units by units, (N, N), after normalisation.
+
+        Examples:
+            >>> _, weights = sj.examples.us_income()
+            >>> float(weights.to_frame().loc["Florida", "Georgia"])
+            0.5
+        """
         return pd.DataFrame(self.matrix.copy(), index=self.units, columns=self.units)
 
     def to_sparse(self) -> Any:
-        """`matrix` as a SciPy sparse array in CSR format, in the order of `units`."""
+        """Return a constant W as a sparse matrix.
+
+        Returns:
+            A SciPy array in CSR format, (N, N), after normalisation and in the order of `units`.
+
+        Examples:
+            >>> _, weights = sj.examples.us_income()
+            >>> weights.to_sparse().nnz
+            214
+        """
         return (self._matrices if self.is_sparse else SparseMatrix.of(self.matrix)).scipy()
 
     def describe(self) -> str:
-        """One line for a summary."""
+        """Describe the weights in one line, as the summary of a fit does.
+
+        Returns:
+            A string with the normalisation, whether W changes, and how many units have no neighbours.
+
+        Examples:
+            >>> _, weights = sj.examples.us_income()
+            >>> weights.describe()
+            'row-normalised, constant'
+        """
         count = self._count
         parts = [NORMALIZATIONS[self.normalize], "constant" if count == 1 else f"{count} distinct matrices"]
         parts += ["sparse"] * self.is_sparse
@@ -343,6 +442,24 @@ class Weights:
 
     def __repr__(self) -> str:
         return f"Weights({len(self.units)} units, {self.describe()})"
+
+    def _repr_html_(self) -> str:
+        size, most = len(self.units), descriptions.CORNER
+        first = self.to_sparse() if self.is_sparse else self.matrices[0]
+        links = first != 0
+        counts, corner = links.sum(axis=1), first[:most, :most]
+        facts = {"Units": f"{size:,}: {listing(self.units, 4)}", "Matrix": self.describe()}
+        if self._effective is not None:
+            facts["In force from"] = listing(self._effective, 4)
+        of = " in the first matrix" * (self._count > 1)
+        facts[f"Links{of}"] = (
+            f"{counts.sum():,}, or {100 * counts.sum() / max(size**2 - size, 1):.3g}% of all"
+        )
+        facts[f"Neighbours{of}"] = descriptions.spread(counts)
+        if len(self.islands):
+            facts["Without neighbours"] = listing(self.islands, 4)
+        frame = pd.DataFrame(corner.toarray() if self.is_sparse else corner, *[self.units[:most]] * 2)
+        return descriptions.as_html("Weights", facts, frame, f"The first rows and columns{of}")
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Weights) and self._fingerprint == other._fingerprint

@@ -20,14 +20,23 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast(Saved):
-    """Means and intervals, indexed by target date, or by horizon if the dates cannot be continued.
+    """The means and intervals that `fit.forecast` returns.
+
+    They are indexed by target date, or by horizon if the panel's dates cannot be continued.
 
     Attributes:
-        origin: The last date that the forecast has seen.
-        y: The forecast of y.
-        paths: The forecast of each path. One step ahead, the state is known.
-        samples: The simulated y, for joint statements about units and dates.
-        history: y and the paths up to the origin.
+        origin: The last date whose data the forecast uses.
+        y: The forecast of y, as `Bands` of frames (horizon, N).
+        paths: `Bands` for each path, such as "rho". One step ahead, a score-driven state is known.
+        samples: The simulated y, (draws, horizon, N), for joint statements about units and dates.
+        history: y and the paths up to the origin, by name.
+
+    Examples:
+        >>> panel, weights = sj.examples.us_income()
+        >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+        >>> forecast = fit.forecast(3)
+        >>> int(forecast.origin), forecast.y.estimate.index.tolist()
+        (2009, [2010, 2011, 2012])
     """
 
     origin: Any
@@ -37,7 +46,21 @@ class Forecast(Saved):
     history: dict[str, Any]
 
     def table(self, name: str = "y") -> pd.DataFrame:
-        """The forecast of y or of a path, with origin, target and horizon on each row."""
+        """Return the forecast of y or of a path as a long table.
+
+        Args:
+            name: "y" or the name of a path.
+
+        Returns:
+            A DataFrame with a row for each value. Its columns are origin, horizon, target (if the dates are
+            known), the unit or entry of a vector, estimate, lower and upper.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.forecast(3).table().columns.tolist()
+            ['origin', 'horizon', 'target', 'unit', 'estimate', 'lower', 'upper']
+        """
         bands = self.y if choose("forecast", name, ["y", *self.paths]) == "y" else self.paths[name]
         frame, targets = bands.to_frame(), bands.estimate.index
         steps = np.arange(len(targets)).repeat(len(frame) // len(targets))
@@ -53,7 +76,21 @@ class Forecast(Saved):
         return pd.concat([pd.DataFrame(columns), frame.reset_index(drop=True)], axis=1)
 
     def plot(self, units: Any = None, history: int = 40) -> "Figure":
-        """Moving scalar paths, and y for `units` (by default three), after `history` past dates."""
+        """Plot the recent past and then the forecast with its intervals.
+
+        Args:
+            units: The unit or units whose y is shown. The default is the first three.
+            history: The number of past dates to show.
+
+        Returns:
+            A matplotlib figure with one axes for each scalar path that moves, and one for each unit.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> fit.forecast(3).plot("Ohio").axes[-1].get_ylabel()
+            'y: Ohio'
+        """
         known = self.y.estimate.columns
         chosen = known[:3] if units is None else plots.selection("unit", units, known)
         shown = {
@@ -73,14 +110,23 @@ class Forecast(Saved):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Saved):
-    """Out-of-sample forecasts at one horizon, with a row for each target date.
+    """Out-of-sample forecasts at one horizon and their scores, as `model.evaluate` returns them.
 
     Attributes:
-        scores: The origin, the end of the estimation sample, the log density that the forecast gave to
-            the outcome (NaN if no unit was observed), how many were, and whether the fit was certified.
-        means: The forecast means, or None for a law without a location at horizon 1.
-        outcomes: What happened.
+        horizon: The number of dates from each origin to its target.
+        scores: A DataFrame by target date. It gives the origin, the end of the estimation sample, the log
+            predictive density of the outcome (NaN if no unit was observed), the number of observed units,
+            and whether the fit converged.
+        means: The forecast means, (targets, N). At horizon 1 it is None for a distribution without a
+            location parameter.
+        outcomes: The observed y, (targets, N).
         fits: Each fit, by the last date of its sample.
+
+    Examples:
+        >>> panel, weights = sj.examples.us_income()
+        >>> evaluation = sj.SpatialScore(weights, errors="t").evaluate(panel, window=75)
+        >>> evaluation.means.shape, list(map(int, evaluation.fits))
+        ((4, 48), [2005])
     """
 
     horizon: int

@@ -1,6 +1,7 @@
 """Plots of paths on the user's dates. Matplotlib is imported on first use."""
 
-from collections.abc import Callable, Mapping
+import operator
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,18 @@ import pandas as pd
 from spatialjax.core.checks import choose
 from spatialjax.core.errors import InputError
 from spatialjax.core.files import atomic
-from spatialjax.data.dates import instants, timeline
+from spatialjax.data.dates import instants
+from spatialjax.data.plots import (
+    MOST_MULTIPLES,
+    axes_grid,
+    date_axis,
+    grid_columns,
+    house_style,
+    plain,
+    remember_dates,
+    tidy_multiples,
+)
+from spatialjax.data.plots import selection as selection
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,20 +34,10 @@ _SYMBOLS |= {"rho_smoothed": r"smoothed $\rho_t$", "rho_predicted": r"predicted 
 _SYMBOLS |= {"frobenius": r"$\|W_t\|_F$", "own_lag": "own lags", "ess": "effective particles"}
 _SYMBOLS |= {"mean_correlation": "mean correlation", "spectral_radius": "spectral radius"}
 FORMATS = ("png", "pdf", "svg")
+# These colours stay apart for most colour-blind readers.
+COLOURS = ("#4477aa", "#ee6677", "#228833", "#ccbb44", "#66ccee", "#aa3377", "#222255", "#ee7733", "#663333")
 _MOST_NAMED = 10
 _MOST_STACKED = 4
-
-
-def plain(label: Any) -> str:
-    """A label that matplotlib will neither read as mathematics nor hide from a legend."""
-    text = str(label).replace("$", r"\$")
-    return " " + text if text.startswith("_") else text
-
-
-def selection(what: str, chosen: Any, known: pd.Index) -> list[Any]:
-    """One label or several, as a checked list."""
-    several = pd.api.types.is_list_like(chosen) and not (isinstance(chosen, tuple) and chosen in known)
-    return [choose(what, one, known) for one in (chosen if several else [chosen])]
 
 
 def pair_positions(pairs: Any, units: pd.Index, most: int) -> list[tuple[int, int]]:
@@ -55,38 +57,6 @@ def pair_positions(pairs: Any, units: pd.Index, most: int) -> list[tuple[int, in
     ]
 
 
-def date_axis(ax: "Axes", times: pd.Index) -> Any:
-    """Set up the horizontal axis for `times`, and return their positions on it."""
-    from matplotlib import dates, ticker
-
-    line = timeline(times)
-    ax.set_xlabel(plain(times.name or "date"))
-    if line is None or isinstance(line, pd.TimedeltaIndex):
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
-        ax.xaxis.set_major_formatter(lambda at, _: plain(times[int(at)]) if 0 <= at < len(times) else "")
-        return np.arange(len(times))
-    if pd.api.types.is_numeric_dtype(line):
-        ax.xaxis.set_major_locator(
-            ticker.MaxNLocator("auto", integer=line.dtype.kind == "i", steps=[1, 2, 5, 10])
-        )
-        return line.to_numpy()
-    locator = dates.AutoDateLocator()
-    ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    return (line.to_timestamp() if isinstance(line, pd.PeriodIndex) else line.tz_localize(None)).to_numpy()
-
-
-def axes_grid(
-    count: int, columns: int, size: Callable[[int], tuple[float, float]], layout: str = "constrained"
-) -> tuple[Any, list["Axes"]]:
-    """A new figure of `count` axes. `size` gives its inches from the number of rows."""
-    from matplotlib import pyplot
-
-    rows = -(-count // columns)
-    figure = pyplot.figure(figsize=size(rows), layout=layout)
-    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
-
-
 def panels(count: int, ax: "Axes | None") -> tuple[Any, list["Axes"]]:
     """A new figure of axes that share their dates, or the user's one axes."""
     if ax is not None:
@@ -99,11 +69,10 @@ def panels(count: int, ax: "Axes | None") -> tuple[Any, list["Axes"]]:
 
 
 def finish(ax: "Axes", name: str) -> None:
-    """The vertical label and the house style."""
-    ax.set_ylabel(_SYMBOLS.get(name, plain(name)))
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.grid(axis="y", alpha=0.25)
-    ax.margins(x=0.01)
+    """Label the vertical axis, and apply the style that all plots share."""
+    path, colon, column = name.partition(": ") if isinstance(name, str) else (name, "", "")
+    ax.set_ylabel(_SYMBOLS.get(path, plain(path)) + colon + plain(column))
+    house_style(ax)
 
 
 def _draw(ax: "Axes", at: Any, path: Any, bands: Any) -> None:
@@ -111,7 +80,8 @@ def _draw(ax: "Axes", at: Any, path: Any, bands: Any) -> None:
     if path.ndim == 2 and path.shape[1] > _MOST_NAMED:
         lines = ax.plot(at, path.to_numpy(), color="0.6", linewidth=0.5, alpha=0.6)
         median = ax.plot(at, path.median(axis=1).to_numpy(), linewidth=1.6)
-        ax.legend([lines[0], median[0]], [f"each of {path.shape[1]}", "median"], frameon=False)
+        each = f"each of {path.shape[1]}" + ", without bands" * (bands is not None)
+        ax.legend([lines[0], median[0]], [each, "median"], frameon=False)
         return
     lines = ax.plot(at, path.to_numpy(), linewidth=1.3 if path.ndim == 1 and len(path) < 500 else 0.8)
     for k, line in enumerate(lines if bands else []):
@@ -134,15 +104,78 @@ def _close(figure: Any, axes: list["Axes"], title: str) -> "Figure":
     return figure
 
 
+def _parts(path: Any) -> tuple[Any, Any]:
+    """The values of a series, frame or `Bands`, and the bands if there are any."""
+    return (path, None) if isinstance(path, pd.Series | pd.DataFrame) else (path.estimate, path)
+
+
+def _width(path: Any) -> int:
+    values = _parts(path)[0]
+    return 1 if values.ndim == 1 else values.shape[1]
+
+
+def _column(path: Any, label: Any) -> Any:
+    return path[label] if isinstance(path, pd.DataFrame) else path.map(operator.itemgetter(label))
+
+
+def _bands_apart(paths: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    """The paths, with a few bands that would overlap split into one path each."""
+    apart = []
+    for name, path in paths.items():
+        values, bands = _parts(path)
+        if bands is not None and 1 < _width(path) <= _MOST_STACKED:
+            apart += [(f"{name}: {label}", _column(path, label)) for label in values.columns]
+        else:
+            apart.append((name, path))
+    return apart
+
+
 def plot_paths(paths: Mapping[str, Any], title: str, ax: "Axes | None") -> "Figure":
-    """One axes for each series, frame or `Bands`."""
-    figure, axes = panels(len(paths), ax)
-    for one, (name, path) in zip(axes, paths.items(), strict=True):
-        bands = None if isinstance(path, pd.Series | pd.DataFrame) else path
-        values = path if bands is None else bands.estimate
-        _draw(one, date_axis(one, values.index), values, bands)
+    """One axes for each series, frame or `Bands`.
+
+    In a new figure, bands never overlap, and frames of over four columns become small multiples if a page
+    holds them all. Otherwise the columns are overlaid, and over ten are drawn in grey with their median.
+    """
+    shown = list(paths.items()) if ax is not None else _bands_apart(paths)
+    wide = [_width(path) for _, path in shown if _width(path) > _MOST_STACKED]
+    if ax is None and 0 < sum(wide) <= MOST_MULTIPLES:
+        return _plot_multiples(shown, grid_columns(max(wide) if len(wide) == 1 else sum(wide)), title)
+    figure, axes = panels(len(shown), ax)
+    for one, (name, path) in zip(axes, shown, strict=True):
+        values, bands = _parts(path)
+        _draw(one, date_axis(one, values.index, narrow=len(shown) > 8), values, bands)
         finish(one, name)
     return _close(figure, axes, title)
+
+
+def _plot_multiples(paths: list[tuple[str, Any]], columns: int, title: str) -> "Figure":
+    """A block of small axes for each wide frame, and an axes of the full width for each other path."""
+    from matplotlib import pyplot
+
+    rows = [-(-_width(path) // columns) if _width(path) > _MOST_STACKED else 0 for _, path in paths]
+    each = 1.5 if sum(rows) <= 3 else 1.0
+    heights = [0.3 + each * count if count else 1.8 for count in rows]
+    figure = pyplot.figure(figsize=(8.5, 0.8 + sum(heights)), layout="constrained")
+    blocks = figure.subfigures(len(paths), squeeze=False, height_ratios=heights)[:, 0]
+    for block, count, (name, path) in zip(blocks, rows, paths, strict=True):
+        values, bands = _parts(path)
+        if not count:
+            ax = block.add_subplot()
+            _draw(ax, date_axis(ax, values.index), values, bands)
+            finish(ax, name)
+            ax.set_xlabel("")
+            continue
+        axes = [block.add_subplot(count, columns, k + 1) for k in range(values.shape[1])]
+        for ax, label in zip(axes, values.columns, strict=True):
+            _draw(ax, date_axis(ax, values.index, narrow=True), *_parts(_column(path, label)))
+            ax.lines[0].set_linewidth(0.9)
+        tidy_multiples(axes, values.columns, columns)
+        block.supylabel(_SYMBOLS.get(name, plain(name).replace("_", " ")), fontsize="medium")
+    levels = {f"{100 * bands.level:g}%" for _, path in paths if (bands := _parts(path)[1]) is not None}
+    note = f", with {' and '.join(sorted(levels))} bands" * bool(levels)
+    figure.suptitle(title + note if title else note.removeprefix(", with "))
+    figure.supxlabel(plain(values.index.name or "date"), fontsize="medium")
+    return figure
 
 
 def plot_forecasts(series: Mapping[str, tuple[pd.Series, Any]], history: int, title: str) -> "Figure":
@@ -156,7 +189,11 @@ def plot_forecasts(series: Mapping[str, tuple[pd.Series, Any]], history: int, ti
             label = "dates after the origin"
         else:
             label = past.index.name
-        at = date_axis(ax, before.append(after).rename(label))
+        at = date_axis(ax, before.append(after).rename(label), narrow=len(series) > 8)
+        # `shade` needs the dates themselves, and not their first moments or their distances from the origin.
+        dated = label != "dates after the origin" and past.index.dtype == targets.dtype
+        known = past.index.append(targets) if dated else past.index
+        remember_dates(ax, known, at[: len(known)])
         # Starting from the last known value gives even a one-step forecast a visible interval.
         ahead = bands.map(lambda part, last=past.iloc[-1]: pd.Series([last, *part]))
         ax.plot(at[: len(past)], past.to_numpy(), color="0.25", linewidth=1.1)

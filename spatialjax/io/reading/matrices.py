@@ -60,6 +60,11 @@ def _shapes(file: File, path: Any, column: str | None, where: Mapping[Any, Any])
     return Pairs("shapes", {None: frame})
 
 
+def read_shapes(path: str | os.PathLike[str]) -> Any:
+    """A file of shapes as a GeoDataFrame."""
+    return _shapes(opened(path), path, None, {}).matrices[None]
+
+
 def _names(path: Any, encoding: str | None) -> list[str] | dict[str, str]:
     """One name a line, or on each line a number and its name."""
     lines = [line.strip() for line in decoded(opened(path), encoding).split("\n") if line.strip()]
@@ -337,7 +342,21 @@ def read_distances(
 ) -> Distances:
     """Read distances from a matrix or one triangle of it, a list of pairs, coordinates or shapes.
 
-    The arguments are those of `read_weights`. In a list of pairs, a unit's distance to itself is dropped.
+    In a list of pairs, a unit's distance to itself is dropped. Polygons are placed at their centroids.
+
+    Args:
+        path: The file: shapes, a GWT, KWT or MAT file, or a table in any format that `read_panel` takes.
+        ids: Names for units that are only numbered: a list, a file with one name a line, or a mapping from
+            some or all of the file's ids. For coordinates and shapes, also the column that holds the names.
+        units: Keep only these units.
+        kind: "matrix", "bare" for one without labels, "edges" or "coordinates", if the table does not show
+            it.
+        value: The column of a list of pairs that holds the distances. In a MAT file, the name of the matrix.
+        pair: The two columns of a list of pairs that hold the units, if their names do not show it.
+        where: Read only the rows or shapes in which these columns have these values.
+        lonlat: As in `Distances.from_coordinates`.
+        **options: `sheet`, `header`, `encoding`, `separator`, `decimal`, `missing`, `dayfirst` and
+            `date_format`, as in `read_panel`.
 
     Returns:
         The distances.

@@ -33,7 +33,21 @@ class Saved:
     """A result that `sj.load` reads back."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file, whole or not at all. It replaces a file of that name, and holds the data too."""
+        """Save the result to one file, which `sj.load` reads back.
+
+        The file of a fit also holds its model and data. An interrupted write leaves no partial file.
+
+        Args:
+            path: The file, such as "fit.sjx". An existing one is replaced.
+
+        Examples:
+            >>> import tempfile
+            >>> bands = sj.Bands(0.5, 0.3, 0.7, level=0.9, name="rho")
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     bands.save(f"{folder}/rho.sjx")
+            ...     sj.load(f"{folder}/rho.sjx").upper
+            0.7
+        """
         if not isinstance(path, str | os.PathLike) or user_path(path).is_dir():
             raise InputError(f"save takes the path of a file, such as 'fit.sjx', not {str(path)!r}.")
         path = user_path(path)
