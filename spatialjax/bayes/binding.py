@@ -1,4 +1,4 @@
-"""From a model's options and a panel to a `Sampler`: labels, checks, and the defaults that depend on size."""
+"""Build a `Sampler` from a model and a panel: match labels, check the data and choose the defaults."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -31,11 +31,11 @@ FORMS = {
 VARIANCE = 100.0
 SIGMA2_PRIOR = (0.01, 0.01)
 _TEMPERATURES = 12
-# With more units, neighbouring rungs of so short a ladder no longer swap.
+# With more units, 12 temperatures are too far apart for neighbouring replicas to swap.
 _MOST_TEMPERED = 100
-# The hottest replica learns as much as it would from this many dates.
+# The tempered likelihood of the hottest replica is as informative as this many dates.
 _HOTTEST_DATES = 5
-# The work of an automatic run, in links scored per iteration times the spacing of its draws.
+# The limit on a run of automatic length: links scored in an iteration, times the thinning interval.
 _MOST_WORK = 1.5e6
 
 
@@ -65,7 +65,8 @@ def _regression(model: Any, panel: Panel) -> Regression:
     if (lag := model.time_lag) >= len(panel.times):
         raise InputError(f"time_lag={lag} leaves none of the {len(panel.times)} dates. Use a shorter lag.")
     used, columns = panel[lag:], _lagged_columns(model, panel)
-    # The error forms have their effects outside the filter anyway, and the others no simultaneous W y.
+    # The error forms already have their effects outside the spatial filter. With "slx" or a time lag there is
+    # no simultaneous W y, and so no bias to correct.
     corrected = (
         model.correction and model.form in ("lag", "durbin") and not lag and model.intercept != "common"
     )
@@ -103,7 +104,7 @@ def unit_matches(model: Any, panel: Panel) -> Matches:
 
 
 def _graphs(model: Any, panel: Panel) -> tuple[Space | None, Any]:
-    """The space to sample, or else the known W."""
+    """The space of graphs to sample and None, or None and W if the prior leaves no link free."""
     if isinstance(model.prior, Weights):
         if model.prior._count > 1:
             raise InputError(
@@ -121,7 +122,10 @@ def _graphs(model: Any, panel: Panel) -> tuple[Space | None, Any]:
 
 
 def _rho_step(model: Any, regression: Regression, space: Space | None, known: Any) -> RhoStep:
-    """`size` bounds the spectral radius of a known W, or of the first binary graph, and is else zero."""
+    """Build the step for rho, with its range restricted to stable values.
+
+    `size` is a bound on the spectral radius of a known W, or of the first binary graph. Otherwise it is zero.
+    """
     (low, high), size, spectrum = model.rho_range, 0.0, None
     watch = space is not None and not space.standardise and regression.has_rho
     if space is not None and watch:
@@ -132,7 +136,7 @@ def _rho_step(model: Any, regression: Regression, space: Space | None, known: An
         size = known.sum(axis=1).max() if model.identify else np.abs(eigenvalues).max()
     if max(low, -high) * size >= 1:
         raise InputError(
-            f"rho_range={model.rho_range} holds no value that is sure to be stable for these weights. Let it "
+            f"rho_range={model.rho_range} has no value that is sure to be stable for these weights. Let it "
             f"come nearer to zero than {1 / size:.3g}."
         )
     if not watch and size > 1e-12:
@@ -177,7 +181,7 @@ def refuse_unidentified(chains: Sequence[Chain]) -> None:
 
 
 def most_spacing(sampler: Sampler) -> int:
-    """The widest spacing that a run of automatic length reaches. It depends on sizes, not on the clock."""
+    """The largest thinning interval of a run of automatic length. It depends on sizes, not on the clock."""
     model, space = sampler.regression, sampler.space
     slow = space is not None and (space.identify or (model.error and bool(model.lagged_columns)))
     units = model.y.shape[1]

@@ -1,4 +1,4 @@
-"""What a user is warned of after a run: chains that disagree, and priors that shape the result."""
+"""The warnings after a run: chains that disagree, priors that shape the result, and bias in rho."""
 
 from typing import Any
 
@@ -14,15 +14,17 @@ from spatialjax.estimation.problems import BIAS_THAT_MATTERS, Problem
 _SHARE, _SHIFT = 0.25, 0.3
 # The prior of sigma2 is not diffuse if it adds this share to the sum of squares.
 _ADDED = 0.05
-# rho presses on an end of its range if its mean is within this many standard deviations of it. An
-# exponential law has 1, half a normal law 1.32, and a uniform law 1.73.
+# rho is against an end of its range if its mean is within this many standard deviations of it. That distance
+# is 1 for an exponential distribution, 1.32 for a half-normal and 1.73 for a uniform.
 _EDGE = 1.25
 
 
 def _felt(scaled: np.ndarray, watched: np.ndarray) -> bool:
-    """Whether the prior of some coefficients matters, from their draws in prior standard deviations.
+    """Whether the prior of some coefficients affects the posterior.
 
-    The slope of a posterior mean in the power of the prior is its covariance with the log prior.
+    `scaled` holds their draws in prior standard deviations, and `watched` the standardised draws of all
+    parameters. If the prior is raised to a power, the derivative of a posterior mean in that power is the
+    parameter's covariance with the log prior.
     """
     scaled = scaled.reshape(watched.shape[1], -1)
     penalty = np.sum(scaled**2, axis=1) / 2
@@ -75,11 +77,11 @@ def _rho_problems(posterior: Any) -> list[Problem]:
             continue
         if abs(end) * radius > 1 - 1e-9:
             message = (
-                f"rho presses on the limit of stability at {end:.4g}, so its impacts are unreliable. Look "
+                f"rho is close to the limit of stability at {end:.4g}, so the impacts are unreliable. Look "
                 "for a trend or a common shock that the model lacks."
             )
         else:
-            message = f"rho presses on the end of its range at {end:.4g}. Consider a wider rho_range."
+            message = f"rho is close to the end of its range at {end:.4g}. Consider a wider rho_range."
             if end == 0 and sampler.space is not None:
                 message += " Without spatial dependence the data say little about W."
         return [(BoundWarning, message)]
@@ -87,7 +89,10 @@ def _rho_problems(posterior: Any) -> list[Problem]:
 
 
 def _effect_problems(posterior: Any) -> list[Problem]:
-    """Effects inside the filter take away some of W's eigenvalues, and the determinant still counts them."""
+    """Estimate the bias in rho from effects inside the spatial filter, and warn if it matters.
+
+    The effects absorb some directions of y, but the determinant still counts the eigenvalues of W in them.
+    """
     model = posterior.run.sampler.regression
     if (
         model.effects.corrected
@@ -116,12 +121,12 @@ def _effect_problems(posterior: Any) -> list[Problem]:
 
 
 def problems(posterior: Any) -> list[Problem]:
-    """Each warning with its category."""
+    """All warnings about a posterior, each as its category and its message."""
     found = holiday_problems(posterior.panel)
     if faults := posterior.faults():
         message = (
             f"The chains disagree or are too short, so do not rely on this posterior: {'; '.join(faults)}. "
-            "Run on with `post = post.extend()`, or sample again with more `temperatures` and a longer "
+            "Continue with `post = post.extend()`, or sample again with more `temperatures` and a longer "
             "`warmup`."
         )
         found.append((ConvergenceWarning, message))

@@ -1,4 +1,4 @@
-"""Whether chains can be trusted: R-hat, effective sizes, Geweke's test and agreement on the links."""
+"""Convergence diagnostics: R-hat, effective sample sizes, Geweke's test and agreement on the links."""
 
 import itertools
 from collections.abc import Mapping
@@ -15,7 +15,14 @@ _FEWEST_DRAWS = 20
 
 
 class Limits(NamedTuple):
-    """The most R-hat, least effective size, least correlation and most difference that pass."""
+    """The limits within which a run passes its checks.
+
+    Attributes:
+        r_hat: The largest R-hat.
+        ess: The smallest effective sample size.
+        correlation: The smallest correlation between two chains' probabilities of the links.
+        difference: The largest difference between two chains on the probability of one link.
+    """
 
     r_hat: float
     ess: float
@@ -23,7 +30,7 @@ class Limits(NamedTuple):
     difference: float
 
 
-# A run that misses the first limits gets a warning. One of automatic length stops early at the second.
+# A run that misses the first limits gets a warning. A run of automatic length stops when it meets the second.
 TRUSTED = Limits(1.05, 100, 0.9, 0.5)
 FINISHED = Limits(1.01, 400, 0.95, 0.2)
 # Where all links are about equally likely, a correlation measures only noise.
@@ -44,7 +51,7 @@ def _effective_size(draws: Draws) -> float:
 
     with np.errstate(divide="ignore", invalid="ignore"):
         size = float(effective_sample_size(draws))
-    # Antithetic noise can make the estimated autocorrelation time tiny or negative.
+    # Negative autocorrelation can make the estimated autocorrelation time tiny or negative.
     most = draws.size * max(np.log10(draws.size), 1)
     return size if 0 < size < most else most
 
@@ -72,7 +79,7 @@ def _of_one(draws: Draws) -> list[float]:
 
 
 def table(series: Mapping[str, Draws]) -> pd.DataFrame:
-    """A row for each series. It is blank for one that never changes or has under twenty draws a chain."""
+    """The diagnostics of each series. They are NaN if it never changes or has under 20 draws per chain."""
     rows = [_of_one(draws) for draws in series.values()]
     return pd.DataFrame(
         rows, index=pd.Index(list(series), name="parameter"), columns=["r_hat", "ess", "mcse", "geweke"]
@@ -94,15 +101,16 @@ def agreement(inclusions: Float[np.ndarray, "chain N N"], free: Bool[np.ndarray,
 
 
 def faults(figures: pd.DataFrame, pairs: pd.DataFrame, limits: Limits) -> list[str]:
-    """Each way in which a run misses the limits, in words."""
+    """Describe each limit that a run misses."""
     found = []
     if figures["r_hat"].isna().all():
-        found.append(f"there are fewer than {_FEWEST_DRAWS} draws a chain, too few to check")
+        found.append(f"there are fewer than {_FEWEST_DRAWS} draws per chain, too few to check")
     if len(high := figures["r_hat"][figures["r_hat"] > limits.r_hat]):
         found.append(f"R-hat is above {limits.r_hat} for {listing(high.index)} (up to {high.max():.3f})")
     if len(low := figures["ess"][figures["ess"] < limits.ess]):
         found.append(
-            f"the effective size is below {limits.ess} for {listing(low.index)} (down to {low.min():.0f})"
+            f"the effective sample size is below {limits.ess} for {listing(low.index)} "
+            f"(down to {low.min():.0f})"
         )
     apart = pairs[pairs["largest_difference"] > _NEGLIGIBLE_DIFFERENCE]
     if (least := apart["correlation"].min()) < limits.correlation:

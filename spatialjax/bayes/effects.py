@@ -30,7 +30,7 @@ def whiten(covariance: Square, columns: Float[Array, "N P"]) -> tuple[Square, Fl
 
 @one_at_a_time
 def colour(factor: Square, whitened: Float[Array, " N"]) -> Float[Array, " N"]:
-    """L'^-1 times a vector, which turns a whitened draw into one with precision L L'."""
+    """L'^-1 times a vector, which turns a standard normal draw into one with precision L L'."""
     return solve_triangular(factor, whitened, lower=True, trans=1)
 
 
@@ -46,13 +46,19 @@ def _gram(rows: Float[Array, "P M N"], along: Float[Array, " N"], variance: Any)
 
 
 def _draw_along(rows: Float[Array, "M N"], along: Array, variance: Any, noise: Array) -> Float[Array, " M"]:
-    """The M coefficients of `along` in the same model."""
+    """Draw the coefficient of `along` in each of the M vectors, in the model of `_gram`."""
     precision = 1 / variance + along @ along
     return rows @ along / precision + noise / jnp.sqrt(precision)
 
 
 class Effects(eqx.Module):
-    """Which effects there are, and their common prior variance. `corrected` is described above."""
+    """The intercept or effects of a model.
+
+    Attributes:
+        variance: The prior variance of each effect.
+        kind: One of `INTERCEPTS`.
+        corrected: Whether the bias correction applies, as the module's docstring describes.
+    """
 
     variance: Float[AnyArray, ""]
     kind: str = eqx.field(static=True)
@@ -67,7 +73,7 @@ class Effects(eqx.Module):
         return self.kind in ("time", "both")
 
     def rank(self, dates: int, units: int) -> int:
-        """How many effects the data can tell apart."""
+        """The number of linearly independent effects."""
         return {"common": 1, "unit": units, "time": dates, "both": units + dates - 1, "none": 0}[self.kind]
 
     def _level_variance(self, dates: int) -> Any:
@@ -103,7 +109,7 @@ class Effects(eqx.Module):
     def draw(
         self, errors: Float[Array, "T N"], sigma2: Scalar, spread: Any, noise: Float[Array, " T+N+1"]
     ) -> tuple[Float[Array, " N"], Float[Array, " T"]]:
-        """mu and tau given r. A common intercept is a constant tau."""
+        """Draw mu and tau given r, from standard normal `noise`. A common intercept is a constant tau."""
         dates, units = errors.shape
         (deviations, along), (means, level_along) = self._split(errors[None], sigma2, spread)
         mu, tau, level = jnp.zeros(units), jnp.zeros(dates), jnp.zeros(())

@@ -16,7 +16,13 @@ from spatialjax.core.xla import looped
 
 
 class State(NamedTuple):
-    """`z` is the current draw by name. `chain` holds the replicas and the running totals."""
+    """The state of the kernel.
+
+    Attributes:
+        z: The current draw, by name.
+        chain: The replicas and the running totals.
+        rng_key: The key of the next iteration.
+    """
 
     z: dict[str, Array]
     chain: Chain
@@ -24,7 +30,7 @@ class State(NamedTuple):
 
     @property
     def inclusion(self) -> Array:
-        """The share of iterations after warm-up that held each link: (N, N), or (chain, N, N)."""
+        """The share of iterations after warm-up that had each link: (N, N), or (chain, N, N)."""
         return self.chain.tally.links / self.chain.tally.iterations[..., None, None]
 
 
@@ -75,7 +81,7 @@ class WeightsKernel(MCMCKernel):
         require_float64()
         if init_params is not None or model_args or model_kwargs:
             raise InputError(
-                "This kernel holds its data and draws its own starts. Call `mcmc.run(key)` with no more "
+                "This kernel has its own data and starting values. Call `mcmc.run(key)` with no other "
                 "arguments, and set `mcmc.post_warmup_state = mcmc.last_state` to continue a run."
             )
         key = as_key(rng_key)

@@ -1,4 +1,4 @@
-"""`LinkStep`: the draw of the links, for a numpyro model of your own."""
+"""`LinkStep`, the Gibbs step for the links of W in a numpyro model of your own."""
 
 from typing import Any
 
@@ -27,15 +27,27 @@ def _update(space: Space, law: Conditional, links: Array, sweeps: Array, key: Ar
 
 
 class LinkStep:
-    """A prior on row-standardised weights, and the Gibbs step for their links. It needs float64.
+    """A prior on a row-standardised W, and the Gibbs step for its links, for a numpyro model of your own.
 
-    Call `sample` in the model, and `update` in the `gibbs_fn` of `numpyro.infer.HMCGibbs`.
+    It suits any model that can be written with independent normal errors as:
+
+        target[t] = W source[t] + e[t]
+
+    Call `sample` in the model, and `update` in the `gibbs_fn` of `numpyro.infer.HMCGibbs`. The manual's page
+    on the sampler has a complete example. The step needs float64. It has no tempering, so compare several
+    chains.
 
     Args:
-        prior: As for `BayesianWeights`.
+        prior: The prior on the links: `Bernoulli`, `BetaBinomial`, `NeighbourCount` or a product of them.
         units: The panel's units, or their number.
-        symmetric: Whether each link holds in both directions.
-        sweeps: Passes over the links in one `update`.
+        symmetric: Whether every link runs in both directions.
+        sweeps: The number of passes over the links in one `update`.
+
+    Examples:
+        >>> import jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> list(sj.LinkStep(sj.Bernoulli(0.5), ["a", "b", "c"]).units)
+        ['a', 'b', 'c']
     """
 
     def __init__(self, prior: LinkPrior, units: Any, *, symmetric: bool = False, sweeps: int = 5) -> None:
@@ -55,11 +67,39 @@ class LinkStep:
         self._space = jax.tree.map(jnp.asarray, space)
 
     def weights(self, links: Any) -> Float[Array, "... N N"]:
-        """The row-standardised W of one graph, or of many."""
+        """Turn links into a row-standardised W.
+
+        Args:
+            links: One graph of zeros and ones, (N, N), or many, (..., N, N).
+
+        Returns:
+            An array of the same shape. A unit without neighbours has a row of zeros.
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> sj.LinkStep(sj.Bernoulli(0.5), 3).weights([[0, 1, 1], [1, 0, 0], [0, 0, 0]]).tolist()
+            [[0.0, 0.5, 0.5], [1.0, 0.0, 0.0], [0.0, 0.0, 0.0]]
+        """
         return self._space.weights(jnp.asarray(links))
 
     def sample(self, name: str = "links") -> Float[Array, "N N"]:
-        """Declare the links as the site `name` of a numpyro model, and return their W."""
+        """Declare the links as a sample site of a numpyro model.
+
+        Args:
+            name: The name of the site, whose value is the Boolean matrix of links.
+
+        Returns:
+            The row-standardised W of those links, (N, N).
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> from numpyro.handlers import condition
+            >>> step = sj.LinkStep(sj.Bernoulli(0.5), 3)
+            >>> condition(step.sample, {"links": ~np.eye(3, dtype=bool)})("links")[0].tolist()
+            [0.0, 0.5, 0.5]
+        """
         import numpyro
 
         from spatialjax.bayes.links.distribution import Links
@@ -69,16 +109,28 @@ class LinkStep:
     def update(
         self, key: Any, links: Any, *, target: Any, source: Any, sigma2: Any, rho: Any
     ) -> Bool[Array, "N N"]:
-        """New links for the model target[t] = W source[t] + e[t], with e[t] independent normal.
+        """Draw new links for the model target[t] = W source[t] + e[t], given its other parameters.
 
         Args:
             key: A JAX key.
-            links: The current graph.
-            target: y less all terms without W, (T, N).
-            source: All that W multiplies, (T, N): rho y, plus X theta in a Durbin model.
-            sigma2: The errors' variance, one number or one for each unit.
-            rho: The coefficient of W y at the same date, between -1 and 1, which brings in the determinant
-                of I - rho W. None if the model has no such term.
+            links: The current graph of zeros and ones, (N, N).
+            target: y minus all terms that do not involve W, (T, N).
+            source: Everything that W multiplies, (T, N). That is rho y, plus X theta in a Durbin model.
+            sigma2: The variance of the independent normal errors: one number, or one for each unit.
+            rho: The coefficient of W y at the same date, between -1 and 1, which brings the determinant of
+                I - rho W into the likelihood. Pass None if the model has no such term.
+
+        Returns:
+            The new links, (N, N), with the dtype of `links`.
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> x = np.random.default_rng(0).normal(size=(50, 3))
+            >>> terms = {"target": x[:, [1, 2, 0]], "source": x, "sigma2": 0.1, "rho": None}
+            >>> step = sj.LinkStep(sj.Bernoulli(0.5), 3)
+            >>> step.update(jax.random.key(0), np.zeros((3, 3), int), **terms).tolist()
+            [[0, 1, 0], [0, 0, 1], [1, 0, 0]]
         """
         require_float64()
         size = len(self.units)

@@ -1,4 +1,4 @@
-"""`BayesianWeights`: options, and the way from a panel to a posterior."""
+"""`BayesianWeights`, the model whose weight matrix is estimated by Markov chain Monte Carlo."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -25,36 +25,64 @@ _DRAWS = 1000
 
 
 class BayesianWeights(eqx.Module):
-    """The model of Krisztin and Piribauer (2022), whose W is estimated with the other parameters.
+    """A spatial panel model in which W is unknown, and is estimated with the other parameters.
 
-    W is binary before its rows are standardised.
+    Each ordered pair of units is linked or not, and W is the matrix of links with its rows standardised.
+    Entry (i, j) is about j as a neighbour of i, so that j affects i. The default form is:
+
+        y[t] = rho W y[t] + X[t] beta + mu + tau[t] + e[t],    e[t] ~ N(0, sigma2 I)
+        W[i, j] = links[i, j] / max(1, sum of links[i, :])
+
+    `intercept` chooses among the unit effects mu and the time effects tau. The Durbin forms add W X[t] theta.
+    The error forms drop rho W y[t], and replace e[t] by u[t] = rho W u[t] + e[t]. `sample` gives the
+    posterior probability of each link. The arguments from `temperatures` to `rho_step` tune the sampler, and
+    do not change the posterior.
 
     Args:
-        prior: `Bernoulli`, `BetaBinomial`, `NeighbourCount` or their product; or `Weights`, for a known W.
-            The default makes every number of neighbours equally likely.
-        form: "lag", "durbin", "error", "durbin_error", or "slx" for lagged regressors only.
-        symmetric: Whether each link holds in both directions.
-        normalize: "row" or "none". Without standardising, only stable pairs of W and rho have prior mass.
+        prior: The prior on the links: `Bernoulli`, `BetaBinomial`, `NeighbourCount` or a product of them. The
+            default makes every number of neighbours equally likely. Pass `Weights` if W is known.
+        form: "lag", "durbin", "error", "durbin_error", or "slx" for spatially lagged regressors only.
+        symmetric: Whether every link runs in both directions.
+        normalize: "row" standardises the rows of W. "none" leaves W binary, and restricts the prior to the
+            pairs of W and rho that are stable.
         intercept: "common", "unit", "time", "both" or "none".
-        correction: Whether to remove the bias in rho that effects cause in the lag and Durbin forms. Time
-            effects are then outside the spatial filter, and unit effects take one date's determinant.
-        time_lag: r, for W y[t - r] in place of W y[t]. The first r dates then serve only as lags.
-        lagged: The regressors that also enter as spatial lags. The default is all, less those common to all
-            units if the rows of W are standardised.
+        time_lag: A number r of dates, to use W y[t-r] in place of W y[t]. The first r dates then serve only
+            as lags.
+        lagged: The regressors that also enter as spatial lags. By default all do, except those that are
+            common to all units if the rows of W have equal sums.
         identify: Whether to reject draws that break the identification conditions of the paper's section 2.
-        slope_mean: The normal prior's mean: a number, a list over beta and then theta, or a mapping by name.
-        slope_variance: Its variance, given in the same way.
+        slope_mean: The mean of the slopes' normal prior: a number, a list over beta and then theta, or a
+            mapping by name.
+        slope_variance: The variance of that prior, given in the same way.
         effect_variance: The variance of the normal prior of the intercept and of each effect.
-        sigma2_prior: Shape and rate of the inverse gamma prior.
-        rho_prior: The two shapes of the beta prior.
-        rho_range: The interval to which that prior is stretched.
-        temperatures: The number of replicas, where 1 turns tempering off. By default 12, and 1 if W is
-            known or there are more than 100 units.
-        hottest: The lowest inverse temperature. By default 5 / T, and 0.5 at most.
+        sigma2_prior: The shape and rate of the inverse gamma prior of sigma2.
+        rho_prior: The two shape parameters of the beta prior of rho.
+        rho_range: The interval to which that beta distribution is stretched.
+        temperatures: The number of replicas in parallel tempering, where 1 turns tempering off. The default
+            is 12, or 1 if W is known or there are more than 100 units.
+        hottest: The lowest inverse temperature. The default is 5 / T, and at most 0.5.
         anneal: Whether the warm-up begins at the hottest temperature.
-        sweeps: Passes over the links in one iteration. By default 2 with tempering and 1 without.
-        moves: Any of "collapse", "exchange", "swap", "resize", "overrelax", "reverse" and "shuffle".
-        rho_step: "slice" or "griddy".
+        sweeps: The number of passes over the links in one iteration. The default is 2 with tempering and 1
+            without.
+        moves: The steps to use besides flips of single links: any of "collapse", "exchange", "swap",
+            "resize", "overrelax", "reverse" and "shuffle". The manual's page on the sampler describes them.
+        rho_step: "slice" for slice sampling of rho, or "griddy" for griddy Gibbs.
+        correction: Whether to remove the bias in rho that effects cause in the lag and Durbin forms. Time
+            effects then stand outside the spatial filter, and unit effects lower the power of the determinant
+            from T to T - 1.
+
+    Examples:
+        Three units form a ring, in which each depends on the next. The sampler finds those links.
+
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+        >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+        >>> panel = sj.Panel.from_arrays(y, x[..., None])
+        >>> post = sj.BayesianWeights(temperatures=2).sample(panel, draws=200)
+        >>> post.median_graph.to_numpy().tolist()
+        [[0, 1, 0], [0, 0, 1], [1, 0, 0]]
+
+    References:
+        Krisztin and Piribauer (2022). The correction follows Lee and Yu (2010).
     """
 
     prior: Any = eqx.field(static=True)
@@ -167,9 +195,22 @@ class BayesianWeights(eqx.Module):
 
     @classmethod
     def plain(cls, prior: LinkPrior | Weights | None = None, **model: Any) -> "BayesianWeights":
-        """The sampler of the paper: single flips and griddy Gibbs, with nothing to help it between modes.
+        """Build the model with the paper's own sampler, for comparison.
 
-        The arguments are those of the class.
+        That sampler flips one link at a time and draws rho by griddy Gibbs. It has no tempering or annealing,
+        so it can stay in one mode of the posterior.
+
+        Args:
+            prior: The prior on the links, as for the class.
+            **model: Any other arguments of the class.
+
+        Returns:
+            A `BayesianWeights`.
+
+        Examples:
+            >>> model = sj.BayesianWeights.plain(sj.Bernoulli(0.5), intercept="both")
+            >>> model.temperatures, model.rho_step
+            (1, 'griddy')
         """
         sampler: dict[str, Any] = {
             "temperatures": 1,
@@ -180,11 +221,48 @@ class BayesianWeights(eqx.Module):
         return cls(prior, **(sampler | model))
 
     def prepare(self, panel: Panel) -> Sampler:
-        """Match labels, check the data and bind the priors. y and X may be traced."""
+        """Match the labels, check the data and choose the defaults that depend on the panel's size.
+
+        `sample` and `kernel` call this themselves.
+
+        Args:
+            panel: The data, without missing values. y and X may be traced by JAX.
+
+        Returns:
+            A `Sampler`, which holds the data, the priors and the sampler's settings as arrays.
+
+        Examples:
+            >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+            >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+            >>> panel = sj.Panel.from_arrays(y, x[..., None])
+            >>> sj.BayesianWeights().prepare(panel).temperatures
+            12
+        """
         return binding.bind(self, panel)
 
     def kernel(self, panel: Panel, *, graphs: bool = False) -> "WeightsKernel":
-        """The sampler as a numpyro `MCMCKernel`. With `graphs`, each draw holds its `links`."""
+        """Give the sampler as a kernel for `numpyro.infer.MCMC`. It needs float64.
+
+        Args:
+            panel: The data, without missing values. y may be traced by JAX.
+            graphs: Whether each draw also holds its `links`.
+
+        Returns:
+            A numpyro `MCMCKernel`. Its state has the current draw by name in `z`, and the probabilities of
+            the links in `inclusion`, (N, N) or (chain, N, N).
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> from numpyro.infer import MCMC
+            >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+            >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+            >>> panel = sj.Panel.from_arrays(y, x[..., None])
+            >>> mcmc = MCMC(sj.BayesianWeights().kernel(panel), num_warmup=300, num_samples=500)
+            >>> mcmc.sampler.sample_field
+            'z'
+            >>> mcmc.run(jax.random.key(0))  # doctest: +SKIP
+        """
         from spatialjax.bayes.kernel import WeightsKernel
 
         require_float64()
@@ -203,30 +281,34 @@ class BayesianWeights(eqx.Module):
         progress: bool | None = None,
         max_seconds: float | None = None,
     ) -> Posterior:
-        """Draw from the posterior, and warn if the chains disagree.
+        """Draw from the posterior, and warn if the chains have not converged.
 
         After the warm-up, Ctrl-C ends the run and returns the draws so far.
 
         Args:
             panel: The data, without missing values.
-            key: A JAX key or a whole number.
-            chains: Independent chains, which share the machine's cores.
-            warmup: Iterations that anneal and tune the ladder, and are then dropped.
-            draws: Draws kept for each chain. By default 1000, whose spacing doubles until the chains agree
-                well or a limit on the work is reached.
-            thin: Iterations from one kept draw to the next.
+            key: A JAX key, or a whole number as its seed.
+            chains: The number of independent chains, which share the machine's cores.
+            warmup: The number of iterations that anneal the chains and tune the temperatures. They are
+                discarded.
+            draws: The number of draws to keep from each chain. By default 1000 are kept, and the run and its
+                thinning double until the chains agree well or a limit on the work is reached.
+            thin: The number of iterations from one kept draw to the next.
             graphs: Whether to keep each draw's links, which takes chains * draws * N * N bytes.
-            progress: Whether to show a progress bar. By default, only in a terminal or notebook.
-            max_seconds: A time limit, of which the warm-up takes at most half. How far a run gets by then
-                depends on the machine.
+            progress: Whether to show a progress bar. By default it shows only in a terminal or a notebook.
+            max_seconds: A time limit. The warm-up is shortened if it is projected to take more than half of
+                it. How far a run gets in that time depends on the machine.
 
         Returns:
-            The draws, the probabilities of the links, and the checks of convergence.
+            A `Posterior`, with the draws, the probabilities of the links and the convergence diagnostics.
 
         Examples:
-            >>> panel = sj.Panel.from_arrays(np.random.default_rng(0).normal(size=(20, 3)))
-            >>> sj.BayesianWeights(temperatures=1).sample(panel, draws=200).inclusion.shape
-            (3, 3)
+            >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+            >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+            >>> panel = sj.Panel.from_arrays(y, x[..., None])
+            >>> post = sj.BayesianWeights(temperatures=2).sample(panel, draws=200)
+            >>> post.draws["rho"].shape, post.inclusion.shape
+            ((4, 200), (3, 3))
         """
         limit = running.Limit(max_seconds)
         chains, warmup = whole_number("chains", chains, 1), whole_number("warmup", warmup, 0)

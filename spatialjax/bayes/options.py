@@ -12,7 +12,7 @@ from spatialjax.core.errors import InputError, listing
 
 
 def names(what: str, value: Any, choices: Sequence[str] | None = None) -> tuple[str, ...]:
-    """One name or several, each once."""
+    """Read one name or several as a tuple without repeats, and check them against any `choices`."""
     if not (isinstance(value, str) or np.iterable(value)) or (
         isinstance(value, list | tuple) and not all(isinstance(one, Hashable) for one in value)
     ):
@@ -22,7 +22,7 @@ def names(what: str, value: Any, choices: Sequence[str] | None = None) -> tuple[
 
 
 def slope_prior(what: str, value: Any, positive: bool) -> Any:
-    """One number for all slopes, a list with one for each, or a mapping by name."""
+    """Check a prior's mean or variance: one number for all slopes, a list of them, or a mapping by name."""
     if hasattr(value, "items"):
         return {name: numbers(f"{what}[{name!r}]", one, (), positive) for name, one in value.items()}
     if np.ndim(value):
@@ -31,7 +31,7 @@ def slope_prior(what: str, value: Any, positive: bool) -> Any:
 
 
 def by_slope(what: str, value: Any, default: float, slopes: Sequence[str]) -> Float[np.ndarray, " P"]:
-    """The result of `slope_prior` for these slopes. Those that a mapping leaves out get `default`."""
+    """Expand the result of `slope_prior` to these slopes. Those that a mapping leaves out get `default`."""
     if isinstance(value, Mapping):
         names(f"slope in {what}", value, slopes)
         return np.array([value.get(name, default) for name in slopes], dtype=float)

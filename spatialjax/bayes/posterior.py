@@ -1,4 +1,4 @@
-"""`Posterior`: the draws and the graph, with labels."""
+"""`Posterior`, the labelled result of `BayesianWeights.sample`."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _IMPACTS = ("direct", "indirect", "total")
-# With few chains, agreement says little until replicas have often crossed the whole ladder.
+# With few chains, agreement means little until replicas have made many round trips between the coldest and
+# the hottest temperature.
 _ENOUGH_CHAINS, _ENOUGH_TRIPS = 4, 100
 
 
@@ -45,12 +46,24 @@ class _Draws(dict[str, np.ndarray]):
 
 
 class Posterior(Saved):
-    """The result of `BayesianWeights.sample`. In every matrix, entry (i, j) is about j as a neighbour of i.
+    """The result of `BayesianWeights.sample`: draws, probabilities of links and convergence diagnostics.
+
+    In every matrix, entry (i, j) is about j as a neighbour of i, so that j affects i.
 
     Attributes:
-        draws: Arrays (chain, draw, ...) by name: `rho`, `sigma2`, `beta`, `theta`, `intercept`,
-            `time_effects`, `neighbours` (the mean number), the impacts `direct`, `indirect` and `total`, and
-            on request `links`.
+        draws: A mapping from names to arrays, as far as the model has them. `rho`, `sigma2` and `neighbours`
+            (the mean number for a unit) are (chain, draw). `beta` and the impacts `direct`, `indirect` and
+            `total` are (chain, draw, K), and `theta` has an entry for each lagged regressor. `intercept` is
+            (chain, draw), or (chain, draw, N) with unit effects. `time_effects` is (chain, draw, T). With
+            `graphs=True`, `links` is (chain, draw, N, N).
+
+    Examples:
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+        >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+        >>> panel = sj.Panel.from_arrays(y, x[..., None])
+        >>> post = sj.BayesianWeights(temperatures=2).sample(panel, draws=200)
+        >>> post.neighbours.round().tolist()
+        [1.0, 1.0, 1.0]
     """
 
     def __init__(self, model: Any, panel: Panel, run: running.Run) -> None:
@@ -71,7 +84,19 @@ class Posterior(Saved):
         return slope_names(self.panel, self.run.sampler.regression.lagged_columns)
 
     def series(self) -> dict[str, np.ndarray]:
-        """The draws (chain, draw) behind each row of the summary."""
+        """Give the draws behind each row of the summary.
+
+        Returns:
+            A dict from the name of each row to an array (chain, draw).
+
+        Examples:
+            >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+            >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+            >>> panel = sj.Panel.from_arrays(y, x[..., None])
+            >>> post = sj.BayesianWeights(temperatures=2).sample(panel, draws=200)
+            >>> list(post.series())
+            ['x1', 'intercept', 'rho', 'sigma2', 'neighbours']
+        """
         draws = self.run.draws
         slopes = [
             one for name in ("beta", "theta") if name in draws for one in np.moveaxis(draws[name], 2, 0)
@@ -90,7 +115,7 @@ class Posterior(Saved):
 
     @property
     def inclusion(self) -> pd.DataFrame:
-        """The posterior probability of each link, from every iteration after the warm-up."""
+        """The posterior probability of each link, units by units, from all iterations after the warm-up."""
         return self._matrix(self.run.total("links").mean(axis=0))
 
     @property
@@ -100,37 +125,72 @@ class Posterior(Saved):
 
     @property
     def median_graph(self) -> pd.DataFrame:
-        """1 for the links that are more likely than not, and 0 for the others."""
+        """A frame of units by units, with 1 for the links that are more likely than not, and otherwise 0."""
         return (self.inclusion > 0.5).astype(int)
 
     @property
     def mean_weights(self) -> pd.DataFrame:
-        """The posterior mean of W."""
+        """The posterior mean of W, as a frame of units by units."""
         return self._matrix(self.run.total("weights").mean(axis=0))
 
     @property
     def neighbours(self) -> pd.Series:
-        """Each unit's expected number of neighbours."""
+        """Each unit's expected number of neighbours, as a series by unit."""
         return self.inclusion.sum(axis=1).rename("neighbours")
 
     @property
     def neighbour_counts(self) -> pd.DataFrame:
-        """The probability that each unit has 0, 1, 2, ... neighbours."""
+        """The probability that each unit (row) has 0, 1, 2, ... neighbours (column)."""
         columns = pd.RangeIndex(len(self.panel.units), name="neighbours")
         return pd.DataFrame(self.run.total("counts").mean(axis=0), index=self.panel.units, columns=columns)
 
     @cached_property
     def prior_neighbours(self) -> tuple[float, float]:
-        """The prior mean number of neighbours, and its Monte Carlo error if the graph is symmetric."""
+        """The prior mean number of neighbours, and its Monte Carlo error (0 unless links are symmetric)."""
         space = self.run.sampler.space
         return (float(self.neighbours.mean()), 0.0) if space is None else prior_neighbours(space)
 
     def table(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Mean, standard deviation and equal-tailed interval of each parameter, and its `diagnostics`."""
+        """Tabulate the posterior of each parameter, with its convergence diagnostics.
+
+        Args:
+            level: The probability of the equal-tailed credible intervals.
+
+        Returns:
+            A frame with a row for each parameter. Its columns are `mean`, `sd`, `lower`, `median` and
+            `upper`, and then those of `diagnostics`.
+
+        Examples:
+            >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+            >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+            >>> panel = sj.Panel.from_arrays(y, x[..., None])
+            >>> post = sj.BayesianWeights(temperatures=2).sample(panel, draws=200)
+            >>> post.table().loc[["x1", "rho"], "mean"].round(1).tolist()
+            [1.0, 0.5]
+        """
         return _describe(self.series(), level).rename_axis("parameter").join(self._diagnostics)
 
     def impacts(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Mean direct, indirect and total impacts, each draw with its own W and exact inverse."""
+        """Tabulate the average direct, indirect and total impacts of each regressor.
+
+        Each draw uses its own W and the exact inverse of I - rho W. If rho can be near one, read the median,
+        since a few draws then dominate the mean.
+
+        Args:
+            level: The probability of the equal-tailed credible intervals.
+
+        Returns:
+            A frame with rows by regressor and impact, and the columns `mean`, `sd`, `lower`, `median` and
+            `upper`.
+
+        Examples:
+            >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+            >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+            >>> panel = sj.Panel.from_arrays(y, x[..., None])
+            >>> post = sj.BayesianWeights(temperatures=2).sample(panel, draws=200)
+            >>> round(post.impacts().loc[("x1", "total"), "median"])  # The truth is 1 / (1 - 0.5).
+            2
+        """
         if not self.panel.names:
             raise InputError("Impacts are the effects of regressors, and this panel has none.")
         names = enumerate(self.panel.names)
@@ -142,18 +202,59 @@ class Posterior(Saved):
         return convergence.table(self.series())
 
     def diagnostics(self) -> pd.DataFrame:
-        """Rank-normalised split R-hat, bulk ESS, the mean's error, and the worst chain's Geweke z."""
+        """Tabulate the convergence diagnostics of each parameter.
+
+        Returns:
+            A frame with a row for each parameter. `r_hat` is the rank-normalised split R-hat, `ess` the bulk
+            effective sample size, `mcse` the Monte Carlo standard error of the mean, and `geweke` Geweke's z
+            in the chain where it is furthest from zero. A row is NaN if its parameter never changes, or if a
+            chain has fewer than 20 draws.
+
+        Examples:
+            >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+            >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+            >>> panel = sj.Panel.from_arrays(y, x[..., None])
+            >>> post = sj.BayesianWeights(temperatures=2).sample(panel, draws=200)
+            >>> bool(post.diagnostics().loc["rho", "r_hat"] < 1.05)
+            True
+        """
         return self._diagnostics.copy()
 
     def agreement(self) -> pd.DataFrame:
-        """For each pair of chains, the correlation and largest difference of their `inclusion`."""
+        """Compare the probabilities of the links between each pair of chains.
+
+        Returns:
+            A frame with rows by `chain` and `other`, and the columns `correlation` and `largest_difference`.
+            Links that the prior fixes are left out, so the frame is empty if W is known.
+
+        Examples:
+            >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+            >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+            >>> panel = sj.Panel.from_arrays(y, x[..., None])
+            >>> post = sj.BayesianWeights(temperatures=2).sample(panel, draws=200)
+            >>> bool(post.agreement()["largest_difference"].max() < 0.1)
+            True
+        """
         space, inclusion = self.run.sampler.space, self.chain_inclusion
         return convergence.agreement(
             inclusion, np.zeros(inclusion.shape[1:], bool) if space is None else space.free
         )
 
     def tempering(self) -> pd.DataFrame:
-        """Each chain's inverse temperatures, and how often a swap with the next hotter rung is accepted."""
+        """Show each chain's temperatures, and how often neighbouring replicas swap.
+
+        Returns:
+            A frame with rows by `chain` and `rung`, where rung 0 samples the posterior. Its columns are
+            `inverse_temperature` and `swap_rate`, the acceptance rate of swaps with the next hotter rung.
+
+        Examples:
+            >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+            >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+            >>> panel = sj.Panel.from_arrays(y, x[..., None])
+            >>> post = sj.BayesianWeights(temperatures=2).sample(panel, draws=200)
+            >>> post.tempering().loc[0, "inverse_temperature"].round(2).tolist()
+            [1.0, 0.1]
+        """
         frames = {}
         for k, ladder in enumerate(chain.ladder for chain in self.run.chains):
             accepted = np.append(1 - ladder.rejected / max(int(ladder.rounds), 1), np.nan)
@@ -162,21 +263,33 @@ class Posterior(Saved):
 
     @property
     def round_trips(self) -> int:
-        """How often, over all chains, a replica went from the coldest rung to the hottest and back."""
+        """How often, over all chains, a replica went from the coldest temperature to the hottest and back."""
         return sum(int(chain.ladder.trips) for chain in self.run.chains)
 
     def faults(self) -> list[str]:
-        """The reasons not to trust this run."""
+        """List the convergence checks that this run fails.
+
+        Returns:
+            A list with a phrase for each failed check. It is empty if the run has converged.
+
+        Examples:
+            >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+            >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+            >>> panel = sj.Panel.from_arrays(y, x[..., None])
+            >>> post = sj.BayesianWeights(temperatures=2).sample(panel, draws=200)
+            >>> post.faults()
+            []
+        """
         return convergence.faults(self._diagnostics, self.agreement(), convergence.TRUSTED)
 
     @property
     def converged(self) -> bool:
-        """Whether the run has no `faults`."""
+        """Whether the run passes all convergence checks. `faults()` lists those that it fails."""
         return not self.faults()
 
     @property
     def _finished(self) -> bool:
-        """Whether the run meets the stricter limits at which one of automatic length stops."""
+        """Whether the run meets the stricter limits at which a run of automatic length stops."""
         sampler = self.run.sampler
         few = len(self.run.chains) < _ENOUGH_CHAINS and sampler.temperatures > 1
         if few and self.round_trips < _ENOUGH_TRIPS:
@@ -191,19 +304,22 @@ class Posterior(Saved):
     def extend(
         self, draws: int | None = None, *, progress: bool | None = None, max_seconds: float | None = None
     ) -> Any:
-        """A longer run, as if it had never stopped. This posterior stays as it is.
+        """Continue the chains, as if they had never stopped.
 
         Args:
-            draws: How many to add to each chain. By default the run doubles.
-            progress: Whether to show a progress bar.
-            max_seconds: A time limit. After it, or after Ctrl-C, the draws so far are kept.
+            draws: The number of draws to add to each chain. By default the run doubles in length.
+            progress: Whether to show a progress bar. By default it shows only in a terminal or a notebook.
+            max_seconds: A time limit. After it, or after Ctrl-C, the draws so far are returned.
 
         Returns:
-            A new posterior, with the old draws and the new.
+            A new `Posterior` with the old draws and the new. This one does not change.
 
         Examples:
-            >>> panel = sj.Panel.from_arrays(np.random.default_rng(0).normal(size=(20, 3)))
-            >>> sj.BayesianWeights(temperatures=1).sample(panel, draws=200).extend(100).draws["rho"].shape
+            >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+            >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+            >>> panel = sj.Panel.from_arrays(y, x[..., None])
+            >>> post = sj.BayesianWeights(temperatures=2).sample(panel, draws=200)
+            >>> post.extend(100).draws["rho"].shape
             (4, 300)
         """
         count = self.run.length if draws is None else whole_number("draws", draws, 1)
@@ -213,26 +329,102 @@ class Posterior(Saved):
         return Posterior(self.model, self.panel, run)._announce()
 
     def summary(self, *, level: float = 0.95) -> Summary:
-        """The report, with the evidence on convergence."""
+        """Report the model, the estimates, the convergence diagnostics and any warnings.
+
+        Args:
+            level: The probability of the equal-tailed credible intervals.
+
+        Returns:
+            A `Summary`, which prints as a table.
+
+        Examples:
+            >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+            >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+            >>> panel = sj.Panel.from_arrays(y, x[..., None])
+            >>> post = sj.BayesianWeights(temperatures=2).sample(panel, draws=200)
+            >>> post.summary().title
+            'Bayesian estimation of W'
+        """
         return report.summarize(self, level)
 
     def plot(self, order: Any = None, *, classes: bool = True, ax: "Axes | None" = None) -> "Figure":
-        """The heat map of the inclusion probabilities, in three `classes` or on a continuous scale.
+        """Draw the probabilities of the links as a heat map.
 
-        `order` is a list of units, or a Series by unit, such as longitude, to sort by.
+        Args:
+            order: A list of the units in the order to show, or a series by unit to sort them by, such as
+                their longitude.
+            classes: Whether to use three shades, which change at 0.5 and 0.75. Otherwise the scale is
+                continuous.
+            ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+        Returns:
+            The Matplotlib figure.
+
+        Examples:
+            >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+            >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+            >>> panel = sj.Panel.from_arrays(y, x[..., None])
+            >>> post = sj.BayesianWeights(temperatures=2).sample(panel, draws=200)
+            >>> post.plot().axes[0].get_xlabel()
+            'neighbour'
         """
         return plots.heat_map(self.inclusion, order, classes, ax)
 
     def plot_trace(self, names: Any = None) -> "Figure":
-        """Each chain's draws and their distribution, for the rows of the summary or those named."""
+        """Plot each chain's draws in order, beside their histogram.
+
+        Args:
+            names: One or several rows of the summary. The default is all of them.
+
+        Returns:
+            A Matplotlib figure with a row for each parameter.
+
+        Examples:
+            >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+            >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+            >>> panel = sj.Panel.from_arrays(y, x[..., None])
+            >>> post = sj.BayesianWeights(temperatures=2).sample(panel, draws=200)
+            >>> len(post.plot_trace("rho").axes[0].lines)  # One for each chain.
+            4
+        """
         return plots.traces(self.series(), names)
 
     def to_arviz(self) -> Any:
-        """The draws for ArviZ, with labelled dimensions."""
+        """Export the draws to ArviZ, which the extra "diagnostics" installs.
+
+        Returns:
+            What `arviz.from_dict` gives in the installed version. Its group `posterior` holds `draws`, with
+            dimensions labelled by regressor, unit and date.
+
+        Examples:
+            >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+            >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+            >>> panel = sj.Panel.from_arrays(y, x[..., None])
+            >>> post = sj.BayesianWeights(temperatures=2).sample(panel, draws=200)
+            >>> post.to_arviz().posterior["beta"].dims
+            ('chain', 'draw', 'regressor')
+        """
         return exports.to_arviz(self)
 
     def to_networkx(self, *, threshold: float = 0.5) -> Any:
-        """The links with a probability above `threshold`, as edges from each unit to its neighbours."""
+        """Export the likely links as a graph of networkx, which the extra "networks" installs.
+
+        Args:
+            threshold: The posterior probability that a link must exceed.
+
+        Returns:
+            A `networkx.DiGraph` with an edge from each unit to each of its neighbours. An edge carries its
+            `probability`, and the posterior mean of W as `weight`. A symmetric model gives a `Graph`, whose
+            edges carry only their `probability`.
+
+        Examples:
+            >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+            >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+            >>> panel = sj.Panel.from_arrays(y, x[..., None])
+            >>> post = sj.BayesianWeights(temperatures=2).sample(panel, draws=200)
+            >>> list(post.to_networkx().edges)
+            [(0, 1), (1, 2), (2, 0)]
+        """
         return exports.to_networkx(self, threshold)
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""What is kept of a chain: small draws, and running totals in place of the graphs."""
+"""What a chain records: the draws of the parameters, and running totals in place of the graphs."""
 
 from typing import Any, NamedTuple
 

@@ -1,9 +1,10 @@
-"""`Regression`: the data in one of the forms, and the conditional laws of its parameters.
+"""`Regression`: the data of one form of the model, and the conditional distributions of its parameters.
 
-At inverse temperature b, the likelihood and the normal priors are raised to the power b. Integrating over
-p coefficients would then leave a factor sigma^p that is not tempered, and that would drive hot replicas to
-a huge variance. The tempered law has a term that cancels it, and so it tempers the marginal likelihood.
-Effects outside the spatial filter leave such a factor in rho too. All these terms vanish at b = 1.
+At inverse temperature b, which the code calls `heat`, the likelihood and the normal priors are raised to the
+power b. Integrating over p coefficients would then leave a factor sigma^p that is not tempered, and that
+would drive hot replicas to a huge variance. The tempered density has a term that cancels this factor, so that
+it is the marginal likelihood that is tempered. Effects outside the spatial filter leave a similar factor in
+rho, which is cancelled too. All these terms vanish at b = 1.
 """
 
 from typing import Any, NamedTuple, cast
@@ -41,7 +42,15 @@ class Collapsed(NamedTuple):
 
 
 class Regression(eqx.Module):
-    """`source` is the series whose spatial lag has the coefficient rho: y, or y at earlier dates."""
+    """The data and the priors of the coefficients, as arrays.
+
+    Attributes:
+        source: The series whose spatial lag has the coefficient rho: y, y at earlier dates, or None.
+        lagged_columns: The positions of the regressors that also enter as spatial lags.
+        error: Whether the errors are spatially autoregressive.
+        simultaneous: Whether the likelihood has the determinant of I - rho W.
+        standardised: Whether W is made from links by standardising its rows.
+    """
 
     y: Float[AnyArray, "T N"]
     source: Float[AnyArray, "T N"] | None
@@ -79,7 +88,7 @@ class Regression(eqx.Module):
         return heat * dates * self.simultaneous + (1 - heat) * (self.error and self.effects.by_unit)
 
     def tilt(self, heat: Any) -> Any:
-        """The exponent of 1 - rho."""
+        """The exponent of 1 - rho at inverse temperature `heat`."""
         if self.shifts_y and self.standardised:
             return (1 - heat) * (len(self.y) - self.effects.by_unit)
         if not (self.error and self.standardised):
@@ -99,7 +108,7 @@ class Regression(eqx.Module):
         return self.y - own - spilled @ weights.T if self.lagged_columns else self.y - own
 
     def collapse(self, at: Replica) -> Collapsed:
-        """What the slopes, rho and the tempering need, given W, sigma2 and, in the error forms, rho."""
+        """Integrate out the coefficients, given W, sigma2 and, in the error forms, rho."""
         size, spread = len(self.slope_mean), self._spread(at)
         lag = jnp.zeros_like(self.y) if self.source is None else self.source @ at.weights.T
         responses = jnp.stack([self._less_slopes(self.slope_mean, at.weights), lag])
@@ -111,7 +120,7 @@ class Regression(eqx.Module):
         return Collapsed(factor, projected, gram[size:, size:] - projected.T @ projected)
 
     def log_marginal(self, at: Replica, heat: Scalar) -> Scalar:
-        """The log density of rho with all coefficients integrated out, but for `RhoLaw`'s own terms."""
+        """The log density of rho with all coefficients integrated out, without `RhoLaw`'s own terms."""
         collapsed, mix = self.collapse(at), jnp.stack([1.0, -at.rho])
         volume = self.effects.log_volume(len(self.y), at.sigma2, self._spread(at))
         return (
@@ -122,14 +131,14 @@ class Regression(eqx.Module):
         return cast(Array, self.source) - at.tau[:, None] if self.shifts_y else self.source
 
     def energy(self, at: Replica, collapsed: Collapsed, log_determinant: Scalar) -> Scalar:
-        """The slope in b of the log density of W, rho and sigma2."""
+        """The derivative in b of the log density of W, rho and sigma2, which decides swaps of replicas."""
         mix = jnp.stack([1.0, -at.rho])
         fit = (self.y.size - self.coefficients) * jnp.log(at.sigma2) + mix @ collapsed.squares @ mix
         jacobian = (self.power(1.0) - self.power(0.0)) * log_determinant
         return jacobian - (self.tilt(0.0) * jnp.log1p(-at.rho) if self.tilt(0.0) else 0.0) - fit / 2
 
     def draw_coefficients(self, at: Replica, collapsed: Collapsed, heat: Scalar, noise: Array) -> Replica:
-        """Slopes and effects jointly. `noise` holds P + T + N + 1 standard normal numbers."""
+        """Draw the slopes and effects jointly. `noise` holds P + T + N + 1 standard normal numbers."""
         size, spread, noise = len(self.slope_mean), self._spread(at), noise / jnp.sqrt(heat)
         slopes = jnp.asarray(self.slope_mean)
         if size:
@@ -149,12 +158,15 @@ class Regression(eqx.Module):
         return pair @ pair.T
 
     def sigma2_law(self, squares: Array, rho: Scalar, heat: Scalar) -> tuple[Scalar, Scalar]:
-        """Shape and rate of the inverse gamma law of sigma2."""
+        """The shape and rate of the inverse gamma conditional distribution of sigma2."""
         mix, count = jnp.stack([1.0, -rho]), heat * self.y.size + (1 - heat) * self.coefficients
         return self.sigma2_prior[0] + count / 2, self.sigma2_prior[1] + heat * mix @ squares @ mix / 2
 
     def link_law(self, at: Replica, heat: Scalar, collapse: bool) -> Conditional:
-        """The law of W. With `collapse`, unit effects are integrated out, except in the error forms."""
+        """The conditional distribution of W.
+
+        With `collapse`, the unit effects are integrated out, except in the error forms.
+        """
         own, source = self._mean(at.slopes)
         target, filtered = self.y - own - at.tau[:, None], self.error and bool(self.lagged_columns)
         if self.source is not None:

@@ -53,7 +53,8 @@ def summarize(posterior: Any, level: float) -> Summary:
     if run.sampler.temperatures > 1:
         if posterior.round_trips < len(run.chains):
             notes.append(
-                "Few replicas crossed the ladder, so tempering adds little evidence against other modes."
+                "Few replicas went from the coldest temperature to the hottest and back, so tempering adds "
+                "little evidence against other modes."
             )
         statistics |= {
             "Temperatures": str(run.sampler.temperatures),

@@ -1,4 +1,4 @@
-"""Steps for rho. All are exact: every accepted value has been scored with its own determinant."""
+"""Steps for rho. All are exact: every accepted value has been evaluated with its own determinant."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -34,7 +34,7 @@ _MIRRORED = 0.75
 class RhoLaw(NamedTuple):
     """The prior times |I - rho W|^power (1 - rho)^tilt exp(-(1, -rho) squares (1, -rho)' / 2).
 
-    If the last factor is no normal density, `fit` gives its log, and `squares` only its approximate scale.
+    If the last factor is not a normal density, `fit` gives its log, and `squares` only its approximate scale.
     """
 
     weights: Square
@@ -110,7 +110,7 @@ class RhoStep(eqx.Module):
         return xla.each(lambda at: self.log_determinant(law.weights, at), points)
 
     def _bulk(self, law: RhoLaw, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
-        """The part of an interval that holds nearly all the mass. The nodes crowd at its ends."""
+        """The part of an interval that has nearly all the mass. The nodes are denser near its ends."""
         points = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, _NODES + 2))) / 2
         values = self._log_density(law, points[1:-1], self._on_grid(law, points[1:-1]))
         near = (values >= values.max() - _DEPTH) & (jnp.isfinite(values) | (jnp.arange(_NODES) == 0))
@@ -141,11 +141,11 @@ class RhoStep(eqx.Module):
         return jnp.where(gain > jnp.log(stream.uniform(seed, 3)), tried, rho)
 
     def overrelaxed(self, law: RhoLaw, rho: Scalar, log_determinant: Scalar, seed: stream.Seed) -> Scalar:
-        """Mostly propose the mirror image of rho in its conditional mode, and otherwise `draw`.
+        """Usually propose the reflection of rho about its conditional mode, and otherwise `draw`.
 
         Where the links adapt to rho, that about halves the autocorrelation time. The mode comes from the
-        first term of the log determinant's series, and is used only where the others hardly move it. Neither
-        it nor that choice depends on rho, so a Metropolis test makes the step exact.
+        approximation log |I - rho W| = -rho^2 trace(W^2) / 2, and is used only where the omitted terms hardly
+        move it. Neither the mode nor that choice depends on rho, so a Metropolis test makes the step exact.
         """
         if law.fit is not None or self.spectrum is not None:
             return self.draw(law, rho, log_determinant, seed)

@@ -1,4 +1,4 @@
-"""Run chains side by side in threads, in short compiled blocks between which progress is shown."""
+"""Run the chains in parallel threads, in short compiled blocks between which progress is shown."""
 
 import math
 import time
@@ -22,13 +22,13 @@ from spatialjax.core.progress import progress_bar
 
 _MOST_PER_BLOCK = 128
 _BLOCK_SECONDS = 0.6
-# The iterations from which the length of a warm-up is projected.
+# The duration of the warm-up is projected from this many iterations.
 _TIMED = 10
 
 
 @compiled(static=1, calls=math.inf)
 def _block(graphs: bool, sampler: Sampler, chain: Chain, count: int, thin: int) -> tuple[Chain, Any]:
-    """`count` draws, `thin` iterations apart. Both are traced, so one compilation serves a whole run."""
+    """Take `count` draws, `thin` iterations apart. Both are traced, so one compilation serves a whole run."""
 
     def note(chain: Chain) -> Any:
         return record(sampler.regression, chain.coldest, graphs)
@@ -49,7 +49,7 @@ def _start(sampler: Sampler, key: PRNGKeyArray, warmup: int) -> Chain:
 
 
 class Limit:
-    """The time that a run may take, and what became of it.
+    """A run's time limit, and a record of whether the run was cut short.
 
     Attributes:
         stopped: Why the run ended early, or None.
@@ -74,8 +74,8 @@ class Limit:
             )
         if self.stopped is not None:
             warn(
-                f"The run {self.stopped}, and keeps {run.length} draws of each chain. `extend` goes on from "
-                "there.",
+                f"The run {self.stopped}, and keeps {run.length} draws of each chain. `extend` continues "
+                "from there.",
                 ConvergenceWarning,
             )
 
@@ -94,18 +94,21 @@ class Run(NamedTuple):
         return self.draws["sigma2"].shape[1]
 
     def total(self, name: str) -> np.ndarray:
-        """A field of each chain's tally, over its number of iterations."""
+        """A field of each chain's tally, divided by its number of iterations."""
         return np.stack([getattr(chain.tally, name) / chain.tally.iterations for chain in self.chains])
 
     def halved(self) -> "Run":
-        """The same run with every second draw, to be continued at twice the spacing."""
+        """The same run with every second draw, to be continued at twice the thinning interval."""
         return self._replace(
             draws={name: kept[:, 1::2] for name, kept in self.draws.items()}, thin=2 * self.thin
         )
 
 
 def _advance(run: Run, draws: int, warmup: bool, label: str, progress: bool | None, limit: Limit) -> Run:
-    """All chains take each block together, so that they are equally long wherever the run is stopped."""
+    """Run all chains on by `draws`, which are discarded if `warmup` is set.
+
+    The chains take each block together, so that they are equally long wherever the run is stopped.
+    """
     thin, chains, parts = 1 if warmup else run.thin, run.chains, list[Any]()
     device = devices.for_units(run.sampler.regression.y.shape[1])
 
@@ -125,7 +128,7 @@ def _advance(run: Run, draws: int, warmup: bool, label: str, progress: bool | No
         ThreadPoolExecutor(min(len(chains), cores())) as pool,
     ):
         sampler = jax.device_put(run.sampler)
-        # An empty block compiles once, where the threads would each do it.
+        # An empty block compiles the code once. Otherwise each thread would compile it.
         _block(run.graphs, sampler, chains[0], 0, thin)
         left, count = draws, 1
         try:
@@ -153,7 +156,7 @@ def _advance(run: Run, draws: int, warmup: bool, label: str, progress: bool | No
 
 
 def _on_host(chain: Chain) -> Chain:
-    """NumPy arrays keep their precision whatever JAX's setting is later."""
+    """Copy a chain to NumPy arrays, which keep their precision if JAX is later set to float32."""
     return jax.device_get(chain._replace(key=None))._replace(key=chain.key)  # type: ignore[arg-type]
 
 

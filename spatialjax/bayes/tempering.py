@@ -7,16 +7,21 @@ from jaxtyping import Array, Float, Int
 
 from spatialjax.core.arrays import Scalar, select
 
-# Shares of the warm-up: annealing ends at the first, and the ladder is reset at each of the others.
+# As shares of the warm-up: when annealing ends, and when the temperatures are tuned.
 _ANNEALED = 0.3
 _RETUNED = (0.4, 0.5, 0.7, 1.0)
 
 
 class Ladder(NamedTuple):
-    """Log inverse temperatures from 0 down, and the record of swaps since the ladder last changed.
+    """The temperatures of a chain, and the record of swaps since they were last tuned.
 
-    `heading` is 1 for a replica that has been to the hottest rung since it was last at the coldest, -1 for
-    one on its way there from the coldest, and 0 for one that has been at neither.
+    Attributes:
+        logs: The log inverse temperatures, from 0 downwards. Each is a rung of the ladder.
+        rejected: For each pair of neighbouring rungs, the sum of the probabilities of rejecting a swap.
+        rounds: The number of terms in that sum.
+        heading: 1 for a replica on its way back from the hottest rung to the coldest, -1 for one on its way
+            from the coldest to the hottest, and 0 for one that has not yet been at the coldest.
+        trips: The number of completed round trips.
     """
 
     logs: Float[Array, " R"]

@@ -1,4 +1,4 @@
-"""Signs that a filtered network should not be trusted, though the search converged."""
+"""Signs that a filtered network should not be trusted, even though the optimiser converged."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -14,9 +14,9 @@ from spatialjax.network.system import Prepared
 
 
 def _noise_variances(y: np.ndarray) -> tuple[np.ndarray, float]:
-    """Numbers about proportional to the noise variances, and the largest plausible ratio of two.
+    """Numbers roughly proportional to the noise variances, and the largest ratio of two that chance explains.
 
-    A network makes the series' variances differ, but hardly their variances given all the others.
+    Links make the series' variances differ, but hardly change their variances given all the other series.
     """
     whole = y[~np.isnan(y).any(axis=1)]
     if (spare := len(whole) - y.shape[1]) < 20 or np.linalg.matrix_rank(whole) < y.shape[1]:
@@ -35,8 +35,8 @@ def scale_problems(model: Any, data: Prepared, sigma2: Any) -> Iterator[Problem]
     if shifted.any() and model.intercept == "none" and data.network.regressors is None:
         message = (
             f"The model has no intercept, and the means of {listing(units[shifted])} are far from zero, "
-            'which it takes for links. Pass intercept="unit" or standardize=True, and use changes if these '
-            "are levels."
+            'so it mistakes them for links. Pass intercept="unit" or standardize=True, and use changes if '
+            "these are levels."
         )
         yield ScaleWarning, message
     variances, plausible = _noise_variances(y)
@@ -72,8 +72,8 @@ def filter_problems(model: Any, data: Prepared, found: Filtered) -> Iterator[Pro
         }
         untried = [option for option, used in options.items() if not used]
         message = (
-            f"In the later dates W has a spectral radius near {radius:.2f}, and a network's is below one. "
-            "Large links of opposite sign are then standing in for unequal or changing variances, and "
+            f"In the later dates W has a spectral radius near {radius:.2f}, and a stable network has one "
+            "below 1. Large links of opposite sign are then imitating unequal or changing variances, and "
             f"their bands are too narrow. Try {''.join(f'{one}, ' for one in untried)}a smaller, fixed "
             "initial_sd or state_sd."
         )
@@ -87,7 +87,7 @@ def filter_problems(model: Any, data: Prepared, found: Filtered) -> Iterator[Pro
     if (count := skipped_dates(model, data)) > 0.1 * len(w):
         message = (
             f"The regression skipped {count} of {len(w)} dates, at which a series was missing that had too "
-            'short a history to stand in for it. observation="sar" uses all the data.'
+            'short a history to impute it. observation="sar" uses all the data.'
         )
         yield InferenceWarning, message
 

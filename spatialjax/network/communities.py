@@ -32,9 +32,10 @@ def _louvain(
 def _renumbered(
     labels: Int[np.ndarray, " N"], memory: list[Bool[np.ndarray, " N"]], alive: Any
 ) -> Int[np.ndarray, " N"]:
-    """Give communities the numbers whose last members they share most of, and update that `memory`.
+    """Number each community like the earlier one that it overlaps most.
 
-    A number that is `alive` at the date before comes first. Others let a community that returns be
+    `memory` holds the last members of every number used so far, and is updated in place. The numbers that
+    were in use at the date before (`alive`) are preferred. The others let a community that returns be
     recognised.
     """
     from scipy.optimize import linear_sum_assignment
@@ -77,7 +78,8 @@ def track(
                 and modularity(weights, labels, resolution)
                 <= modularity(weights, rows[-1], resolution) + 1e-12
             ):
-                # A unit without links belongs to nobody, though moving it leaves the modularity unchanged.
+                # A unit without links gets a community of its own, though that leaves the modularity
+                # unchanged.
                 alone = ~(weights + weights.T).any(axis=1)
                 labels = np.where(alone, -1 - np.arange(len(alone)), rows[-1])
         rows.append(_renumbered(labels, memory, rows[-1] if rows else []))

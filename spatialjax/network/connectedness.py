@@ -22,12 +22,16 @@ _CAUTION = (
     "The data hardly show the direction of a link, so the differences between to and from, and hence net, "
     "come mostly from the prior. Opposite links of opposite sign also raise the total."
 )
-# The points of total connectedness that may rest on direction without a warning.
+# The percentage points of total connectedness that may depend on direction without a warning.
 _MOST_FROM_DIRECTION = 10.0
 
 
 def _warn_if_directed(shares: Float[np.ndarray, "T N N"], responses: Float[np.ndarray, "T N N"]) -> None:
-    """Any rotation of the responses has the same covariance. The symmetric one has about the least total."""
+    """Warn if much of the total depends on the direction of the links.
+
+    Any rotation of the responses gives the same covariance, and the symmetric one has about the smallest
+    total.
+    """
     rows = np.unique(np.linspace(0, len(shares) - 1, 50).astype(int))
     scaled = responses[rows] / np.linalg.norm(responses[rows], axis=2, keepdims=True)
     vectors, values, _ = np.linalg.svd(scaled)
@@ -43,9 +47,10 @@ def _warn_if_directed(shares: Float[np.ndarray, "T N N"], responses: Float[np.nd
 
 
 def variance_shares(fit: Any, w: Float[np.ndarray, "T N N"]) -> Float[np.ndarray, "T N N"]:
-    """In percent. With correlated noise this is the generalised decomposition, scaled to sum to 100.
+    """The forecast error variance decomposition, in percent.
 
-    A series' own lag changes all the terms of its row alike, so in the SAR model the horizon does not matter.
+    With correlated noise this is the generalised decomposition, scaled to sum to 100. A series' own lag
+    changes all the terms of its row alike, so in the SAR model the horizon does not matter.
     """
     model, size = fit.model, w.shape[1]
     if model.order is not None:
@@ -67,12 +72,27 @@ def variance_shares(fit: Any, w: Float[np.ndarray, "T N N"]) -> Float[np.ndarray
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Connectedness(Report, Saved):
-    """The result of `NetworkFit.connectedness`, in percent of a unit's variance. It prints its means.
+    """The result of `NetworkFit.connectedness`, in percent of a unit's variance.
+
+    Printing it shows the means over all dates.
 
     Attributes:
-        to_others: Dates by units: the sum of the shares that the unit's noise has in the others' variances.
-        from_others: The share of the unit's variance that comes from the others' noise.
-        caution: Why direction is in doubt, or None.
+        to_others: A frame of dates by units: the sum of the shares that the unit's noise has in the other
+            units' variances.
+        from_others: A frame of dates by units: the share of the unit's variance that comes from the other
+            units' noise.
+        caution: A note on why the direction of links is uncertain, or None.
+
+    Examples:
+        >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+        >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+        >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+        >>> fit = sj.DynamicNetwork().fit(panel)
+        >>> fit.connectedness().net.shape
+        (250, 3)
+
+    References:
+        Diebold and Yilmaz (2009).
     """
 
     to_others: pd.DataFrame
@@ -81,7 +101,7 @@ class Connectedness(Report, Saved):
 
     @property
     def net(self) -> pd.DataFrame:
-        """`to_others` less `from_others`."""
+        """`to_others` minus `from_others`, dates by units."""
         return self.to_others - self.from_others
 
     @property
@@ -90,13 +110,40 @@ class Connectedness(Report, Saved):
         return self.from_others.mean(axis=1).rename("total")
 
     def table(self, dates: Any = None) -> pd.DataFrame:
-        """Each unit's "to", "from" and "net" at a date, or their means over several dates or all."""
+        """Tabulate each unit's connectedness at one date, or its mean over several.
+
+        Args:
+            dates: A date, a list of dates or `slice(first, last)`. The default is all dates.
+
+        Returns:
+            A frame with a row for each unit, and the columns `to`, `from` and `net`.
+
+        Examples:
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> fit.connectedness().table()["from"].idxmin()  # c has no links.
+            'c'
+        """
         rows = select_dates(self.to_others.index, dates)[0]
         parts = {"to": self.to_others, "from": self.from_others, "net": self.net}
         return pd.DataFrame({name: part.iloc[rows].mean() for name, part in parts.items()})
 
     def summary(self) -> Summary:
-        """The report."""
+        """Report each unit's mean connectedness, with the mean and the last value of the total.
+
+        Returns:
+            A `Summary`, which prints as a table.
+
+        Examples:
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> fit.connectedness().summary().title
+            'Connectedness, in percent'
+        """
         table, total = self.table(), self.total
         rows = [[str(unit), *(f"{value:.1f}" for value in row)] for unit, row in table.iterrows()]
         details = {"Mean of": f"{len(total)} dates ({quote(total.index[0])} to {quote(total.index[-1])})"}
@@ -105,7 +152,22 @@ class Connectedness(Report, Saved):
         return Summary("Connectedness, in percent", details, statistics, ["", *table.columns], rows, notes)
 
     def plot(self, units: Any = None) -> "Figure":
-        """Plot the total, and the three other measures for some `units` or all."""
+        """Plot the total over time, and each unit's connectedness to the others, from them and net.
+
+        Args:
+            units: One unit or a list of units to show. The default is all of them.
+
+        Returns:
+            A Matplotlib figure with a panel for each of the four measures.
+
+        Examples:
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> len(fit.connectedness().plot(["a", "b"]).axes)
+            4
+        """
         columns = self.to_others.columns
         chosen = columns if units is None else plots.selection("unit", units, columns)
         parts = {"to others": self.to_others, "from others": self.from_others, "net": self.net}

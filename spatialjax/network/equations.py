@@ -33,7 +33,7 @@ def regression_y(w: Square, order: int, lag_term: Vector, noise: Vector) -> Vect
 
 
 def regression_log_density(y: Vector, w: Square, order: int, lag_term: Vector, covariance: Square) -> Scalar:
-    """It takes y on the right-hand side as given, so it has no Jacobian."""
+    """The regression's log density. It takes y on the right-hand side as given, so it has no Jacobian."""
     return dense_log_density(y - lag_term - regression_coefficients(w, order) @ y, covariance, len(y), None)
 
 

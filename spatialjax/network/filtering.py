@@ -23,7 +23,7 @@ from spatialjax.network.system import SPREADS, Network, is_shared, squared
 # By default there is no smoothing where the covariances of all dates would exceed this many bytes.
 SMOOTHING_LIMIT = 2e9
 SHARED = 'The SAR model with method=sj.Laplace(covariance="shared")'
-# The operations in one pass of the filter from which a fit takes more than a minute or two.
+# With more operations than this in one pass of the filter, a fit takes over a minute or two.
 _SLOW_LAPLACE, _SLOW_KALMAN = 6e9, 2e10
 
 
@@ -74,7 +74,7 @@ def filtered(
 def filtered_on_host(
     smooth: bool, network: Network, method: Method, params: Params, key: PRNGKeyArray | None
 ) -> Filtered:
-    """`filtered` for a fit, by code that serves a range of sample lengths."""
+    """`filtered` with NumPy output. The dates are padded, so one compilation serves many sample lengths."""
     output = filtered(smooth, network.padded(method), method, params, key, None)
     return jax.device_get(dataclasses.replace(output, state=None))._first(len(network.y))
 
@@ -100,12 +100,14 @@ def require_room(network: Network, method: Method, *, smooth: bool = False, deri
     task = "Estimating" if derivatives else "Smoothing" if smooth else "Filtering"
     advice = [f"{SHARED} needs far less."] * (can_share(network) and not is_shared(method))
     if derivatives:
-        advice.append("Hold all parameters with fixed=, or have fewer states.")
+        advice.append("Give all parameters in fixed=, or use fewer states.")
     if smooth:
-        advice.append("Pass smooth=False, or have fewer states.")
+        advice.append("Pass smooth=False, or use fewer states.")
     if method.random:
         advice.append("Use fewer members.")
-    advice.append("A mask, a symmetric W or a basis cuts the states, and Kalman() at order 1 needs least.")
+    advice.append(
+        "A mask, a symmetric W or a basis gives fewer states. Kalman() at order 1 needs the least memory."
+    )
     require_memory(
         floats + smooth * smoothing_floats(network, method),
         f"{task} {network.size:,} states of {units:,} units over {dates:,} dates ({method.describe()})",

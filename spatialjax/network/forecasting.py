@@ -18,7 +18,7 @@ from spatialjax.results.forecast import Forecast
 from spatialjax.results.labelling import labelled
 from spatialjax.volatility.equations import completed, next_variance
 
-# The spectral radius is that of this many futures, since each takes an eigendecomposition.
+# The spectral radius is computed for only this many simulated paths, since each takes an eigendecomposition.
 _RADII = 200
 
 
@@ -30,7 +30,7 @@ def _last_states(fit: Any, data: Prepared) -> Float[np.ndarray, " n"]:
 
 
 class _Returns:
-    """Turns each date's standardised values into those of y, for all futures at once."""
+    """Turns each date's standardised values into those of y, for all simulated paths at once."""
 
     def __init__(self, fit: Any, data: Prepared) -> None:
         self.first, self.data = fit.marginals, data
@@ -65,7 +65,7 @@ def forecast(
     lags = past.own_lags if past.names else {}
     future = future_panel(past, horizon, X, times, lags)[0]
     require_memory(
-        draws * size * (5 * size + 3 * horizon), f"{draws:,} futures of {size} units", "Use fewer draws."
+        draws * size * (5 * size + 3 * horizon), f"{draws:,} paths of {size} units", "Use fewer draws."
     )
     p = on_host(squared(fit.model._by_link(fit.model._complete(network, fit.params, past))))
     (centre, _, step), noise, kept = (

@@ -1,4 +1,4 @@
-"""A network's likelihood as the search sees it. Particle filters raise it by stochastic gradients instead."""
+"""A network's likelihood for the optimiser, and stochastic gradient ascent for the particle filters."""
 
 import dataclasses
 from typing import Any, Self
@@ -27,7 +27,13 @@ _LEAST_STEPS = 200
 
 
 class NetworkLikelihood(Likelihood):
-    """`arrays` are fixed values for each link or unit, which have no coordinates."""
+    """The likelihood of a dynamic network.
+
+    Attributes:
+        arrays: Parameters that are fixed at a value for each link or unit. The optimiser does not see them.
+        shapes: The names and shapes of the other parameters.
+        smooth: Whether the final run of the filter also smooths.
+    """
 
     network: Network
     method: Method
@@ -49,7 +55,7 @@ class NetworkLikelihood(Likelihood):
         return 100
 
     def values(self, space: ParameterSpace, point: Vector) -> Params:
-        """All parameters, `squared`."""
+        """All parameters, with variances in place of standard deviations (see `squared`)."""
         return squared(self.arrays) | space.params(point, variances=True)
 
     def log_densities(self, space: ParameterSpace, point: Vector) -> Series:
@@ -74,7 +80,7 @@ class NetworkLikelihood(Likelihood):
         return found | ({} if kind == "none" else {"intercept": centres @ weights}), columns @ weights
 
     def guess(self) -> Params:
-        """Starts from the variance of the cross-sectional mean, against that of the deviations from it."""
+        """Starting values, from the variance of the cross-sectional mean against that of the deviations."""
         xp, network, scales = namespace(self), self.network, parameters.scales(self.network)
         seen, reach, (mean, y) = ~xp.isnan(network.y), network.links.reach(), self._least_squares()
         counts = seen.sum(axis=1, keepdims=True)
@@ -104,7 +110,7 @@ class NetworkLikelihood(Likelihood):
         return guess
 
     def _rough_hessian(self, space: ParameterSpace, start: Params) -> Matrix:
-        """Its order of size, which saves computing it before the first run."""
+        """A diagonal guess at the Hessian, which saves computing it before the first optimiser run."""
         xp, scales = namespace(self, start), parameters.scales(self.network)
         (dates, units), count = self.network.y.shape, self.network.links.count
 
@@ -145,16 +151,18 @@ def _bound(values: tuple[Vector, Any], context: Any, key: PRNGKeyArray) -> Scala
     network, method = likelihood.network, likelihood.method
     own = likelihood.values(space, point)
     model, data = network.space(own), (network.y, network.inputs(own), key)
-    # Both are the same draw of the bound, each with the gradient that suits its half of the values.
+    # Both are the same draw of the bound. The first gives the gradient in the proposal, and the second that
+    # in the model's parameters.
     first = method.bound(proposal, jax.lax.stop_gradient(model), data[0], jax.lax.stop_gradient(data[1]), key)
     second = method.bound(jax.lax.stop_gradient(proposal), model, *data, training=False)
     return first + second - jax.lax.stop_gradient(second)
 
 
 def _stationarity(slopes: Float[Array, "steps P"], on_lower: Array, on_upper: Array) -> Scalar:
-    """The largest mean gradient of the last third of the steps, as a share of what passes for zero.
+    """The largest mean gradient over the last third of the steps, divided by its tolerance.
 
-    That is three Monte Carlo standard errors, plus a slope that gains 0.05 over a tenth of a coordinate.
+    The tolerance is three Monte Carlo standard errors plus 0.5. A gradient of 0.5 gains only 0.05 in the
+    log-likelihood over a tenth of a unit of the optimiser's coordinates.
     """
     late = slopes[-max(len(slopes) // 3, 2) :]
     mean = late.mean(axis=0)

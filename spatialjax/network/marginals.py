@@ -1,4 +1,4 @@
-"""A network's first step, after which the filter sees each series over its own volatility."""
+"""A network's first step, which divides each series by its own volatility before it is filtered."""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from spatialjax.volatility.result import filter_series, named_paths
 
 
 class Standardised(NamedTuple):
-    """The residuals `u = (y - means) / scales`, and what a later run needs to go on."""
+    """The residuals `u = (y - means) / scales`, and what a later run needs to continue."""
 
     u: Any
     means: Any
@@ -33,7 +33,7 @@ def from_history(volatility: Volatility, history: Params) -> Marginals:
 
 
 def standardised(marginals: Marginals, panel: Panel, earlier: Params | None) -> Standardised:
-    """From the start-up variances, or on from an `earlier` history."""
+    """Standardise the panel, from the initial variances or continuing from an `earlier` history."""
     volatility, dates = marginals.volatility, len(panel.times)
     sample = volatility.sample(panel, earlier and earlier["lags"])
     rows = sample if is_staged(panel, marginals) else sample.padded()

@@ -1,4 +1,4 @@
-"""`DynamicNetwork`: a weight matrix that is unknown and moves at every date."""
+"""`DynamicNetwork`, the model whose weight matrix is unknown and changes at every date."""
 
 import dataclasses
 from collections.abc import Hashable
@@ -57,42 +57,63 @@ _METHODS = {"regression": (Kalman, ExtendedKalman, EnsembleKalman), "sar": (Lapl
 
 
 class DynamicNetwork(LikelihoodModel[NetworkFit]):
-    """The state-space networks of Liu, Caporin and Paterlini (2022), in which each link is a random walk.
+    """A network whose weights are unknown and change over time, estimated by a state-space filter.
 
-    `params` holds `initial_mean` and `initial_sd` for the links before the first date, `state_sd` for their
-    steps, and `sigma2` for the noise. The direction of a link is weakly identified: y shows W only through a
-    covariance matrix, so `W[i, j] + W[j, i]` is learnt and its split comes mostly from the prior.
+    Each link of W is a random walk, and y depends on W through one of two observation equations:
+
+        W[t][i, j] = W[t-1][i, j] + N(0, state_sd^2),  starting from N(initial_mean, initial_sd^2)
+        "sar":         y[t] = inv(I - W[t]) e[t]
+        "regression":  y[t] = G[t] y[t] + e[t],  G = W + ... + W^order with its diagonal set to zero
+        e[t] ~ N(0, sigma2 I)
+
+    Row i of W holds the weights that unit i gives to the others, and its diagonal is zero. `params` has
+    `initial_mean`, `initial_sd`, `state_sd` and `sigma2`, and the parameters that the options below add.
+
+    The direction of a link is weakly identified, because y reveals W only through a covariance matrix. The
+    data determine `W[i, j] + W[j, i]`, and the split between the two comes mostly from the prior.
 
     Args:
-        observation: "sar" is `y = inv(I - W) noise`, the paper's M2. "regression" is its M1, which takes y on
-            the right of `y = (W + ... + W^order) y + noise` as given, and so has only a pseudo-likelihood.
-            The default follows `method` and `order`, and without them is "sar".
+        observation: "sar" is the paper's model M2. "regression" is its M1, which takes y on the right-hand
+            side as given, and so has only a pseudo-likelihood. The default follows from `method` and `order`,
+            and without them is "sar".
         order: The highest power of W in the regression. The default is 1 for `Kalman()`, and otherwise 2.
-        method: `Kalman()`, `ExtendedKalman()` or `EnsembleKalman(size)` for the regression, and `Laplace()`,
-            `ParticleFilter(size)` or `VSMC()` for "sar". The default is the deterministic one. Beyond about
-            12 units, use `Laplace(covariance="shared")`.
+        method: The filter. Use `Laplace()`, `ParticleFilter(size)` or `VSMC()` for "sar", and `Kalman()`,
+            `ExtendedKalman()` or `EnsembleKalman(size)` for the regression. The default is the deterministic
+            one. With more than about 12 units, use `Laplace(covariance="shared")`.
         symmetric: Whether W is symmetric, which removes the question of direction.
-        mask: A matrix whose non-zero entries mark the links that may exist.
-        basis: Known matrices, in a list or dict. W is then their combination with moving coefficients.
-        correlation: The noise's correlation, as one number for all pairs or as a matrix. It is not estimated.
-        own_lags: Add each series' own lag with a moving coefficient, whose prior is `lag_mean` and `lag_sd`.
-            With a `basis`, it steps by `lag_state_sd`.
-        standardize: Filter each series less its sample mean, over its standard deviation.
+        mask: A matrix whose non-zero entries mark the links that may exist. The others stay zero.
+        basis: Known matrices, in a list or a dict. W is then a linear combination of them, whose coefficients
+            are the random walks.
+        correlation: The correlation of the noise, as one number for all pairs or as a matrix. It is not
+            estimated.
+        own_lags: Whether to add each series' own lag, with a coefficient that is a random walk starting from
+            N(`lag_mean`, `lag_sd`^2). Its steps have the standard deviation `state_sd`, or with a `basis`
+            `lag_state_sd`.
+        standardize: Whether to subtract each series' sample mean and divide by its standard deviation first.
         variance: Whether `fit` estimates a "common" `sigma2`, or one for each "unit". The default is
             "common", but "unit" with marginals, since a standardised series with more links has less noise.
-        smooth: Whether to give smoothed paths. By default, if the filter can do so in under 2 GB.
-        errors: "normal", or in the SAR model "t" for multivariate t noise with `nu` and squared scale sigma2.
+        smooth: Whether to compute smoothed paths. By default they are computed if the filter has a smoother
+            and that needs under 2 GB.
+        errors: "normal", or in the SAR model "t" for multivariate t noise with `nu` degrees of freedom and
+            the squared scale `sigma2`.
         marginals: A volatility model that standardises each series first: "gjr", "garch", a `GJRGarch` or its
-            fit. W is then that of the standardised residuals, and regressors enter the first step's means.
-        intercept: "none", "common" or "unit". It is added to the noise, as are the panel's regressors times
-            `beta`.
+            fit. W then links the standardised residuals, and regressors enter that model's mean.
+        intercept: "none", "common" or "unit". The intercept is added to e, as are the panel's regressors
+            times `beta`.
         mean_reverting: Whether each step closes a share `reversion` of a link's distance from `initial_mean`.
 
     Examples:
-        >>> growth, _ = sj.examples.us_income()
-        >>> model = sj.DynamicNetwork(method=sj.Laplace(covariance="shared"), errors="t", intercept="common")
-        >>> list(model.fit(sj.Panel.from_wide(growth.to_frame().iloc[:, :4])).params)
-        ['initial_mean', 'initial_sd', 'state_sd', 'sigma2', 'intercept', 'nu']
+        The link between a and b grows from 0.2 to 0.6, and c stands apart.
+
+        >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+        >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+        >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+        >>> fit = sj.DynamicNetwork().fit(panel)
+        >>> fit.weights(249).round(1).loc["a"].tolist()
+        [0.0, 0.6, 0.1]
+
+    References:
+        Liu, Caporin and Paterlini (2022).
     """
 
     observation: str = eqx.field(static=True)
@@ -187,7 +208,24 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         )
 
     def prepare(self, panel: Panel | Prepared) -> Prepared:
-        """Match labels and do the work that no parameter affects. y may be traced, and NaN is missing."""
+        """Match the labels, check the data and do the work that does not depend on the parameters.
+
+        Pass the result in place of the panel to save that work in repeated calls. It needs float64.
+
+        Args:
+            panel: The data, in which NaN marks a missing y. y may be traced by JAX.
+
+        Returns:
+            A `Prepared`, which `loglik`, `filter`, `estimate` and `fit` accept. With `standardize=True`, its
+            `center` and `scale`, (N,), are the means and standard deviations that were used.
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> panel = sj.Panel.from_arrays(np.array([[1.0, 4.0], [2.0, 8.0], [3.0, 6.0]]))
+            >>> sj.DynamicNetwork(standardize=True).prepare(panel).scale.tolist()
+            [1.0, 2.0]
+        """
         return self._prepare(panel, None)
 
     def _prepare(
@@ -197,9 +235,13 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         earlier: Params | None = None,
         known: Marginals | None = None,
     ) -> Prepared:
-        """With `reference`, standardising uses only that many first dates.
+        """`prepare`, with options for continuing a run.
 
-        `earlier` is a history to go on from, and `known` are marginals that need no estimating.
+        Args:
+            panel: The data.
+            reference: Standardise with the moments of only this many first dates.
+            earlier: The history of an earlier run, to continue from.
+            known: Marginal models that are already estimated.
         """
         require_float64()
         if isinstance(panel, Prepared) and panel.origin == self._origin() and reference is earlier is None:
@@ -298,10 +340,29 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         return smooth
 
     def loglik(self, params: Params, data: Panel | Prepared, *, key: Any = None) -> Scalar:
-        """The log-likelihood of y in its own units, or minus infinity where the filter fails.
+        """Evaluate the log-likelihood of y, in its own units, at given parameters.
 
-        It is a pseudo-likelihood for the regression, an approximation for `Laplace`, and for particles a
-        random value whose mean is a lower bound.
+        It is a pseudo-likelihood for the regression and an approximation for `Laplace`. For the particle
+        filters it is a random value whose mean is a lower bound. It needs float64, and works under `jit`,
+        `grad` and `vmap`.
+
+        Args:
+            params: The parameters, by name.
+            data: A panel, or the result of `prepare`.
+            key: A JAX key, which the ensemble and particle filters need.
+
+        Returns:
+            A scalar, which is minus infinity if the filter fails or a parameter is out of range.
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> bool(np.isclose(fit.model.loglik(fit.params, panel), fit.loglik))
+            True
         """
         data, params, key = self._bind(params, data, key)
         filtering.require_room(data.network, self.method)
@@ -312,17 +373,34 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
     def filter(
         self, params: Params, data: Panel | Prepared, *, key: Any = None, state: Params | None = None
     ) -> Filtered:
-        """Run the filter, and the smoother if there is one. The random filters need a `key`.
+        """Run the filter at given parameters, and the smoother if there is one. It needs float64.
 
-        The paths are `W`, its largest row sum `rho` and its norm `frobenius`, and as they apply `own_lag`,
-        `combination` and `ess`. A suffix `_smoothed` uses all dates, and `_sd` gives a standard deviation.
-        With the `state` of an earlier run, the filter goes on from there and keeps its standardisation.
+        Args:
+            params: The parameters, by name.
+            data: A panel, or the result of `prepare`.
+            key: A JAX key, which the ensemble and particle filters need.
+            state: The `state` of an earlier run. The filter then continues from there, with that run's
+                standardisation. VSMC cannot continue.
+
+        Returns:
+            A `Filtered`. Its `paths` hold `W`, (T, N, N), and W's largest row sum `rho` and norm `frobenius`,
+            (T,). As they apply, they also hold `own_lag`, (T, N), `combination`, with a column for each known
+            matrix, and `ess`, (T,). The suffix `_smoothed` marks a path given all dates, and a further `_sd`
+            the standard deviations of a state.
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> params = {"initial_mean": 0.1, "initial_sd": 0.1, "state_sd": 0.01, "sigma2": 1.0}
+            >>> panel = sj.Panel.from_arrays(np.random.default_rng(0).normal(size=(250, 3)))
+            >>> sj.DynamicNetwork("regression", order=1).filter(params, panel).paths["W_smoothed"].shape
+            (250, 3, 3)
         """
         carried = None
         if state is not None:
             if isinstance(self.method, VSMC):
                 raise InputError(
-                    "VSMC's proposal belongs to the dates it was trained on. Filter all dates at once."
+                    "VSMC's proposal covers only the dates it was trained on. Filter all dates at once."
                 )
             panel = single_panel(data.panel if isinstance(data, Prepared) else data)
             shapes = self._blank(panel).carried_shapes(self.method)
@@ -336,7 +414,7 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
             data, carried = self._prepare(panel, None, state), {name: state[name] for name in shapes}
         data, params, key = self._bind(params, data, key)
         if state is not None and key is not None:
-            # The same key then gives other noise than it gave to the earlier dates.
+            # This keeps the same key from repeating the random numbers of the earlier dates.
             key = jax.random.fold_in(key, state["dates"].astype(int))
         network, smooth = data.network, self._smooths(data.network)
         output = filtering.filtered(
@@ -345,7 +423,7 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         return dataclasses.replace(output, state=output.state and output.state | data.history)
 
     def _blank(self, panel: Panel) -> Network:
-        """A network with the shape of the panel, which is not to be filtered."""
+        """A network with the panel's shape and zeros for y, for simulating and for working out shapes."""
         y = np.zeros(panel.y.shape)
         links, correlations = self.structure.links(panel.units), self.structure.correlations(panel.units)
         inputs = Inputs(None, y if self.own_lags else None)
@@ -373,11 +451,30 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         X: Any = None,
         names: Any = None,
     ) -> tuple[Panel, dict[str, Array]]:
-        """Draw the links from their prior and y from the observation equation. Also gives the true paths.
+        """Draw the links from their random walks, and y from the observation equation. It needs float64.
 
-        `units` is a number or labels. It can be left out if a matrix in the model or in `params` shows them.
-        `X` holds regressors, (periods, N, K), with these `names`. With marginals, y is the standardised
-        series.
+        With marginals, y is the standardised series. An `InputError` says if the simulation explodes.
+
+        Args:
+            params: The parameters, by name.
+            key: A JAX key.
+            periods: The number of dates.
+            units: The number of units, or their labels. It can be left out if a matrix in the model or in
+                `params` shows them.
+            times: The labels of the dates.
+            X: Regressors, (periods, N, K).
+            names: The names of the regressors.
+
+        Returns:
+            The panel, and a dict of the true paths, in which `W` is (periods, N, N).
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> params = {"initial_mean": 0.1, "initial_sd": 0.1, "state_sd": 0.01, "sigma2": 1.0}
+            >>> panel, paths = sj.DynamicNetwork().simulate(params, jax.random.key(0), 250, units=3)
+            >>> panel.y.shape, paths["W"].shape
+            ((250, 3), (250, 3, 3))
         """
         require_float64()
         units = self.structure.units if units is None else units
@@ -414,7 +511,7 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
             if len(panel.times) < 10:
                 raise InputError(
                     f"Too few dates: the panel has {len(panel.times)}, and estimating needs at least "
-                    "10. Check that dates are in rows, or hold all parameters with fixed=."
+                    "10. Check that dates are in rows, or give all parameters in fixed=."
                 )
             filtering.require_room(network, self.method, derivatives=2)
             if options.check and not is_traced(panel):
@@ -471,9 +568,32 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         check: bool = True,
         std_errors: bool = False,
     ) -> tuple[Params, Status]:
-        """The traceable core of `fit`, with the same options. Failure shows in the status alone.
+        """Estimate the parameters as `fit` does, in a form that works under `jit` and `vmap`.
 
-        With `std_errors`, the status also holds the sandwich standard errors. Particle filters give none.
+        It needs float64. A failure to converge shows only in the status.
+
+        Args:
+            data: A panel, or the result of `prepare`.
+            start: Starting values, by name.
+            fixed: Values of the parameters that are not to be estimated.
+            bounds: Pairs (low, high), by name, that narrow the ranges of parameters.
+            key: A JAX key, which the ensemble and particle filters need.
+            max_iterations: As for `fit`.
+            check: Whether to refuse series that are constant or copies of others.
+            std_errors: Whether the status also holds sandwich standard errors. Particle filters have none.
+
+        Returns:
+            A dict of the estimates by name, and a `Status`.
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> params, status = sj.DynamicNetwork().estimate(panel)
+            >>> round(float(params["sigma2"]), 1)
+            1.0
         """
         if std_errors and isinstance(self.method, Particles):
             raise InputError(
@@ -497,28 +617,33 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         check: bool = True,
         progress: bool | None = None,
     ) -> NetworkFit:
-        """Estimate the parameters by gradient on `loglik`, then filter and smooth.
+        """Estimate the parameters by maximising `loglik`, and then filter and smooth W.
 
         Args:
-            panel: The data.
-            start: Starting values.
-            fixed: Values to hold. With all of them, this only filters, as the paper does.
-            bounds: A pair (low, high) that narrows a parameter's range, as in `{"state_sd": (0.001, None)}`.
-            key: The key of a random filter. The default is `jax.random.key(0)`.
-            covariance: "hessian", "sandwich" or "opg". Particle filters give no standard errors.
-            max_iterations: The most evaluations in one run of the optimiser, or for particles the number of
-                gradient steps.
+            panel: The data, in which NaN marks a missing y.
+            start: Starting values, by name.
+            fixed: Values of the parameters that are not to be estimated. If all are fixed, `fit` only
+                filters, as the paper does.
+            bounds: Pairs (low, high) that narrow the ranges of parameters, as in
+                `{"state_sd": (0.001, None)}`.
+            key: A JAX key or a whole number, for the ensemble and particle filters. The default is 0.
+            covariance: The kind of standard errors, such as "hessian", "sandwich" or "opg". Particle filters
+                have none.
+            max_iterations: The most evaluations in one optimiser run. For particle filters it is the number
+                of gradient steps.
             check: Whether to refuse series that are constant or copies of others.
             progress: Whether to show progress. By default a long fit does, in a terminal or a notebook.
 
         Returns:
-            The labelled result, with the filtered and the smoothed W.
+            A `NetworkFit`, with the estimates and the filtered and smoothed W by label and date.
 
         Examples:
-            >>> growth, _ = sj.examples.us_income()
-            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, :3])
-            >>> sj.DynamicNetwork(standardize=True).fit(panel).weights(2009).shape
-            (3, 3)
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> fit.converged, list(fit.params)
+            (True, ['initial_mean', 'initial_sd', 'state_sd', 'sigma2'])
         """
         key = key_or_seed(0 if key is None else key) if self.method.random or key is not None else None
         return self._fit(
@@ -547,7 +672,7 @@ def _specification(observation: Any, order: Any, method: Any) -> tuple[str, int 
     if observation == "sar":
         if order not in (None, 1):
             raise InputError(
-                'observation="sar" holds all powers of W. Leave out `order`, or use "regression".'
+                'observation="sar" includes all powers of W. Leave out `order`, or use "regression".'
             )
         return observation, None, method
     if isinstance(method, Kalman) and order not in (None, 1):

@@ -19,7 +19,7 @@ from spatialjax.network.links import Links
 class Inputs(NamedTuple):
     """One date's regressors.
 
-    `others` is y, or after gaps a row of stand-ins for each equation. `lagged` is y at the date before,
+    `others` is y, or after gaps a row with imputed values per equation. `lagged` is y at the date before,
     and `shift` is the intercept plus the regressors' term.
     """
 
@@ -143,7 +143,7 @@ class Autoregression(Observation):
         )
 
     def information(self, state: State, y: Values, x: Inputs) -> Root:
-        """For a normal law it is `|C d mean|^2 + |C d covariance C'|^2 / 2`, where C whitens y.
+        """For normal noise it is `|C d mean|^2 + |C d covariance C'|^2 / 2`, where C whitens y.
 
         For a t distribution it is that times `(nu + n) / (nu + n + 2)`, less a term of rank one that we leave
         out.

@@ -19,14 +19,16 @@ from spatialjax.network.system import SPREADS, Network
 
 REQUIRED = ("initial_mean", "initial_sd", "state_sd", "sigma2")
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
-# A random filter's likelihood has an infinite slope at a variance of zero, so its search stops short of that.
+# A random filter's likelihood has an infinite slope at a variance of zero, so the optimiser is kept away from
+# zero.
 _LEAST_IF_RANDOM = 1e-3
 
 
 def _lag_defaults(network: Network) -> dict[str, float]:
-    """Own lags step like free links.
+    """The default parameters of the own lags.
 
-    A known matrix's coefficient has other units, so then they need their own.
+    Own lags share `state_sd` with free links. A known matrix's coefficient has other units, so with a basis
+    they have their own `lag_state_sd`.
     """
     step = {} if isinstance(network.links, Free) else {"lag_state_sd": 0.0}
     return {"lag_mean": 0.0, "lag_sd": 0.2} | step if network.lags else {}
@@ -51,9 +53,9 @@ def _extra(network: Network, name: str, scale: Any) -> Parameter:
 
 
 def scales(network: Network) -> Params:
-    """The unit of each parameter's coordinate.
+    """The scale of each parameter in the optimiser's coordinates.
 
-    For a standard deviation, about the least that the data can show.
+    For a standard deviation, it is about the smallest value that the data can detect.
     """
     links = on_host(network.links)
     dates = len(network.y) if network.count is None else network.count
@@ -102,7 +104,7 @@ def declare(network: Network, shapes: Shapes | None = None, random: bool = False
 
 
 def named(declared: dict[str, Parameter], axes: Axes, known: pd.Index) -> Parameters:
-    """`known` names the matrices of a basis."""
+    """Label the entries of the parameters. `known` names the matrices of a basis."""
     labels = {"beta": pd.Index(axes.names)} | dict.fromkeys(REQUIRED[:3] if len(known) else (), known)
     return Parameters(declared, lambda name, _: labels.get(name, axes.units))
 
@@ -139,13 +141,13 @@ def complete(network: Network, params: Any, axes: Axes, known: pd.Index) -> Para
 def request(
     network: Network, axes: Axes, known: pd.Index, options: Options, variance: str
 ) -> tuple[Shapes, Params, Request]:
-    """The shapes of the parameters in the search, the fixed arrays that stay out of it, and the request."""
+    """The shapes of the parameters that the optimiser sees, the fixed arrays, and the checked options."""
     fixed, start = (
         checked(network, {} if values is None else values, axes, known, role)
         for values, role in ((options.fixed, "fixed"), (options.start, "start"))
     )
     if not isinstance(network.links, Free):
-        # A few coefficients cannot show their own distribution, so their prior is fixed, and wide.
+        # A basis has too few coefficients to estimate their distribution, so their prior is fixed and wide.
         prior = {"initial_mean": np.zeros(()), "initial_sd": 0.5 / on_host(network.links).reach()}
         fixed = prior | {name: start[name] for name in prior if name in start} | fixed
     arrays = {name: value for name, value in fixed.items() if value.ndim and name not in _extras(network)}
@@ -161,7 +163,7 @@ def request(
     for name, value in start.items():
         if value.shape not in ((), shapes[name]):
             raise InputError(
-                f"start[{name!r}] must be one number, which is what is estimated. An array can be fixed=."
+                f"start[{name!r}] must be one number, as its estimate is. Pass an array in fixed=."
             )
     options = options._replace(
         start=start, fixed={name: value for name, value in fixed.items() if name in shapes}

@@ -1,4 +1,4 @@
-"""From a finished search and filter to a labelled result, with a warning for all that is amiss."""
+"""Turn the optimiser's solution into a labelled result, with its notes and warnings."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -48,7 +48,7 @@ _PSEUDO = (
 def _search_problems(
     solution: Solution, hit: list[str], rows: list[str], particles: bool
 ) -> Iterator[Problem]:
-    remedy = "Raise max_iterations, give a `start`, or hold some parameters with fixed=."
+    remedy = "Raise max_iterations, give a `start`, or fix some parameters with fixed=."
     yield from search_problems(solution, rows, remedy)
     still = bool(np.all(solution.status.on_bound.get("state_sd", False)))
     still &= not np.any(solution.space.layout.unflatten(solution.point).get("state_sd", 0) > 0.01)

@@ -1,4 +1,4 @@
-"""`NetworkFit`: a filtered network by label and date."""
+"""`NetworkFit`, the labelled result of `DynamicNetwork.fit`."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -71,14 +71,25 @@ def collapse_problems(model: Any, panel: Panel, found: Filtered) -> list[Problem
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NetworkFit(Fit):
-    """The result of `DynamicNetwork.fit`. `paths["W"]` has a row for each date and unit affected.
+    """The result of `DynamicNetwork.fit`: the estimates, and W by label and date.
 
-    Wherever a method takes `smoothed`, False uses the data up to each date, and True all dates.
+    Row i of W holds the weights that unit i gives to the others. `paths["W"]` stacks these matrices, with
+    rows by date and unit. Filtered values use the data up to and including each date, and smoothed values use
+    all dates.
 
     Attributes:
-        elbo: For VSMC, the surrogate bound at each step of training.
-        key: The key of a random filter.
-        marginals: The volatility models of the first step, or None.
+        elbo: For VSMC, a series with the surrogate evidence lower bound at each step of training. Otherwise
+            None.
+        key: The key of an ensemble or particle filter, or None.
+        marginals: The `GarchFit` of the first step, or None.
+
+    Examples:
+        >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+        >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+        >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+        >>> fit = sj.DynamicNetwork().fit(panel)
+        >>> fit.paths["W"].shape, fit.paths["spectral_radius"].shape
+        ((750, 3), (250,))
     """
 
     arrays: Params
@@ -113,9 +124,26 @@ class NetworkFit(Fit):
         return {"Log pseudo-likelihood": shown["Log-likelihood"]} | rest
 
     def table(self, covariance: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors and intervals.
+        """Tabulate the estimates, their standard errors and confidence intervals.
 
-        Only the means have z tests: a variance of zero is a bound, at which intervals end.
+        Only means, intercepts and slopes have z tests. For the other parameters zero is a bound, at which the
+        usual test fails and the intervals are cut off.
+
+        Args:
+            covariance: The kind of standard errors. The default is the fit's own.
+            level: The coverage of the intervals.
+
+        Returns:
+            A frame with a row for each parameter, and the columns `estimate`, `std_error`, `z`, `p_value`,
+            `lower`, `upper` and `note`.
+
+        Examples:
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> round(float(fit.table().loc["state_sd", "estimate"]), 2)
+            0.01
         """
         table = super().table(covariance, level=level)
         spreads = ~table.index.str.match(r"\w+_mean$|intercept|beta")
@@ -140,7 +168,25 @@ class NetworkFit(Fit):
         return labelled(stack[rows], self.panel.times[rows], [self.panel.units] * 2, "W", single)
 
     def weights(self, dates: Any = None, *, smoothed: bool = False, normalized: bool = False) -> pd.DataFrame:
-        """W at one date, or stacked for several. `normalized` divides it by rho, its largest row sum."""
+        """Give the estimate of W at one date or several.
+
+        Args:
+            dates: A date, a list of dates or `slice(first, last)`. The default is all dates.
+            smoothed: Whether to use all dates' data, and not only those up to each date.
+            normalized: Whether to divide W by its largest row sum, which the paper calls rho.
+
+        Returns:
+            A frame of units by units for one date. For several, these are stacked, with rows by date and
+            unit.
+
+        Examples:
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> fit.weights([0, 249], smoothed=True)["b"].xs("a", level=1).round(1).tolist()
+            [0.3, 0.6]
+        """
         stack = self._stack(smoothed)
         if normalized:
             rho = self._path("rho", smoothed)
@@ -154,42 +200,82 @@ class NetworkFit(Fit):
         return self._at(stack, dates)
 
     def weights_sd(self, dates: Any = None, *, smoothed: bool = False) -> pd.DataFrame:
-        """Each link's standard deviation, given the parameters."""
+        """Give the standard deviation of each link, which takes the parameters as known.
+
+        For the regression these are too small, and a warning says so.
+
+        Args:
+            dates: A date, a list of dates or `slice(first, last)`. The default is all dates.
+            smoothed: Whether to use all dates' data, and not only those up to each date.
+
+        Returns:
+            A frame laid out as that of `weights`.
+
+        Examples:
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> bool(fit.weights_sd(100, smoothed=True).loc["a", "b"] < fit.weights_sd(100).loc["a", "b"])
+            True
+        """
         return self._at(self._spreads(smoothed), dates)
 
     def _spreads(self, smoothed: bool) -> Any:
-        """The links' standard deviations, for a user who asks for them."""
+        """The links' standard deviations, with a warning if they are those of the regression."""
         stack = self._stack(smoothed, "_sd")
         if self.model.order is not None:
             warn(
                 "The regression's standard deviations are too small, and its W is biased for that of a SAR "
-                f"model: 90% bands covered 57% to 77% in simulations. {filtering.SHARED} has bands that "
-                "hold.",
+                f"model: 90% bands covered 57% to 77% in simulations. {filtering.SHARED} has bands with "
+                "the right coverage.",
                 InferenceWarning,
             )
         return stack
 
     def variance_shares(self, dates: Any = None, *, smoothed: bool = False) -> pd.DataFrame:
-        """The percentage of row i's forecast variance that comes from the noise of unit j, at each date."""
+        """Decompose each unit's forecast error variance by the unit whose noise causes it.
+
+        Args:
+            dates: A date, a list of dates or `slice(first, last)`. The default is all dates.
+            smoothed: Whether to use the smoothed W.
+
+        Returns:
+            A frame laid out as that of `weights`. Entry (i, j) is the percentage of unit i's variance that
+            comes from the noise of unit j.
+
+        Examples:
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> fit.variance_shares(249).sum(axis=1).round().tolist()
+            [100.0, 100.0, 100.0]
+        """
         rows, single = select_dates(self.panel.times, dates)
         shares = connectedness.variance_shares(self, self._stack(smoothed)[rows])
         return labelled(shares, self.panel.times[rows], [self.panel.units] * 2, "share", single)
 
     def connectedness(self, *, smoothed: bool = False) -> Connectedness:
-        """The measures of Diebold and Yilmaz (2009), from the `variance_shares` that W implies.
+        """Measure how connected the units are at each date, from the `variance_shares` that W implies.
 
         Args:
             smoothed: Whether to use the smoothed W.
 
         Returns:
-            Total connectedness by date, and what each unit gives to the others, takes from them, and gives
-            net.
+            A `Connectedness`, with the total by date, and each unit's connectedness to and from the others.
 
         Examples:
-            >>> growth, _ = sj.examples.us_income()
-            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, :3])
-            >>> list(sj.DynamicNetwork(standardize=True).fit(panel).connectedness().table(2009))
-            ['to', 'from', 'net']
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> total = fit.connectedness().total
+            >>> bool(total[249] > total[50])
+            True
+
+        References:
+            Diebold and Yilmaz (2009).
         """
         return connectedness.of_fit(self, self._stack(smoothed))
 
@@ -203,26 +289,30 @@ class NetworkFit(Fit):
         draws: int = 2000,
         seed: int = 0,
     ) -> Forecast:
-        """Forecast y and W for the dates after the panel, given the parameters.
+        """Forecast y and W for the dates after the panel, taking the parameters as known.
 
-        The futures of y start from the filtered W, and cover its later steps, the noise and any volatilities.
+        The simulated paths of y start from the last filtered mean of W. They reflect its later steps, the
+        noise and any changing volatilities.
 
         Args:
-            horizon: The number of dates.
+            horizon: The number of dates to forecast.
             X: The future values of any regressors, as a dict of frames or series, or an array (horizon, N,
                 K).
-            times: The target dates, if the panel's cannot be continued.
+            times: The target dates, if those of the panel cannot be continued.
             level: The coverage of the intervals.
-            draws: The number of simulated futures.
-            seed: Their seed.
+            draws: The number of simulated paths.
+            seed: The seed of the simulation.
 
         Returns:
-            Means and intervals of y, and in `paths` those of "W" and of its "spectral_radius".
+            A `Forecast`. Its `y` has means and intervals, dates by units, and its `paths` have those of "W"
+            and of its "spectral_radius".
 
         Examples:
-            >>> growth, _ = sj.examples.us_income()
-            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, :3])
-            >>> sj.DynamicNetwork(standardize=True).fit(panel).forecast(4).y.estimate.shape
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> fit.forecast(4).y.estimate.shape
             (4, 3)
         """
         with jax.enable_x64(True):
@@ -241,14 +331,28 @@ class NetworkFit(Fit):
         resolution: float = 1.0,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """Each unit's Louvain community, dates by units. A community keeps its number from date to date.
+        """Group the units into communities at each date, by the Louvain method.
+
+        A community keeps its number from date to date. This needs the extra "networks".
 
         Args:
             smoothed: Whether to use the smoothed W.
             negative: "drop" treats a negative weight as no link, and "absolute" as a link of that size.
-            directed: Use directed modularity. By default each pair has the mean of its two weights.
-            resolution: Above one gives smaller communities.
-            seed: Louvain visits the units in a random order.
+            directed: Whether to use directed modularity. By default each pair has the mean of its two
+                weights.
+            resolution: The resolution of the modularity. Values above one give smaller communities.
+            seed: The seed of the random order in which the method visits the units.
+
+        Returns:
+            A frame of dates by units, with communities numbered from 1, the largest over all dates first.
+
+        Examples:
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> fit.communities(resolution=1.5).loc[249].tolist()
+            [1, 1, 2]
         """
         found = communities.track(self._stack(smoothed), negative, directed, resolution, seed)
         return pd.DataFrame(found, index=self.panel.times, columns=self.panel.units)
@@ -260,9 +364,24 @@ class NetworkFit(Fit):
         return int(rows[0])
 
     def to_networkx(self, date: Any = None, *, smoothed: bool = False, threshold: float = 0.0) -> Any:
-        """The graph at a date, by default the last, of links larger than `threshold` in absolute value.
+        """Export W at one date as a graph of networkx, which the extra "networks" installs.
 
-        An edge from i to j carries `weight = W[i, j]`, the weight that i gives to j, and its `sd`.
+        Args:
+            date: The date. The default is the last.
+            smoothed: Whether to use the smoothed W.
+            threshold: The absolute value that a link must exceed.
+
+        Returns:
+            A `networkx.DiGraph`, or a `Graph` if W is symmetric. The edge from i to j carries
+            `weight = W[i, j]`, the weight that i gives to j, and its standard deviation `sd`.
+
+        Examples:
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> list(fit.to_networkx(threshold=0.3).edges)
+            [('a', 'b'), ('b', 'a')]
         """
         networkx, row, units = (
             optional("networkx", "networks"),
@@ -279,11 +398,25 @@ class NetworkFit(Fit):
         return graph
 
     def predictions(self, kind: str = "forecast") -> pd.DataFrame:
-        """Predictions of y in its own units, given the parameters.
+        """Predict y at the panel's own dates, taking the parameters as known.
 
-        They are NaN where an own lag is missing, and where y is if the marginals have lags or regressors.
-        "forecast" uses earlier dates only. "conditional" adds the other units' values at the same date, which
-        no forecaster has. "in_sample" also lets W learn from that date.
+        Args:
+            kind: "forecast" uses earlier dates only. "conditional" also uses the other units' values at the
+                same date, which no forecaster has. "in_sample" is the same, with a W that has been updated by
+                that date.
+
+        Returns:
+            A frame of dates by units, in the units of y. It is NaN where an own lag is missing. If the
+            marginals have lags or regressors, it is also NaN where y is missing.
+
+        Examples:
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> errors = panel.to_frame() - fit.predictions("conditional")
+            >>> bool(errors["a"].std() < panel.to_frame()["a"].std())
+            True
         """
         with jax.enable_x64(True):
             found = predictions.predict(
@@ -292,13 +425,27 @@ class NetworkFit(Fit):
         return pd.DataFrame(found, index=self.panel.times, columns=self.panel.units)
 
     def append(self, panel: Panel) -> Self:
-        """Filter on through later dates, with the same parameters and standardisation.
+        """Extend the fit to later dates, with the same parameters and standardisation.
 
-        Smoothed paths are redone.
+        The smoothed paths are computed again for all dates. A fit by VSMC cannot be extended.
+
+        Args:
+            panel: The data of the dates that follow the fit's own.
+
+        Returns:
+            A new `NetworkFit` for the old dates and the new.
+
+        Examples:
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> sj.DynamicNetwork().fit(panel[:240]).append(panel[240:]).paths["rho"].shape
+            (250,)
         """
         if isinstance(self.model.method, VSMC):
             raise InputError(
-                "VSMC's proposal belongs to the dates it was trained on. Fit all dates with fixed=fit.params."
+                "VSMC's proposal covers only the dates it was trained on. Fit all dates with "
+                "fixed=fit.params."
             )
         whole = extended(self.panel, panel)
         with jax.enable_x64(True):
@@ -314,7 +461,7 @@ class NetworkFit(Fit):
         )
 
     def simulate(self, key: PRNGKeyArray | int, periods: int | None = None) -> tuple[Panel, dict[str, Any]]:
-        """Draw new links from the estimated prior, and a panel from them, in the units of the data.
+        """Draw new links from the estimated random walks, and a panel from them, in the units of the data.
 
         With marginals, W gives the correlations, and the volatility models alone give the variances.
 
@@ -323,13 +470,15 @@ class NetworkFit(Fit):
             periods: The number of dates. The default is the sample's.
 
         Returns:
-            The panel, and the true paths. `W` has shape (periods, N, N).
+            The panel, and a dict of the true paths, in which `W` is (periods, N, N).
 
         Examples:
-            >>> growth, _ = sj.examples.us_income()
-            >>> panel = sj.Panel.from_wide(growth.to_frame().iloc[:, :3])
-            >>> sj.DynamicNetwork(standardize=True).fit(panel).simulate(0)[1]["W"].shape
-            (79, 3, 3)
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> fit.simulate(0)[1]["W"].shape
+            (250, 3, 3)
         """
         with jax.enable_x64(True):
             data, blank = (
@@ -349,7 +498,24 @@ class NetworkFit(Fit):
         return Panel(y, panel.X, panel.axes), paths
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Plot the spectral radius, the Frobenius norm and the other paths that are lines, or one by name."""
+        """Plot the spectral radius of W, its Frobenius norm and the model's other paths over time.
+
+        Args:
+            name: One of the `paths` to plot alone, other than W itself. For W, use `plot_weights` or
+                `plot_links`.
+            ax: The Matplotlib axes on which to draw one path. By default a new figure is made.
+
+        Returns:
+            The Matplotlib figure.
+
+        Examples:
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> len(fit.plot("spectral_radius").axes)
+            1
+        """
         lines = [one for one in self.paths if not one.startswith("W")]
         usual = [
             one for one in ("spectral_radius", "frobenius", "combination", "own_lag", "ess") if one in lines
@@ -362,13 +528,46 @@ class NetworkFit(Fit):
         return plot_paths({_LABELS.get(one, one): path for one, path in shown.items()}, self.title, ax)
 
     def plot_links(self, pairs: Any, *, smoothed: bool = False, level: float = 0.9) -> "Figure":
-        """The paths of some links with their bands. Each is a pair (unit affected, neighbour)."""
+        """Plot the paths of some links, with normal bands from `weights_sd`.
+
+        Args:
+            pairs: A pair (unit affected, neighbour), or a list of up to 16 such pairs.
+            smoothed: Whether to use the smoothed W.
+            level: The coverage of the bands.
+
+        Returns:
+            A Matplotlib figure with a panel for each link.
+
+        Examples:
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> len(fit.plot_links([("a", "b"), ("a", "c")], smoothed=True).axes)
+            2
+        """
         return plots.links(self._stack(smoothed), self._spreads(smoothed), self.panel, pairs, level)
 
     def plot_weights(self, dates: Any = None, *, smoothed: bool = False, groups: Any = None) -> "Figure":
-        """Heat maps of W on one colour scale, by default at four evenly spaced dates.
+        """Draw W at several dates as heat maps on one colour scale.
 
-        `groups` maps units to groups, which are then sorted and outlined.
+        Args:
+            dates: Up to 16 dates. The default is four that are evenly spaced.
+            smoothed: Whether to use the smoothed W.
+            groups: A dict or series from units to groups, such as a row of `communities()`. The units are
+                then sorted by group, and each group is outlined. By default a large network is ordered so
+                that its strong links lie near the diagonal, and "panel" keeps the panel's order.
+
+        Returns:
+            The Matplotlib figure.
+
+        Examples:
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> fit.plot_weights([50, 249]).axes[1].get_title()
+            '249'
         """
         times, units = self.panel.times, self.panel.units
         spaced = np.unique(np.ceil(np.arange(1, 5) * len(times) / 4).astype(int) - 1)
@@ -377,11 +576,41 @@ class NetworkFit(Fit):
         return plots.heat_maps({times[row]: pd.DataFrame(stack[row], units, units) for row in rows}, groups)
 
     def plot_communities(self, *, ax: "Axes | None" = None, **options: Any) -> "Figure":
-        """The timeline of `communities(**options)`, as in figure 7 of Liu et al. (2022)."""
+        """Draw each unit's community over time, as in figure 7 of Liu et al. (2022).
+
+        Args:
+            ax: The Matplotlib axes to draw on. By default a new figure is made.
+            **options: The arguments of `communities`.
+
+        Returns:
+            A Matplotlib figure with a coloured band for each unit.
+
+        Examples:
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> fit = sj.DynamicNetwork().fit(panel)
+            >>> len(fit.plot_communities(smoothed=True).axes[0].get_yticks())
+            3
+        """
         return plots.timeline(self.communities(**options), ax)
 
     def plot_elbo(self, *, ax: "Axes | None" = None) -> "Figure":
-        """The surrogate bound during the training of VSMC. It should have levelled off."""
+        """Plot the surrogate evidence lower bound during the training of VSMC. It should have levelled off.
+
+        Args:
+            ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+        Returns:
+            The Matplotlib figure.
+
+        Examples:
+            >>> params = {"initial_mean": 0.1, "initial_sd": 0.1, "state_sd": 0.01, "sigma2": 1.0}
+            >>> panel = sj.Panel.from_arrays(np.random.default_rng(0).normal(size=(20, 2)))
+            >>> fit = sj.DynamicNetwork(method=sj.VSMC(90, steps=20)).fit(panel, fixed=params)
+            >>> len(fit.plot_elbo().axes[0].lines[0].get_ydata())
+            20
+        """
         if self.elbo is None:
-            raise InputError("Only VSMC trains on a bound.")
+            raise InputError("Only VSMC has an evidence lower bound to plot. Use method=sj.VSMC().")
         return plot_paths({"surrogate bound": self.elbo}, self.title, ax)

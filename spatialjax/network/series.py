@@ -1,4 +1,4 @@
-"""From a panel's y to what the filter sees: standardised values, own lags, and stand-ins for gaps."""
+"""From a panel's y to what the filter sees: standardised values, own lags, and imputed gaps."""
 
 from typing import Any, NamedTuple
 
@@ -22,9 +22,9 @@ class Series(NamedTuple):
 
     Attributes:
         y: The standardised values, with NaN for those that cannot be used.
-        others: For the regression, y or after gaps its stand-ins.
+        others: For the regression, y, with any gaps imputed separately for each equation.
         lagged: y at the date before.
-        history: What a later run needs of these dates, to go on as one run would have.
+        history: What a later run needs of these dates, to continue as if it were the same run.
     """
 
     y: Table
@@ -46,7 +46,7 @@ def no_history(y: Table, sample: Table | None) -> Params:
         history |= {"center": xp.nanmean(sample, axis=0), "scale": xp.nanstd(sample, axis=0, ddof=1)}
     squares = ((y - history["center"][None, :]) / history["scale"][None, :]) ** 2  # type: ignore[index]
     first = squares[xp.argmax(xp.nansum(squares, axis=1) > 0)]
-    # The moments start as those of N dates of unrelated series, as large as the first that are seen.
+    # The moments start as if from N dates of uncorrelated series, of the size of the first observed values.
     moments = xp.nansum(first) / xp.maximum((~xp.isnan(first)).sum(), 1) * np.eye(size)
     return history | {"seen": np.zeros(size), "moments": moments, "weight": float(size)}
 

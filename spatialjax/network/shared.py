@@ -6,13 +6,13 @@ of W has the covariance `D[i] C`, given that its own entry is zero. One date the
 1. It forecasts y as if the noise were `(1 + k) D`. Here `k = trace(C E[y y'])` is what the errors in W add.
    That proper density is the date's term in the likelihood.
 2. It adds `y y'` to the inverse of C, which is exact for the regression of each series on the others.
-3. It divides C by `1 + trace(C Z D Z') / N`. That stands for the curvature of the determinant: the data
-   show the sum of two opposite links, so what one of them has learnt also counts for the other.
+3. It divides C by `1 + trace(C Z D Z') / N`. That approximates the curvature of the determinant: the
+   data show the sum of two opposite links, so information on one of them also counts for the other.
 4. It moves W by the score times that covariance: `(e y' - D Z') C`.
 
 The data do not show the difference between opposite links. So C describes only their sum, and the standard
-deviation of a link also holds the prior variance of that difference. Own lags have a Kalman filter of their
-own, since there is no information between a mean and a covariance.
+deviation of a link also includes the prior variance of that difference. Own lags have a separate Kalman
+filter, since the Fisher information between a mean and a covariance is zero.
 """
 
 from typing import Any, NamedTuple
@@ -34,7 +34,15 @@ Vector = Float[Array, " N"]
 
 
 class Belief(NamedTuple):
-    """The mean of W, the shared C, a link's variance without any data, and the own lags' moments."""
+    """The filter's state.
+
+    Attributes:
+        mean: The mean of W.
+        covariance: The shared matrix C.
+        unlearnt: The variance that a link would have without any data.
+        lag_mean: The mean of the own lags' coefficients, or None.
+        lag_covariance: Their covariance, or None.
+    """
 
     mean: Square
     covariance: Square
@@ -56,9 +64,9 @@ class SharedFilter(NamedTuple):
     """A network at given parameters.
 
     Attributes:
-        first: The belief before the first date, whose means are also those to which the states revert.
-        step: A belief with the variances of one step.
-        kept: The share of a state's distance from that mean which a step keeps.
+        first: The moments before the first date. Its means are also those to which the states revert.
+        step: The variances of one step, in the same form.
+        kept: The persistence of the states, which is one minus `reversion`.
     """
 
     first: Belief
@@ -105,7 +113,7 @@ class SharedFilter(NamedTuple):
         return ((change + change.T) / 2 if self.symmetric else change) * (1 - np.eye(len(change)))
 
     def advance(self, before: Belief, y: Vector, x: Inputs) -> tuple[Belief, Scalar]:
-        """The belief after a date, and that date's log density."""
+        """The moments after a date, and that date's log density."""
         prior, size, observed, noise = self.predict(before), len(y), ~jnp.isnan(y), self.noise
         matrix, covariance, count = jnp.eye(size) - prior.mean, prior.covariance, observed.sum()
         multiplier, y = linalg.inverse(matrix), jnp.nan_to_num(y)
@@ -150,12 +158,12 @@ class SharedFilter(NamedTuple):
         )
 
     def contributions(self, y: Float[Array, "T N"], x: Inputs) -> Float[Array, " T"]:
-        """Each date's log density. Its gradient keeps only the beliefs."""
+        """Each date's log density. The gradient stores only each date's moments, to save memory."""
         advance = jax.checkpoint(lambda belief, row: self.advance(belief, *row), prevent_cse=False)
         return lax.scan(advance, self.first, (y, x))[1]
 
     def beliefs(self, y: Float[Array, "T N"], x: Inputs, first: Belief) -> tuple[Belief, Float[Array, " T"]]:
-        """The belief after each date, and the log densities."""
+        """The moments after each date, and the log densities."""
 
         def advance(belief: Belief, row: Any) -> tuple[Belief, Any]:
             found = self.advance(belief, *row)

@@ -108,7 +108,7 @@ class Network(eqx.Module):
         return self.correlations * jnp.outer(jnp.sqrt(variances), jnp.sqrt(variances))
 
     def prior(self, values: Params) -> list[Float[Array, " n"]]:
-        """The first mean, the first variance and the noise's variance of each state."""
+        """The initial mean, the initial variance and the variance of a step, for each state."""
         parts = [self.links.entries(values[name]) for name in ("initial_mean", "initial_sd", "state_sd")]
         if not self.lags:
             return parts
@@ -176,7 +176,7 @@ class Network(eqx.Module):
     def estimates(
         self, method: Method, values: Params, key: PRNGKeyArray | None, smooth: bool, carried: Params | None
     ) -> Estimates:
-        """Filter from the prior, or on from what an earlier run `carried`."""
+        """Filter from the prior, or continue from the state that an earlier run `carried`."""
         keep = Keep(smooth, isinstance(self.links, Combination), True)
         if is_shared(method):
             found = self._shared_estimates(values, smooth, carried)
@@ -229,7 +229,7 @@ class Network(eqx.Module):
     def paths(
         self, mean: Array, sd: Array | None = None, covariance: Array | None = None, suffix: str = ""
     ) -> Params:
-        """What the states of each date mean."""
+        """Turn each date's states into W and the other named paths."""
         count = self.links.count
         parts = {"combination": slice(count)} if isinstance(self.links, Combination) else {}
         parts |= {"own_lag": slice(count, None)} if self.lags else {}
@@ -242,12 +242,12 @@ class Network(eqx.Module):
 
 
 class Prepared(eqx.Module):
-    """A panel with a model's one-off work.
+    """A panel, with the work that does not depend on the parameters already done.
 
     Attributes:
         history: See `series.Series`.
         means: The filter sees `(y - means) / scales`. These have a row for each date if there are marginals.
-        first: The searches of the marginals, if they were estimated here.
+        first: The optimiser's results for the marginal models, if they were estimated here.
     """
 
     panel: Panel
@@ -260,7 +260,7 @@ class Prepared(eqx.Module):
 
     @property
     def center(self) -> Float[AnyArray, " N"]:
-        """The mean that `standardize=True` takes off, before it divides by `scale`."""
+        """The mean that `standardize=True` subtracts, before it divides by `scale`."""
         return self.history["center"]
 
     @property

@@ -26,9 +26,17 @@ class ForecastComparison(Report, Saved):
     """The result of `compare_with_var`, which prints as its summary.
 
     Attributes:
-        losses: For "forecast", "conditional" and "in_sample", the mean squared error over units, dates by
-            models.
-        fits: The networks, estimated on the dates before the comparison and filtered through the rest.
+        losses: For each of "forecast", "conditional" and "in_sample", a frame of dates by models with the
+            squared error, averaged over the units.
+        fits: Each network's `NetworkFit`, estimated on the dates before the comparison and filtered through
+            the rest.
+
+    Examples:
+        >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+        >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+        >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+        >>> sj.compare_with_var(panel, sj.DynamicNetwork(), 52, training=230).losses["forecast"].shape
+        (20, 3)
     """
 
     _table: pd.DataFrame
@@ -36,11 +44,35 @@ class ForecastComparison(Report, Saved):
     fits: dict[str, NetworkFit]
 
     def table(self) -> pd.DataFrame:
-        """Each model's mean squared errors, and its p-values in the model confidence sets."""
+        """Tabulate each model's mean squared errors, and its p-values in the model confidence sets.
+
+        Returns:
+            A frame with a row for each model, and the columns `forecast`, `forecast_p`, `conditional`,
+            `conditional_p` and `in_sample`.
+
+        Examples:
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> table = sj.compare_with_var(panel, sj.DynamicNetwork(), 52, training=230).table()
+            >>> table["conditional"].idxmax()
+            'mean'
+        """
         return self._table.copy()
 
     def summary(self) -> Summary:
-        """The report."""
+        """Report the table, with notes on how to read it and the warnings of the fits.
+
+        Returns:
+            A `Summary`, which prints as a table.
+
+        Examples:
+            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+            >>> sj.compare_with_var(panel, sj.DynamicNetwork(), 52, training=230).summary().title
+            'Networks against rolling VARs'
+        """
         header = ["", "forecast MSE", "MCS p", "conditional MSE", "MCS p", "in-sample MSE"]
         rows = [
             [
@@ -131,21 +163,37 @@ def compare_with_var(
     seed: int = 0,
     **options: Any,
 ) -> ForecastComparison:
-    """Compare one-step errors on the dates after the first `training`, in the units of y.
+    """Compare the one-step errors of dynamic networks with those of rolling vector autoregressions.
 
-    The networks take their parameters and any standardisation from the training dates. The mean of all
-    earlier dates is added as a benchmark. Without `own_lags`, a network's true forecast is a constant.
+    The comparison covers the dates after the first `training`, in the units of y. The networks take their
+    parameters and any standardisation from the training dates. The mean of all earlier dates is added as a
+    benchmark. Without `own_lags`, a network forecasts a constant, and only its conditional fit shows what W
+    adds. `NetworkFit.predictions` defines the three kinds of error. This needs the extra "networks".
 
     Args:
-        panel: The data, without gaps.
-        models: The networks, by name.
-        windows: The numbers of dates on which the VARs are estimated.
+        panel: The data, without missing values.
+        models: A `DynamicNetwork`, a list of them, or a dict of them by name. None may use VSMC.
+        windows: The lengths of the rolling windows, with one VAR for each.
         lags: The order of the VARs.
-        training: The number of dates before the comparison. The default is the least that the VARs need.
-        replications: Those of the stationary bootstrap, for the model confidence set by the range statistic.
+        training: The number of dates before the comparison. The default is the fewest that the VARs need.
+        replications: The number of stationary bootstrap samples for the model confidence set, which uses the
+            range statistic.
         block: The bootstrap's mean block length.
         seed: The bootstrap's seed.
-        **options: Passed to `fit`, such as `fixed=`.
+        **options: Arguments of `DynamicNetwork.fit`, such as `fixed=`.
+
+    Returns:
+        A `ForecastComparison`, with the mean squared errors and their p-values in the model confidence set.
+
+    Examples:
+        >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+        >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
+        >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
+        >>> list(sj.compare_with_var(panel, sj.DynamicNetwork(), 52, training=230).table().index)
+        ['network', 'VAR(1), 52 dates', 'mean']
+
+    References:
+        Liu, Caporin and Paterlini (2022), Table 6. Hansen, Lunde and Nason (2011).
     """
     require_arch(replications, block, seed)
     require_complete(panel := single_panel(panel), "A VAR needs complete data: drop that date or unit.")
@@ -200,7 +248,7 @@ def compare_with_var(
 
 
 def _refuse_idle_windows(panel: Panel, window: int, first: int) -> None:
-    """A series that stands still for a whole window has no residual variance there."""
+    """Refuse a series that is constant for a whole window, since it has no residual variance there."""
     y = np.asarray(panel.y)[first - window :]
     still = (np.ptp(np.lib.stride_tricks.sliding_window_view(y, window, axis=0), axis=2) == 0).any(axis=1)
     if still.any():

@@ -88,7 +88,7 @@ def test_the_kernel_takes_traced_data_and_lowers_for_cuda():
 def test_the_kernel_refuses_float32_and_arguments_that_it_would_ignore():
     with jax.enable_x64(False), pytest.raises(sj.PrecisionError):
         MODEL.kernel(PANEL)
-    with pytest.raises(sj.InputError, match="draws its own starts"):
+    with pytest.raises(sj.InputError, match="own data and starting values"):
         MODEL.kernel(PANEL).init(jax.random.key(0), 10, {"rho": 0.5})
 
 

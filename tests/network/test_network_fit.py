@@ -368,7 +368,7 @@ def test_refusals(panel, fit):
             "Series 'd' is collinear with 'a', 'b'",
         ),
         (lambda: fit.model.fit(panel[:5]), "Too few dates"),
-        (lambda: fit.model.fit(panel, {"initial_mean": RING}), "can be fixed="),
+        (lambda: fit.model.fit(panel, {"initial_mean": RING}), "array in fixed="),
         (lambda: sj.compare(fit, dataclasses.replace(fit, model=sj.DynamicNetwork())), "pseudo-likelihood"),
         (lambda: fit.to_networkx("2001"), "stands for 52 dates"),
         (lambda: fit.plot_weights("2001"), "Choose fewer"),

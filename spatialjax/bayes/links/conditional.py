@@ -1,4 +1,4 @@
-"""The law of W given all other parameters, and the cached quantities that make a change cheap to score."""
+"""The conditional distribution of W, and the cached quantities that make a change cheap to evaluate."""
 
 from typing import Any, NamedTuple
 
@@ -29,7 +29,7 @@ class Conditional(eqx.Module):
 
 
 class Graph(NamedTuple):
-    """W, the inverse of I - rho W, and for a filtered law the errors before and after the filter."""
+    """W, the inverse of I - rho W, and in the Durbin error form the errors before and after filtering."""
 
     weights: Square
     inverse: Square | None = None
@@ -48,6 +48,6 @@ def open_graph(law: Conditional, weights: Square) -> Graph:
 
 
 def shift_row(inverted: Square, row: Any, change: Float[Array, " N"]) -> Square:
-    """The inverse after `change` is taken from a row of the matrix, by Sherman and Morrison."""
+    """Update an inverse after `change` is subtracted from a row of its matrix (Sherman-Morrison)."""
     through = combine(change, inverted)
     return add_outer(inverted, [inverted[:, row]], [through], 1 - through[row])

@@ -24,7 +24,7 @@ class _Row(NamedTuple):
 
 
 class _RowLaw:
-    """The law of row i, given the inverse as it was when the row held `links`."""
+    """The conditional distribution of row i. `inverse` is that of I - rho W with `links` in that row."""
 
     def __init__(
         self, space: Space, law: Conditional, inner: Products, i: Array, links: Array, inverse: Any
@@ -64,7 +64,7 @@ class _RowLaw:
         return sign, gains, self._determinant(scale, row.reach + sign * self.column) * (1 / now)
 
     def flips(self, row: _Row, words: Array) -> _Row:
-        """Score all flips at once, jump to the first that happens, and go on from there."""
+        """Evaluate all flips at once, jump to the first that is accepted, and continue from there."""
 
         def in_turn(j: Array, row: _Row) -> _Row:
             sign, gain, ratio = (part[j] for part in self._all_flips(row))
@@ -124,7 +124,9 @@ class _RowLaw:
     def resize(self, row: _Row, chances: Float[Array, " N"], seed: stream.Seed) -> _Row:
         """Propose a number of links with these `chances`, and reach it by random additions or removals.
 
-        Under a prior on that number, single flips change it only by a slow random walk.
+        Under a prior on that number, single flips change it only by a slow random walk. For m additions
+        to a row with L free links and V vacant places, the Hastings ratio is
+        `chances[number] / chances[wanted] * C(V, m) / C(L + m, m)`. For removals, L and V change roles.
         """
         number = row.sums.number.astype(jnp.uint32)
         wanted = at_quantile(chances, stream.uniform(seed, self.size))

@@ -24,7 +24,7 @@ def _draw(space: Space, key: Array) -> Array:
 
 
 class Links(Distribution):
-    """The density lacks its constant, and a draw is the end of a short Markov chain."""
+    """The prior on a graph. Its log density omits the constant, and draws come from a short Gibbs run."""
 
     support = constraints.independent(constraints.boolean, 2)
     pytree_data_fields = ("space",)

@@ -3,7 +3,7 @@
 XLA in jaxlib 0.10 hands matrix products, and sums of 4096 floats or more, to a library that a kernel cannot
 call. Code in a kernel therefore takes them from here.
 
-On an accelerator, a loop whose length depends on the data waits for the host at each trip. Within
+On an accelerator, a loop whose length depends on the data waits for the host at each pass. Within
 `vectorised`, the same functions use whole vectors and loops of fixed length, and give the same results.
 """
 
@@ -63,13 +63,13 @@ def only_if(condition: Any, change: Callable[[Any], Any], state: Any) -> Any:
 
 
 def any_of(mask: Bool[Array, " N"], chance: Scalar) -> tuple[Array, Array]:
-    """A uniform choice among the true entries, and their number."""
+    """The index of a true entry, chosen uniformly by the uniform number `chance`, and the count of them."""
     count = jnp.sum(mask)
     return at_quantile(mask, (chance * count).astype(int)), count
 
 
 def at_quantile(masses: Array, rank: Scalar) -> Array:
-    """The first place up to which the masses sum to more than `rank`, or else the last."""
+    """The first index up to which the masses sum to more than `rank`, or else the last."""
     if is_vectorised():
         return jnp.sum(jnp.cumsum(masses)[:-1] <= rank).astype(jnp.uint32)
     place, _ = lax.while_loop(
@@ -81,7 +81,7 @@ def at_quantile(masses: Array, rank: Scalar) -> Array:
 
 
 def total(values: Any) -> Array:
-    """Sums along the last axis, written so that XLA does not see them as such."""
+    """Sums along the last axis, written so that XLA does not hand them to its library."""
     return lax.reduce(jnp.asarray(values, float), 0.0, lambda a, b: a - (-b), (jnp.ndim(values) - 1,))
 
 

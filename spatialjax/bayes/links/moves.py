@@ -1,4 +1,4 @@
-"""Proposals that change several links at once, and flips for the laws that the fast sweeps cannot score."""
+"""Proposals that change several links at once, and single flips where the fast sweeps do not apply."""
 
 from collections.abc import Callable
 from typing import Any
@@ -49,7 +49,7 @@ def swap(space: Space, graph: Graph, seed: stream.Seed) -> Rewrite:
 
 
 def reverse(space: Space, graph: Graph, seed: stream.Seed) -> Rewrite:
-    """A directed link turns round."""
+    """A link from i to j is replaced by one from j to i."""
     i = _any_unit(graph, stream.uniform(seed, 1))
     j, forth = _any_link(space, graph, i, stream.uniform(seed, 2))
     back = jnp.sum((graph.weights[j] > 0) & space.free[j]) + 1
@@ -85,7 +85,7 @@ def leap(space: Space, graph: Graph, seed: stream.Seed) -> Rewrite:
 
 
 def metropolis(propose: Proposal, space: Space, law: Conditional, graph: Graph, seed: stream.Seed) -> Graph:
-    """As many attempts as there are units."""
+    """Take as many Metropolis-Hastings steps with this proposal as there are units."""
 
     def once(turn: Array, graph: Graph) -> Graph:
         own = stream.bits(seed, turn)
@@ -96,7 +96,7 @@ def metropolis(propose: Proposal, space: Space, law: Conditional, graph: Graph, 
 
 
 def flips(space: Space, law: Conditional, graph: Graph, order: Int[Array, " N"], seed: stream.Seed) -> Graph:
-    """A Gibbs sweep that scores each link from the errors themselves."""
+    """A Gibbs sweep that evaluates each flip from the residuals themselves."""
 
     def visit(i: Array, j: Array, graph: Graph) -> Graph:
         chance = stream.uniform(seed, i * len(order) + j)

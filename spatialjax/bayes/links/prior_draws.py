@@ -18,12 +18,12 @@ from spatialjax.core.compilation import compiled
 from spatialjax.core.xla import single_kernel
 
 _CHAINS = 8
-# Links visited by all those chains, which takes a few seconds.
+# The number of links that those chains visit in all, which takes a few seconds.
 _VISITS = 3e7
 
 
 def _scattered(space: Space, seed: stream.Seed) -> Bool[Array, "N N"]:
-    """An allowed graph. Directed rows get their number of links from its exact prior law."""
+    """A random allowed graph. If it is directed, each row's number of links has its exact prior."""
     size = len(space.free)
     first = space.starts[(stream.uniform(seed, 0) * len(space.starts)).astype(int)]
     if space.symmetric and space.limited:
@@ -41,7 +41,7 @@ def _scattered(space: Space, seed: stream.Seed) -> Bool[Array, "N N"]:
 
 
 def draw(space: Space, seed: stream.Seed, passes: int) -> Float[Array, "N N"]:
-    """A W from near the prior: a scattered graph after some passes without data."""
+    """Draw W approximately from the prior, by some Gibbs passes without data from a random graph."""
 
     def settle(space: Space, links: Array, seed: stream.Seed) -> Array:
         zero = jnp.zeros(links.shape)
@@ -56,7 +56,7 @@ def draw(space: Space, seed: stream.Seed, passes: int) -> Float[Array, "N N"]:
 
 
 def _symmetric_mean(space: Space, links: Array, seed: stream.Seed, passes: Array) -> Array:
-    """The mean count over the last three quarters of a Gibbs run that tracks nothing but counts."""
+    """The mean number of neighbours over the last three quarters of a Gibbs run on the prior."""
     size = len(links)
 
     def once(turn: Array, carry: Any) -> Any:
@@ -92,7 +92,10 @@ def _simulated(space: Space, passes: Any) -> Float[Array, " chains"]:
 
 
 def prior_neighbours(space: Space) -> tuple[float, float]:
-    """The prior mean before stability and identification, and its error, which is zero if it is exact."""
+    """The prior mean number of neighbours, and its Monte Carlo error, which is zero if it is exact.
+
+    It ignores the restrictions for stability and identification.
+    """
     if not space.symmetric:
         return float(np.mean(space.count_law @ np.arange(len(space.free)))), 0.0
     passes = int(np.clip(_VISITS / _CHAINS / space.sizes.sum(), 20, 20_000))

@@ -45,10 +45,26 @@ class LinkPrior(abc.ABC):
 
 
 class Bernoulli(LinkPrior):
-    """Independent links, with one probability or a matrix of them. 0 forbids a link and 1 fixes it.
+    """A prior under which the links are independent, each with a given probability.
 
-    Entry (i, j) is the probability that j is a neighbour of i. A frame or libpysal object is matched to
-    the panel by label.
+        P(j is a neighbour of i) = probability[i, j]
+
+    Multiply it by another prior, as in `Bernoulli(0.2) * NeighbourCount(minimum=1)`, to combine the two.
+
+    Args:
+        probability: One number for all links, or a matrix (N, N) with a zero diagonal. 0 forbids a link and 1
+            forces it. A frame or a libpysal object is matched to the panel by label.
+
+    Examples:
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+        >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+        >>> panel = sj.Panel.from_arrays(y, x[..., None])
+        >>> post = sj.BayesianWeights(sj.Bernoulli(0.2), temperatures=2).sample(panel, draws=200)
+        >>> round(post.prior_neighbours[0], 2)  # Each unit has two possible neighbours.
+        0.4
+
+    References:
+        Krisztin and Piribauer (2022).
     """
 
     def __init__(self, probability: Any = 0.5) -> None:
@@ -106,10 +122,27 @@ class Bernoulli(LinkPrior):
 
 
 class BetaBinomial(LinkPrior):
-    """The sparsity prior (8): a unit's links share a probability that is Beta(1, b).
+    """The sparsity prior, under which a unit's number of neighbours is beta-binomial.
 
-    `expected` is the prior mean of a unit's number of neighbours, which sets b. Without it b is 1, and
-    every number of neighbours is equally likely.
+    The links of a unit share an unknown probability p:
+
+        links[i, j] | p[i] ~ Bernoulli(p[i]),    p[i] ~ Beta(1, b),    b = (N - 1 - expected) / expected
+
+    Args:
+        expected: The prior mean of a unit's number of neighbours, below N - 1. By default b is 1, so that
+            every number of neighbours is equally likely. With symmetric links the actual prior mean differs
+            from `expected`, and the summary shows it.
+
+    Examples:
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+        >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+        >>> panel = sj.Panel.from_arrays(y, x[..., None])
+        >>> post = sj.BayesianWeights(sj.BetaBinomial(0.5), temperatures=2).sample(panel, draws=200)
+        >>> round(post.prior_neighbours[0], 2)
+        0.5
+
+    References:
+        Krisztin and Piribauer (2022), equation 8.
     """
 
     def __init__(self, expected: float | None = None) -> None:
@@ -136,10 +169,26 @@ class BetaBinomial(LinkPrior):
 
 
 class NeighbourCount(LinkPrior):
-    """A prior on the number of neighbours of each unit.
+    """A prior on each unit's number of neighbours, or limits on that number.
 
-    On its own, it gives k neighbours a probability proportional to `weights[k]`, and zero beyond the end
-    of `weights`. `minimum` and `maximum` only rule numbers out, and leave the weights of other graphs alone.
+    Limits alone make all remaining graphs equally likely, which favours the numbers that many graphs have.
+    For equally likely numbers within the limits, multiply by `BetaBinomial()`.
+
+    Args:
+        weights: The probabilities of 0, 1, 2, ... neighbours, up to a constant. Numbers beyond the end of the
+            list have probability zero. Given the number, all sets of neighbours are equally likely.
+        minimum: The smallest number of neighbours that is allowed.
+        maximum: The largest number that is allowed. By default there is no limit.
+
+    Examples:
+        >>> x, e = np.random.default_rng(0).normal(size=(2, 50, 3))
+        >>> y = (x + 0.3 * e) @ np.linalg.inv(np.eye(3) - 0.5 * np.eye(3)[[1, 2, 0]]).T
+        >>> panel = sj.Panel.from_arrays(y, x[..., None])
+        >>> post = sj.BayesianWeights(sj.NeighbourCount([2, 1, 1]), temperatures=2).sample(panel, draws=200)
+        >>> round(post.prior_neighbours[0], 2)
+        0.75
+        >>> sj.BetaBinomial() * sj.NeighbourCount(minimum=1, maximum=5)
+        BetaBinomial() * NeighbourCount(minimum=1, maximum=5)
     """
 
     def __init__(self, weights: Any = None, *, minimum: int = 0, maximum: int | None = None) -> None:
@@ -178,7 +227,7 @@ class NeighbourCount(LinkPrior):
 
 
 class Product(LinkPrior):
-    """Two priors at once."""
+    """The product of two priors, which `first * second` builds."""
 
     def __init__(self, first: LinkPrior, second: LinkPrior) -> None:
         self.factors = (first, second)

@@ -1,4 +1,4 @@
-"""Score and apply a change to a few rows of the graph, for any conditional law."""
+"""Evaluate and apply a change to a few rows of the graph, for any form of the model."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ class Rewrite(NamedTuple):
 
 
 def _determinant(block: list[list[Scalar]]) -> Any:
-    """By cofactors, for four rows at most."""
+    """The determinant by cofactors, for four rows at most."""
     if not block:
         return 1.0
     minors = ([row[:k] + row[k + 1 :] for row in block[1:]] for k in range(len(block)))
@@ -42,7 +42,7 @@ def _filtered_errors(law: Conditional, graph: Graph, rows: Sequence[Array], new:
 
 
 def assess(space: Space, law: Conditional, graph: Graph, move: Rewrite) -> tuple[Scalar, Any]:
-    """The log acceptance ratio, and the errors that a filtered law would then have."""
+    """The log acceptance ratio of a move, and in the Durbin error form the errors after it."""
     old, new = [graph.weights[row] for row in move.rows], [space.weights(links) for links in move.links]
     gain, errors = move.bias, None
     for row, links, before, after in zip(move.rows, move.links, old, new, strict=True):
@@ -76,7 +76,7 @@ def apply(space: Space, law: Conditional, graph: Graph, move: Rewrite, errors: A
 
 
 def admissible(space: Space, law: Conditional, old: Graph, new: Graph) -> Flag | bool:
-    """Whether the new graph is stable and, on request, identified. True, untraced, if all graphs are."""
+    """Whether the new graph is stable and, on request, identified. A plain True if all graphs are."""
     verdict: Any = True
     if not space.standardise and new.inverse is not None:
         # For W >= 0, rho W has spectral radius below one exactly if (I - rho W)^-1 has positive row sums.

@@ -22,12 +22,19 @@ _SYMMETRIC_STARTS = 4
 
 
 class Space(eqx.Module):
-    """The prior as a sum over rows, the links that may change, and some allowed graphs.
+    """The graphs that a prior allows, with the prior written as a sum over rows.
 
-    Row i of `candidates` lists, in its first `sizes[i]` places, the links that a sweep visits. In a
-    symmetric space these lie above the diagonal, and each row carries half of its log prior.
-    `count_law[i, k]` is the prior probability of k links in row i, were the graph directed. `gap` says
-    whether an impossible number of links lies between two possible ones.
+    In a symmetric space, each row carries half of its log prior, and the candidates lie above the diagonal.
+
+    Attributes:
+        log_odds: What each link adds to the log prior.
+        log_count: What a row with k links adds to it.
+        count_law: Entry (i, k) is the prior probability of k links in row i, were the graph directed.
+        free: The links that the prior neither forces nor forbids.
+        candidates: The first `sizes[i]` entries of row i are the links that a sweep visits.
+        starts: Some allowed graphs.
+        limited: Whether the prior rules out some numbers of neighbours.
+        gap: Whether an impossible number of neighbours lies between two possible ones.
     """
 
     log_odds: Float[AnyArray, "N N"]
@@ -77,7 +84,7 @@ class Space(eqx.Module):
 
 
 def identified(weights: Float[AnyArray, "N N"]) -> Flag:
-    """Whether the diagonal of W squared differs between units, as section 2 requires."""
+    """Whether the diagonal of W squared differs between units, as the paper's section 2 requires."""
     diagonal = total(weights * weights.T)
     return jnp.max(diagonal) - jnp.min(diagonal) > 1e-12 * jnp.max(diagonal)
 
@@ -104,7 +111,7 @@ def _possible_counts(required: Any, free: Any, log_count: Any, units: pd.Index) 
 
 
 def _count_law(log_odds: Any, required: Any, free: Any, log_count: Any) -> Float[np.ndarray, "N N"]:
-    """Sum over each row's graphs by their number of links, taking in one free link at a time."""
+    """The prior distribution of each row's number of links, built up one free link at a time."""
 
     @functools.cache
     def of_row(all_odds: tuple[float, ...], held: int) -> Any:

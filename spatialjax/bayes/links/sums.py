@@ -1,8 +1,8 @@
-"""The running sums by which the fast sweeps score a link in a fixed number of operations.
+"""The running sums with which the fast sweeps evaluate a flip in a fixed number of operations.
 
 A row's sum of squares is quadratic in its links, so sums over the Gram matrix of the sources give the effect
-of a flip. The determinant is linear in each row, so entries of the inverse give its effect. Most flips are
-hopeless, and the bound log(x) <= x - 1 shows that without a logarithm.
+of a flip. The determinant is linear in each row, so entries of the inverse give the effect on it. Most flips
+are rejected by a wide margin, and the bound log(x) <= x - 1 shows that without computing a logarithm.
 """
 
 from typing import NamedTuple

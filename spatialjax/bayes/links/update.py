@@ -28,7 +28,7 @@ def _shuffled(order: UInt32[Array, " N"], seed: stream.Seed) -> UInt32[Array, " 
 def one_pass(
     space: Space, chosen: tuple[str, ...], law: Conditional, inner: Products, graph: Graph, seed: stream.Seed
 ) -> Graph:
-    """A transition that leaves `law` times the prior invariant."""
+    """A transition that leaves the conditional posterior of W invariant."""
     if space.candidates.shape[1] == 0:
         return graph
     order = jnp.arange(len(graph.weights), dtype=jnp.uint32)

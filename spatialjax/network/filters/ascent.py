@@ -49,7 +49,7 @@ def _steps(
         values = jax.tree.map(jnp.add, values, updates)
         if limits is not None:
             values = (jnp.clip(values[0], *limits), *values[1:])
-        # One draw without a finite gradient is passed over. Its bound stays in the trace.
+        # A step without a finite gradient is skipped. Its bound stays in the trace.
         finite = jnp.isfinite(bound + sum(part.sum() for part in jax.tree.leaves(slopes)))
         return select(finite, (values, memory), carried), (bound, None if limits is None else slopes[0])
 
@@ -59,7 +59,7 @@ def _steps(
 def ascend(
     objective: Objective, values: Any, context: Any, key: PRNGKeyArray, schedule: Schedule, limits: Any = None
 ) -> Ascent:
-    """Raise the mean of `objective(values, context, key)` over keys.
+    """Maximise the mean of `objective(values, context, key)` over keys.
 
     With lower and upper `limits`, the values are a tuple, whose first entry is a vector that stays within
     them.

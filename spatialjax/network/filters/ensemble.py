@@ -17,9 +17,29 @@ from spatialjax.network.filters.space import StateSpace
 
 
 class EnsembleKalman(Method):
-    """The Kalman update with the sample covariances of `size` simulated states, and perturbed observations.
+    """The ensemble Kalman filter, which takes its covariances from a sample of simulated states.
 
-    For a given key, its likelihood is smooth in the parameters. It needs more members than series.
+    Each member is moved by the transition and its noise, and is then updated towards a perturbed observation:
+
+        member += K (y + noise - observation(member)),    K = Cov(state, h) inv(Var(h) + noise_variance)
+
+    Here h is `observation(state)`, and the moments are those of the members. The filter needs a `key`. For a
+    given key, its likelihood is smooth in the parameters.
+
+    Args:
+        size: The number of members. It must exceed the number of observed series, and should be several times
+            the number of states.
+
+    Examples:
+        >>> import jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> space = sj.StateSpace([0.0], 1.0, 1.0, observation=lambda state, x: state, noise_variance=1.0)
+        >>> estimates = sj.EnsembleKalman(10_000).run(space, [3.0, 3.6], key=jax.random.key(0))
+        >>> np.round(np.ravel(estimates.mean), 1).tolist()
+        [2.0, 3.0]
+
+    References:
+        Burgers, van Leeuwen and Evensen (1998).
     """
 
     size: int = eqx.field(static=True)

@@ -61,14 +61,38 @@ class Linearising(Gaussian):
 
 
 class ExtendedKalman(Linearising):
-    """The extended Kalman filter. Autodiff linearises the transition and the observation at each date."""
+    """The extended Kalman filter, for a nonlinear model with normal noise.
+
+    At each date it linearises the transition and the observation by automatic differentiation, and then takes
+    the step of `Kalman`. It is the default for a `DynamicNetwork` regression of order 2 or more.
+
+    Examples:
+        >>> import jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> space = sj.StateSpace([1.0], 1.0, 0.0, observation=lambda state, x: state**2, noise_variance=1.0)
+        >>> round(float(sj.ExtendedKalman().run(space, [2.0]).mean[0, 0]), 2)
+        1.4
+    """
 
     def describe(self) -> str:
         return "extended Kalman"
 
 
 class Kalman(Linearising):
-    """The exact filter of a model whose transition and observation are linear in the state."""
+    """The Kalman filter, which is exact if the transition and the observation are linear in the state.
+
+    With the predicted mean m and covariance P, the observation's matrix H and its noise variance R, a date's
+    update is:
+
+        K = P H' inv(H P H' + R),    m += K (y - observation(m)),    P -= K H P
+
+    Examples:
+        >>> import jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> space = sj.StateSpace([0.0], 1.0, 1.0, observation=lambda state, x: state, noise_variance=1.0)
+        >>> np.round(np.ravel(sj.Kalman().run(space, [3.0, 3.6]).mean), 2).tolist()
+        [2.0, 3.0]
+    """
 
     def describe(self) -> str:
         return "Kalman"

@@ -19,16 +19,17 @@ from spatialjax.network.filters.method import Row
 from spatialjax.network.filters.observations import State
 from spatialjax.network.filters.space import StateSpace
 
-# Gains in log density: below the first the search stands still, and above the second it is prolonged.
+# Gains in log density. One below the first counts as zero. If the next step still promises more than the
+# second, the search for the mode takes further steps.
 _NEGLIGIBLE, _FAR = 1e-6, 0.1
 _FURTHER_STEPS = 40
 
 
 class _Search(NamedTuple):
-    """The best point so far, and the step to try next, which is `length` times `move`.
+    """The state of the search for the mode. The next trial is `point + length * move`.
 
-    A point is held with its pull, `inv(covariance) (point - mean)`, and a move with its `direction` in the
-    same way, so that nothing is inverted.
+    `pull` is `inv(covariance) (point - mean)`, and `direction` is `inv(covariance) move`. Both are updated
+    along with the point and the move, so that the covariance is never inverted.
     """
 
     point: State
@@ -47,7 +48,7 @@ class _Search(NamedTuple):
 def _line_step(
     density: Callable[[State], Scalar], prior: Belief, search: _Search, _: None
 ) -> tuple[_Search, None]:
-    """Try the step. If it rises, aim the next by conjugate gradients, and otherwise shorten it."""
+    """Try the step. If the density rises, aim the next by conjugate gradients. Otherwise shorten it."""
     point, pull = search.trial()
     (value, score), slopes = jax.linearize(jax.value_and_grad(density), point)
     value, excess = value - pull @ (point - prior.mean) / 2, score - pull
@@ -64,20 +65,30 @@ def _line_step(
 
 
 class Laplace(Gaussian):
-    """A deterministic Gaussian filter for any smooth density, from its score and Fisher information.
+    """A deterministic Gaussian filter for any smooth density of y.
 
-    Each date climbs towards the mode of the prediction times the density, and ends with a Fisher scoring
-    step. The precision grows by the information there. For a linear normal model this is the Kalman filter.
+    At each date it searches for the mode of the predicted normal density times that of y, and ends with a
+    Fisher scoring step. With the predicted mean m and covariance P, the update is:
+
+        m = the state that maximises log p(y | state) - (state - m)' inv(P) (state - m) / 2
+        P = inv(inv(P) + Fisher information)
+
+    For a linear normal model this is the Kalman filter. It is the default for the SAR model of a
+    `DynamicNetwork`.
 
     Args:
-        iterations: Conjugate gradient steps before the scoring step. A date whose mode is still far gets 40
-            more, and the filter fails if they do not reach it. With 0, the update is made at the prediction.
+        iterations: The number of conjugate gradient steps before the scoring step. A date whose mode is still
+            far away gets 40 more, and the filter fails if they do not reach it. With 0, the update uses the
+            score and the information at the prediction.
         covariance: "full", or for a `DynamicNetwork` "shared". All rows of W then share one N by N
-            covariance, so a date takes time of order N^3 in place of N^6. It makes no iterations.
+            covariance, so a date takes time of order N^3 in place of N^6. That filter does not iterate.
 
     Examples:
-        >>> sj.DynamicNetwork(method=sj.Laplace(covariance="shared")).method
-        Laplace(iterations=3, covariance='shared')
+        >>> import jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> space = sj.StateSpace([0.0], 1.0, 1.0, observation=lambda state, x: state, noise_variance=1.0)
+        >>> np.round(np.ravel(sj.Laplace().run(space, [3.0, 3.6]).mean), 2).tolist()
+        [2.0, 3.0]
     """
 
     iterations: int = eqx.field(static=True)
@@ -129,7 +140,7 @@ class Laplace(Gaussian):
         before = (point - prior.mean) @ pull
         after = before + move @ (score + pull) - weigh(move)
         peak = density(point + move) - after / 2
-        # A scoring step that loses ground shows that the mode was missed.
+        # A scoring step that lowers the density shows that the mode was missed.
         missed = (peak < value - before / 2 - 1) & (self.iterations > 0)
         return Belief(point + move, covariance), jnp.where(missed, jnp.nan, peak - volume)
 

@@ -1,4 +1,4 @@
-"""`Method`: what the filters share, which is the loop over dates and the form of the result."""
+"""`Method`, the base of all filters: the loop over dates and the form of the result."""
 
 import abc
 import functools
@@ -23,7 +23,7 @@ from spatialjax.network.filters.observations import State, Values
 from spatialjax.network.filters.smoother import smooth_backwards
 from spatialjax.network.filters.space import StateSpace
 
-# A gradient keeps the work of every date while that is fewer numbers than this.
+# A gradient stores the intermediate values of every date if they are fewer numbers than this.
 _KEPT_FOR_GRADIENT = 7e7
 
 
@@ -45,19 +45,27 @@ class Keep(NamedTuple):
 
 
 class Estimates(eqx.Module):
-    """The output of a filter. What a filter does not give is None.
+    """The result of a filter's `run`, for T dates and n states. What a filter does not give is None.
 
     Attributes:
-        mean: The state's mean given the data up to and including each date.
-        sd: Its standard deviations.
-        contributions: The log density of each date, given those before.
-        covariance: Its covariance matrices, if they were asked for.
-        smoothed_mean: The state's mean given all dates.
-        smoothed_sd: Its standard deviations.
-        smoothed_covariance: Its covariance matrices.
-        ess: The effective number of particles at each date, before resampling.
-        collapsed: Whether that number is below five, or below 1% of the particles.
-        elbo: The surrogate bound at each step of training.
+        mean: The state's mean given the data up to and including each date, (T, n).
+        sd: Its standard deviations, (T, n).
+        contributions: The log density of each date given the earlier ones, (T,).
+        covariance: The state's covariance matrices, (T, n, n), with `covariances=True`.
+        smoothed_mean: The state's mean given all dates, (T, n), with `smooth=True`.
+        smoothed_sd: Its standard deviations, (T, n).
+        smoothed_covariance: Its covariance matrices, (T, n, n), with both options.
+        ess: The effective number of particles at each date, before resampling, (T,).
+        collapsed: Whether that number is below five for each island, or below 1% of the particles, (T,).
+        elbo: For VSMC, the surrogate evidence lower bound at each step of training, (steps,).
+
+    Examples:
+        >>> import jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> space = sj.StateSpace([0.0], 1.0, 1.0, observation=lambda state, x: state, noise_variance=1.0)
+        >>> estimates = sj.Kalman().run(space, [3.0, 3.6])
+        >>> estimates.mean.shape, round(float(estimates.loglik), 2)
+        ((2, 1), -4.86)
     """
 
     mean: Float[Array, "T n"]
@@ -147,7 +155,7 @@ class Method(eqx.Module):
     def contributions(
         self, space: StateSpace, y: Any, x: Any, key: PRNGKeyArray | None
     ) -> Float[Array, " T"]:
-        """Each date's log density. A large filter's gradient holds two square roots of T carries."""
+        """Each date's log density. For a large filter, the gradient stores only about 2 sqrt(T) states."""
         first, rows = self.rows(space, y, x, key)
         step, dates = functools.partial(self.step, space), len(y)
         if dates * self.work_space(space.size, y.shape[1]) < _KEPT_FOR_GRADIENT:
@@ -163,7 +171,7 @@ class Method(eqx.Module):
     def scan(
         self, space: StateSpace, y: Any, x: Any, key: PRNGKeyArray | None, keep: Keep, earlier: Any = None
     ) -> Estimates:
-        """`run` without its checks, and perhaps on from what an `earlier` run carried."""
+        """`run` without its checks. With `earlier`, it continues from the state of an earlier run."""
         (first, rows), names = self.rows(space, y, x, key), self.carried_shapes(space.size)
         if earlier is not None:
             first = jax.tree.unflatten(jax.tree.structure(first), [earlier[name] for name in names])
@@ -210,15 +218,53 @@ class Method(eqx.Module):
         smooth: bool = False,
         covariances: bool = False,
     ) -> Estimates:
-        """Filter y, (T, p), in which NaN is missing. `x` is any pytree of arrays with a row for each date.
+        """Filter the data through a state-space model, and smooth on request.
 
-        It is pure, and works under `jit`, `grad` and `vmap`. Smoothing keeps a covariance for each date.
+        It needs float64, and works under `jit`, `grad` and `vmap`. A numerical failure therefore shows in the
+        result's `status`, and raises no error.
+
+        Args:
+            space: The model, as a `StateSpace`.
+            y: The observations, (T, p), or (T,) for one series. NaN marks a missing value.
+            x: Inputs of the model's functions: an array, or a dict or tuple of arrays, with a row for each
+                date.
+            key: A JAX key, which the ensemble and particle filters need.
+            smooth: Whether to run the smoother too, which stores a covariance matrix for each date. The
+                particle filters have none.
+            covariances: Whether to return whole covariance matrices besides the standard deviations.
+
+        Returns:
+            An `Estimates`, whose `mean` and `sd` are (T, n) for n states.
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> space = sj.StateSpace([0.0], 1.0, 1.0, observation=lambda state, x: state, noise_variance=1.0)
+            >>> np.round(np.ravel(sj.Kalman().run(space, [3.0, 3.6], smooth=True).smoothed_mean), 2).tolist()
+            [2.4, 3.0]
         """
         method, arguments = self._ready(space, y, x, key, keep := Keep(bool(smooth), bool(covariances)))
         return _scan(keep, method, *arguments)
 
     def loglik(self, space: StateSpace, y: Any, x: Any = None, *, key: Any = None) -> Scalar:
-        """The log-likelihood alone, whose gradient needs less memory than that of `run`."""
+        """Compute only the log-likelihood, whose gradient needs less memory than that of `run`.
+
+        Args:
+            space: The model, as a `StateSpace`.
+            y: The observations, (T, p), or (T,) for one series. NaN marks a missing value.
+            x: Inputs of the model's functions, as for `run`.
+            key: A JAX key, which the ensemble and particle filters need.
+
+        Returns:
+            A scalar, which is minus infinity if the filter fails.
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> space = sj.StateSpace([0.0], 1.0, 1.0, observation=lambda state, x: state, noise_variance=1.0)
+            >>> round(float(sj.Kalman().loglik(space, [3.0, 3.6])), 2)
+            -4.86
+        """
         method, arguments = self._ready(space, y, x, key, Keep())
         return _loglik(method, *arguments)
 

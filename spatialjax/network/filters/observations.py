@@ -1,4 +1,4 @@
-"""The law of one date's y given the state. NaN in y marks a missing entry.
+"""The distribution of one date's y given the state. NaN in y marks a missing entry.
 
 Many states at once are columns, so that each arithmetic operation runs along contiguous memory.
 """
@@ -27,7 +27,7 @@ Root: TypeAlias = Callable[[Float[Array, "n k"]], Float[Array, "m k"]]
 
 
 class Observation(eqx.Module):
-    """What `Laplace` and the particle filters need."""
+    """The density of y and its Fisher information, which `Laplace` and the particle filters need."""
 
     @abc.abstractmethod
     def log_density(self, state: State, y: Values, x: Any) -> Scalar: ...
@@ -54,7 +54,7 @@ class Additive(Observation):
         return variances.times(factor, means - jnp.where(observed, y, 0.0)[:, None]), constant
 
     def linearised(self, state: State, y: Values, x: Any) -> tuple[Float[Array, "p n"], Values, Scalar]:
-        """`whitened` at one state, after its Jacobian."""
+        """The Jacobian of the whitened errors at one state, those errors, and the log density's constant."""
 
         def miss(at: State) -> tuple[Values, tuple[Values, Scalar]]:
             errors, constant = self.whitened(self.means(at[:, None], x), y)

@@ -84,7 +84,7 @@ class Particles(Method):
                 cloud.states[:, parents], self._inherited(cloud.log_weights[parents]) - np.log(self.size)
             )
 
-        # Rounding can put even weights a hair above `size`.
+        # Rounding can put the effective number of equal weights slightly above `size`.
         states, log_weights = lax.cond(
             ess <= self.resample * self.size + 1e-6, resampled, lambda same: same, cloud
         )
@@ -128,11 +128,29 @@ class Particles(Method):
 
 
 class ParticleFilter(Particles):
-    """The bootstrap particle filter, which proposes from the transition.
+    """The bootstrap particle filter, which draws its particles from the transition.
+
+    At each date it moves every particle and multiplies its weight by the density of y:
+
+        particle = transition(particle) + noise,    weight *= p(y | particle)
+
+    It takes any density of y and needs a `key`, but suits only a few states. It has no smoother.
 
     Args:
         size: The number of particles.
-        resample: Resample when the effective number is at most this share of `size`. 1 is every date.
+        resample: The particles are resampled systematically when their effective number is at most this share
+            of `size`. 1 resamples at every date.
+
+    Examples:
+        >>> import jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> space = sj.StateSpace([0.0], 1.0, 1.0, observation=lambda state, x: state, noise_variance=1.0)
+        >>> estimates = sj.ParticleFilter(10_000).run(space, [3.0, 3.6], key=jax.random.key(0))
+        >>> np.round(np.ravel(estimates.mean), 1).tolist()
+        [2.0, 3.0]
+
+    References:
+        Gradients pass through resampling as in Scibior and Wood (2021).
     """
 
     def __init__(self, size: int = 10_000, resample: float = 0.5) -> None:

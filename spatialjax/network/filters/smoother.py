@@ -13,7 +13,7 @@ from spatialjax.network.filters.space import StateSpace
 
 
 def precision(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """An inverse that stays finite if a state is known exactly, or a small ensemble leaves the rank short."""
+    """An inverse that stays finite if a state is known exactly, or a small ensemble makes it singular."""
     diagonal = jnp.diagonal(covariance)
     factor = linalg.whitener(covariance + variances.dense(jnp.where(diagonal > 0, 1e-13 * diagonal, 1.0)))
     return factor.T @ factor

@@ -26,7 +26,7 @@ from spatialjax.network.filters.variances import Variance
 
 
 class Reversion(eqx.Module):
-    """A transition that keeps a share of each state's distance from its mean."""
+    """A mean-reverting transition with the persistence `kept`."""
 
     kept: Scalar
     mean: State
@@ -36,24 +36,38 @@ class Reversion(eqx.Module):
 
 
 class StateSpace(eqx.Module):
-    """`state[t] = transition(state[t-1], x[t]) + normal noise`, seen through y[t].
+    """A state-space model with normal state noise, to pass to a filter's `run`.
 
-    Pass it to a filter's `run`.
+    The model is:
 
-    The state before the first date is normal. Each date first predicts and then updates. The functions may
-    close over traced parameters. `x` is the date's row of the inputs, or None.
+        state[t] = transition(state[t-1], x[t]) + N(0, state_variance)
+        y[t] = observation(state[t], x[t]) + N(0, noise_variance),  or any log_density(state[t], y[t], x[t])
+
+    The state before the first date is N(initial_mean, initial_variance), so every date first predicts and
+    then updates. `x[t]` is the date's row of the inputs, or None. Write the functions with `jax.numpy`. They
+    may close over traced parameters. Each variance is a number, a vector for a diagonal matrix, or a matrix.
 
     Args:
         initial_mean: The mean of the state before the first date, (n,).
-        initial_variance: Its variance. Each variance is a number, a vector or a matrix.
+        initial_variance: Its variance.
         state_variance: The variance of the state's noise.
-        transition: `transition(state, x)`, the mean of the next state. The default is a random walk.
-        observation: `observation(state, x)`, the mean of y, which `noise_variance` then goes with.
+        transition: `transition(state, x)` gives the mean of the next state, (n,). The default is a random
+            walk.
+        observation: `observation(state, x)` gives the mean of y, (p,). It needs `noise_variance`.
         noise_variance: The variance of the normal noise in y.
-        log_density: `log_density(state, y, x)`, for any other law of y. It takes the place of the last two,
-            and needs `Laplace`, `ParticleFilter` or `VSMC`.
-        information: `information(state, x)`, the Fisher information (n, n) of `log_density` for `Laplace`.
-            The default is minus the Hessian.
+        log_density: `log_density(state, y, x)` gives a scalar, for any other distribution of y. It replaces
+            the last two arguments, and needs `Laplace`, `ParticleFilter` or `VSMC`.
+        information: `information(state, x)` gives the Fisher information of `log_density`, (n, n), for
+            `Laplace`. The default is minus the Hessian.
+
+    Examples:
+        A random walk is observed with noise. At a missing date, the filter only predicts.
+
+        >>> import jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> space = sj.StateSpace([0.0], 1.0, 1.0, observation=lambda state, x: state, noise_variance=1.0)
+        >>> np.round(np.ravel(sj.Kalman().run(space, [3.0, np.nan]).mean), 2).tolist()
+        [2.0, 2.0]
     """
 
     initial_mean: State

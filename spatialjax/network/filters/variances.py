@@ -1,4 +1,4 @@
-"""Covariance matrices, held as a vector where they are diagonal."""
+"""Covariance matrices, stored as a vector where they are diagonal."""
 
 from typing import Any, TypeAlias
 

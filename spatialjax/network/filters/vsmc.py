@@ -62,23 +62,39 @@ def _pooled(contributions: Float[Array, "islands T"]) -> Float[Array, " T"]:
 
 
 class VSMC(Particles):
-    """A particle filter whose proposals are first trained with optax on the surrogate bound.
+    """Variational sequential Monte Carlo: a particle filter whose proposal is first trained on the data.
 
-    The proposals shift the state's noise at each date, and rescale it. They have seen the whole sample, so
-    with few particles for the number of states, the estimates of early dates use later data.
+    The proposal shifts the state's noise by an offset for each date, and rescales it:
+
+        particle = transition(particle) + sqrt(state_variance) (offset[t] + scale * N(0, I))
+
+    Training maximises the surrogate evidence lower bound, which is the expected log of the filter's
+    likelihood estimate. The proposal has therefore seen the whole sample. With few particles for the number
+    of states, the estimates at early dates reflect later data. The filter needs a `key`, and has no smoother.
 
     Args:
-        size: The particles of the final pass.
-        particles: The particles of each training step.
+        size: The number of particles in the final pass.
+        particles: The number of particles in each training step.
         steps: The number of training steps.
-        learning_rate: Adam's first rate, in units of the noise. It falls to zero along a cosine.
-        optimizer: An optax transformation to use instead.
-        islands: The final pass averages this many independent filters, which share the `size` particles.
-            The default is up to 20, of at least 50 each.
-            With many states each collapses onto one draw from the proposal, and the average removes that
-            noise.
-        resample: Resample when the effective number is at most this share of the particles. 1 is every date.
-        progress: Whether to show a progress bar. By default, only in a terminal or notebook.
+        learning_rate: Adam's initial learning rate, in units of the noise. It falls to zero along a cosine.
+        optimizer: An optax transformation to use in place of Adam.
+        islands: The number of independent filters that share the `size` particles, and that the final pass
+            averages. The default is up to 20, with at least 50 particles each. With many states each filter
+            collapses onto one draw from the proposal, and the average removes that noise.
+        resample: The particles are resampled when their effective number is at most this share of them. 1
+            resamples at every date.
+        progress: Whether to show a progress bar. By default it shows only in a terminal or a notebook.
+
+    Examples:
+        >>> import jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> space = sj.StateSpace([0.0], 1.0, 1.0, observation=lambda state, x: state, noise_variance=1.0)
+        >>> estimates = sj.VSMC(10_000, islands=1).run(space, [3.0, 3.6], key=jax.random.key(0))
+        >>> np.round(np.ravel(estimates.mean), 1).tolist()
+        [2.0, 3.0]
+
+    References:
+        Naesseth et al. (2018), with the proposal of Liu, Caporin and Paterlini (2022).
     """
 
     particles: int = eqx.field(static=True)
