@@ -89,7 +89,7 @@ class OutlierWarning(SpatialJaxWarning):
 
 
 class ReadWarning(SpatialJaxWarning):
-    """A file or frame was read in the likelier of two ways, skips dates, or was passed over in part."""
+    """A file or frame was ambiguous and read in the likelier way, skips dates, or was partly ignored."""
 
 
 class ReplicationWarning(SpatialJaxWarning):

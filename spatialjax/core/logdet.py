@@ -43,7 +43,8 @@ class Interpolant(NamedTuple):
     Attributes:
         ends: The range of rho.
         determinant: The series of the log determinant.
-        total: The interpolant of the sum of the entries of `W inv(I - rho W)`, times the distance to the upper end.
+        total: The series of the sum of the entries of `W inv(I - rho W)`, multiplied by the distance of rho
+            to the upper end.
         error: The estimated error of the log determinant.
     """
 

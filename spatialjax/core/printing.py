@@ -1,13 +1,17 @@
 """A model as one line of text, like the call that made it."""
 
 import inspect
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from spatialjax.core.arrays import is_traced
+
 # A longer list of numbers is shown by its shape.
 _MOST_NUMBERS = 6
+_FUNCTION = re.compile(r"<function (?:\S*\.)?(\S+) at 0x\w+>")
 
 
 def brief(value: Any) -> str:
@@ -20,10 +24,11 @@ def brief(value: Any) -> str:
     if isinstance(value, tuple | list) and len(value) > _MOST_NUMBERS and not isinstance(value[0], str):
         shape = (len(value),)
     if shape is None:
-        return " ".join(repr(value).split()).replace("( ", "(").replace(" )", ")")
-    if len(shape) < 2 and np.prod(shape) <= _MOST_NUMBERS:
+        line = " ".join(repr(value).split()).replace("( ", "(").replace(" )", ")")
+        return _FUNCTION.sub(r"\1", line)
+    if len(shape) < 2 and np.prod(shape) <= _MOST_NUMBERS and not is_traced(value):
         return repr(np.asarray(value).tolist())
-    return f"<{' x '.join(map(str, shape))} {'matrix' if len(shape) > 1 else 'values'}>"
+    return f"<{' x '.join(map(str, shape)) or 1} {'matrix' if len(shape) > 1 else 'values'}>"
 
 
 def call(model: Any, arguments: Mapping[str, Any] | None = None) -> str:

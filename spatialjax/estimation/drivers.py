@@ -42,7 +42,7 @@ class Traced(NamedTuple):
             value = self.likelihood.log_densities(self.space, jnp.asarray(points)[k]).sum()
             return values.at[k].set(jnp.where(jnp.isfinite(value), value, -jnp.inf))
 
-        # Unlike a `cond`, a loop without trips also saves its work under `vmap`.
+        # Unlike a `cond`, a loop with no iterations also saves its work under `vmap`.
         return lax.fori_loop(0, wanted * len(points), fill, jnp.full(len(points), -jnp.inf))
 
     def derivatives(self, point: Vector, columns: Mask, older: Derivatives, accurate: Flag) -> Derivatives:

@@ -75,7 +75,7 @@ class LikelihoodModel(eqx.Module, Generic[Result]):
 
     @abc.abstractmethod
     def _solve(self, data: Any, request: Request, traced: bool) -> Solved:
-        """Maximise, in one compiled loop if `traced`, and otherwise from the host."""
+        """Maximise, in one compiled loop if `traced`, and otherwise in a Python loop."""
 
     @abc.abstractmethod
     def _result(self, solved: Solved, covariance: str) -> tuple[Result, list[Problem]]:

@@ -1,6 +1,6 @@
 """One optimiser run: BFGS within a box, as `init` and `step`. It minimises a loss, minus the log-likelihood.
 
-The same code runs on NumPy arrays, driven from the host, and on traced arrays inside a compiled loop.
+The same code runs on NumPy arrays, in a Python loop, and on traced arrays inside a compiled loop.
 """
 
 from collections.abc import Callable
@@ -61,7 +61,7 @@ def unfinished(run: Run, precision: float, max_iterations: Int[AnyArray, ""]) ->
 def step(
     run: Run, value_and_gradient: Callable[[Vector], tuple[Scalar, Vector]], free: Mask, box: Box
 ) -> Run:
-    """Evaluate one trial. Accept it and aim anew, or else shorten the step."""
+    """Evaluate one trial. Accept it and choose a new direction, or else shorten the step."""
     xp = namespace(run.point)
     point = run.point + run.length * run.direction
     for limit in (box.lower, box.upper):
@@ -81,7 +81,7 @@ def step(
         hessian = xp.where(first | ~xp.isfinite(hessian.sum()), run.hessian, hessian)
         moving = free & ~(box.blocked(point, gradient) | box.idle(point))
         direction = -linalg.solve_definite(restrict(hessian, moving), gradient * moving)
-        # The step respects the strides, and aims a hair beyond the first limit, to be clipped onto it.
+        # The step respects the strides, and aims just beyond the first limit, to be clipped onto it.
         gap = xp.where(direction > 0, box.upper - point, point - box.lower)
         reach = xp.minimum(box.stride, xp.where(gap > 0, gap * (1 + 1e-9), np.inf))
         length = xp.minimum(1.0, (reach / abs(direction)).min())

@@ -25,7 +25,7 @@ _LONG_RUN = 20
 _SAME = 1e-4
 # A run that comes within this many standard errors of the best maximum would only find it again.
 _NEAR = 0.1
-# A probe turns a switch on this far, and is followed up at most this often.
+# A probe moves a coefficient this far from zero, and is followed up at most this often.
 _NUDGE, _MOST_PROBES = 1e-3, 4
 MOST_RESERVE = 32
 
@@ -202,7 +202,7 @@ def step(task: Task, state: Search) -> Search:
 
 
 def _probe(task: Task, best: Candidate, wanted: Flag) -> tuple[Points, Any]:
-    """A start at other values of the coordinates that are switched off, if that opens a way up.
+    """A start at other values of the coordinates that are switched off, if the likelihood can rise there.
 
     Where a coefficient is zero, the check tests its slope only at the values where those coordinates happened
     to stop. The slope may be positive at others.

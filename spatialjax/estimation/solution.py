@@ -173,7 +173,7 @@ def _solve_traced(decorrelate: bool, likelihood: Likelihood, request: Request) -
 
 
 def solve(likelihood: Likelihood, request: Request, traced: bool, decorrelate: bool = False) -> Solution:
-    """Maximise in one compiled loop if `traced`, and otherwise from the host."""
+    """Maximise in one compiled loop if `traced`, and otherwise in a Python loop."""
     if traced:
         return _solve_traced(decorrelate, likelihood, request)
     with np.errstate(all="ignore"):

@@ -336,8 +336,8 @@ class Fit(Saved):
         return plots.plot_paths(self._chosen_paths(name), self.title, ax)
 
     def __repr__(self) -> str:
-        verdict = "converged" if self.converged else "NOT converged"
+        status = "converged" if self.converged else "NOT converged"
         return (
             f"<{self.title}: log{'-' if self._has_criteria else ' pseudo-'}likelihood {self.loglik:.3f}, "
-            f"{verdict}; see .summary()>"
+            f"{status}; see .summary()>"
         )

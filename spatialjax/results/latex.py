@@ -24,6 +24,8 @@ _LEVELS = (0.1, 0.05, 0.01)
 _HUGE = 1e6
 # A table with more characters than this in a line is set in a smaller font.
 _WIDE = 80
+# A table with fewer characters than this in a line is narrower than the page, down to this share of it.
+_NARROW, _LEAST_SHARE = 70, 0.6
 
 
 class Number(str):
@@ -185,7 +187,10 @@ def _row_label(table: Table, row: Row, rename: Mapping[str, str], power: int, is
         label = symbols.escape(text.strip())
     if not is_parameter and len(row.cells) > 1 and not any(row.cells[table.names + 1 :]):
         return rf"\emph{{{label}}}"
-    return r"\quad " * text.startswith("  ") + label + rf"${{}}\times 10^{{{power}}}$" * bool(power)
+    if power:
+        ends_in_mathematics = label.endswith("$") and not label.endswith(r"\$")
+        label = (label[:-1] if ends_in_mathematics else label + "${}") + rf"\times 10^{{{power}}}$"
+    return r"\quad " + label if text.startswith("  ") else label
 
 
 def _heading(table: Table, text: str, rename: Mapping[str, str]) -> str:
@@ -238,7 +243,9 @@ def _lines(
             cells = [symbols.escape(text) for text in texts]
         specification += kind + gap
         columns.append([heading, *cells])
-        width += max(map(len, [table.header[k], *texts])) + 1 + len(levels)
+        if k == table.names:
+            texts += [rename.get(row.name, "") for row in lines]
+        width += max(map(len, [rename.get(table.header[k], table.header[k]), *texts])) + 1 + len(levels)
     header, *body = (" & ".join(cells) + r" \\" for cells in zip(*columns, strict=True))
     for i in range(1, len(rows)):
         # A little space keeps a standard error with its own estimate.
@@ -307,9 +314,11 @@ def render(
             r"\endgroup"
         ]
     else:
-        lines = [r"\begin{table}[htbp]", top, r"\smallskip\centering" + style]
+        share = min(max(math.ceil(10 * width / _NARROW) / 10, _LEAST_SHARE), 1)
+        lines = [r"\begin{table}[htbp]\centering", rf"\begin{{minipage}}{{{share:g}\linewidth}}"]
+        lines += [top, r"\smallskip\centering" + style]
         lines += [r"\begin{tabular*}{\linewidth}" + columns, *head, *body, r"\bottomrule"]
-        lines += [r"\end{tabular*}\par\smallskip", *below, r"\end{table}"]
+        lines += [r"\end{tabular*}\par\smallskip", *below, r"\end{minipage}", r"\end{table}"]
     comments = [r"The preamble needs \usepackage{booktabs" + ",longtable" * longtable + "}.", *table.comments]
     wrapped = [f"% {line}" for comment in comments for line in textwrap.wrap(" ".join(comment.split()), 108)]
     return "\n".join([*wrapped, *lines]) + "\n"

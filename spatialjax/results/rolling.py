@@ -59,7 +59,7 @@ class Schedule(NamedTuple):
         table = pd.DataFrame(
             {"origin": panel.times[origins], "fitted_through": fitted, "log_score": scores}, index=targets
         )
-        # A date with nothing observed has density one, which is no score.
+        # A date with nothing observed has density one, which says nothing about the forecast.
         table["observed"] = np.sum(~np.isnan(np.asarray(panel.y)[origins + horizon]), axis=1)
         table["log_score"] = table["log_score"].where(table["observed"] > 0)
         table["converged"] = [fits[date].converged for date in fitted]

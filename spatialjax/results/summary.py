@@ -187,7 +187,7 @@ class Summary:
         Examples:
             >>> panel, weights = sj.examples.us_income()
             >>> summary = sj.SpatialScore(weights, errors="t").fit(panel).summary()
-            >>> source = summary.as_latex(stars=True, digits=3, label="tab:income")
+            >>> source = summary.as_latex(stars=True, label="tab:income")
             >>> [line.split(" & ")[0] for line in source.splitlines() if line.startswith("$")][:3]
             ['$\\bar f_{\\rho}$', '$A_{\\rho}$', '$B_{\\rho}$']
         """

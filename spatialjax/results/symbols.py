@@ -80,6 +80,14 @@ def _symbol(name: str, dynamic: Collection[str]) -> str | None:
     return _SYMBOLS.get(name)
 
 
+def _entry(label: str) -> str:
+    """The label of a vector's entry. A lagged regressor, such as "y_lag1", gets its date as a subscript."""
+    if not (match := re.fullmatch(r"(.+)_lag(\d+)", label)):
+        return escape(label)
+    start = "$y" if match[1] == "y" else f"{escape(match[1])}${{}}"
+    return f"{start}_{{t-{match[2]}}}$"
+
+
 def parameter(row: str, dynamic: Collection[str] | None = None, renamed: str | None = None) -> str:
     """A row of `fit.table()` in LaTeX: a symbol, and then any label as text. Unknown names stay text.
 
@@ -93,4 +101,4 @@ def parameter(row: str, dynamic: Collection[str] | None = None, renamed: str | N
     shown = renamed if renamed is not None else f"${symbol}$" if symbol else _WORDS.get(name)
     if shown is None:
         return escape(row)
-    return shown if label is None else f"{shown} ({escape(label)})"
+    return shown if label is None else f"{shown} ({_entry(label)})"
