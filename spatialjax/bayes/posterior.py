@@ -352,7 +352,8 @@ class Posterior(Saved):
 
         Args:
             order: A list of the units in the order to show, or a series by unit to sort them by, such as
-                their longitude.
+                their longitude. By default a large graph is ordered so that its likely links lie near the
+                diagonal, and "panel" keeps the panel's order.
             classes: Whether to use three shades, which change at 0.5 and 0.75. Otherwise the scale is
                 continuous.
             ax: The Matplotlib axes to draw on. By default a new figure is made.

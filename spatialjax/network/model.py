@@ -588,10 +588,9 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         Examples:
             >>> import jax
             >>> jax.config.update("jax_enable_x64", True)
-            >>> w = np.linspace(0.2, 0.6, 250)[:, None, None] * [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
-            >>> y = np.linalg.solve(np.eye(3) - w, np.random.default_rng(0).normal(size=(250, 3, 1)))
-            >>> panel = sj.Panel.from_arrays(y[..., 0], units=["a", "b", "c"])
-            >>> params, status = sj.DynamicNetwork().estimate(panel)
+            >>> panel = sj.Panel.from_arrays(np.random.default_rng(0).normal(size=(250, 3)))
+            >>> fixed = {"initial_mean": 0.0, "initial_sd": 0.1, "state_sd": 0.01}
+            >>> params, status = sj.DynamicNetwork("regression", order=1).estimate(panel, fixed=fixed)
             >>> round(float(params["sigma2"]), 1)
             1.0
         """
