@@ -187,3 +187,21 @@ def test_a_space_visits_only_its_free_links():
     )
     seen = space.visit_links(jnp.arange(5), lambda i, j, seen: seen.at[i, j].add(1), jnp.zeros((5, 5)))
     assert_array_equal(seen, np.eye(5, k=1))
+
+
+def test_a_row_of_1100_units_can_be_resized_although_the_hastings_ratio_underflows():
+    """Without data the proposal is the posterior, so that it is always accepted."""
+    size = 1100
+    space = build_space(
+        sj.BetaBinomial(3), pd.RangeIndex(size), symmetric=False, standardise=True, identify=False
+    )
+    nothing = np.zeros((size, 1))
+    conditional = Conditional(nothing, nothing, np.ones(size), None, np.array(0.0))
+
+    @jax.jit
+    def resized(space, conditional):
+        links = jnp.arange(size) % 2.0
+        row = directed._RowLaw(space, conditional, products(conditional), 0, links, None)
+        return row.resize(row.first, space.count_law[0], jnp.uint64(0)).links.sum()
+
+    assert resized(space, conditional) < 100

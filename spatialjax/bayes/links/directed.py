@@ -134,19 +134,20 @@ class _RowLaw:
         others = jnp.sum(self.free & (row.links == (1 + sign) / 2))
 
         def step(turn: Array, carry: tuple[_Row, Scalar, Scalar]) -> tuple[_Row, Scalar, Scalar]:
-            at, odds, hastings = carry
+            at, odds, log_hastings = carry
             j, left = any_of(self.free & (at.links == (1 - sign) / 2), stream.uniform(seed, turn))
             return (
                 self._flip(at, j, sign),
                 odds + sign * self.log_odds[j],
-                hastings * left / (others + turn + 1),
+                log_hastings + jnp.log(left / (others + turn + 1)),
             )
 
-        start = row, jnp.zeros(()), chances[number] / chances[wanted]
-        new, odds, hastings = repeat(self.size, step, start, steps.astype(jnp.uint32))
+        # The ratio itself would overflow with more than about 1000 units.
+        start = row, jnp.zeros(()), jnp.log(chances[number] / chances[wanted])
+        new, odds, log_hastings = repeat(self.size, step, start, steps.astype(jnp.uint32))
         after, before = (self._determinant(self.space.scale(at.sums.number), at.reach) for at in (new, row))
         gain = odds + new.sums.value(self.space, self.precision) - row.sums.value(self.space, self.precision)
-        gain += self.power * jnp.log(after / before) + jnp.log(hastings)
+        gain += self.power * jnp.log(after / before) + log_hastings
         return select((after > 0) & (gain > jnp.log(stream.uniform(seed, self.size + 1))), new, row)
 
 
