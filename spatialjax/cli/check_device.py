@@ -67,9 +67,8 @@ def run(options: argparse.Namespace) -> int:
         terminal.say(
             "JAX finds no accelerator here, so a loop on the CPU is compared with a batch on the CPU."
         )
-    terminal.say(
-        f"{count} replications of each family, on the CPU and on {devices.describe(others)}", result=True
-    )
+    terminal.say(f"{count} replications of each family: {devices.describe(others)} against CPU", result=True)
+    terminal.say("Each study is compiled twice, which takes a few minutes in all.")
     passed = True
     for name, function in _studies():
         with warnings.catch_warnings(action="ignore", category=sj.SpatialJaxWarning):

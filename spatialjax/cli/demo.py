@@ -19,7 +19,7 @@ def demo(output: Path) -> int:
     panel, weights = examples.us_income()
     model = SpatialScore(weights, errors="t")
     fit = model.fit(panel)
-    # With the gain held at zero this is the static model, and it reuses the compiled code.
+    # With the gain fixed at zero this is the static model, and it reuses the compiled code.
     static = model.fit(panel, fixed={"rho_gain": 0.0, "rho_persistence": 0.0})
     rho, constant = fit.paths["rho"], static.paths["rho"].iloc[0]
     print(fit.summary())

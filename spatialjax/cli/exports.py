@@ -38,12 +38,12 @@ NAMES = (
     *(f"{name}.csv" for name in _TABLES),
     *(f"{name}.{kind}" for name in _FIGURES for kind in FORMATS),
 )
-# A larger table goes into its CSV file only.
+# A table with more cells is left out of the workbook, and is written only as CSV.
 _MOST_IN_WORKBOOK = 200_000
 
 
 class Output(NamedTuple):
-    """The table [output]. `forecast` is a number of dates."""
+    """The options in a config's [output] table. `forecast` is a number of dates."""
 
     folder: Path
     format: str = "png"
@@ -53,7 +53,7 @@ class Output(NamedTuple):
     tests: bool = False
 
     def reserve(self, inputs: list[Path]) -> None:
-        """Refuse, before any work, what would stop the results from being written."""
+        """Check that the results can be written, before any time is spent on the fit."""
         present = [name for name in NAMES if (self.folder / name).exists()]
         if read := [
             path for path in inputs for name in present if path.exists() and path.samefile(self.folder / name)
@@ -112,7 +112,7 @@ def _figures(result: Any) -> dict[str, Callable[[], Any]]:
 
 
 def _impacts(fit: Any, long_run: bool) -> pd.DataFrame:
-    """With 95% limits. Those of a static model are the same at every date, unless W changes."""
+    """The impacts with 95% limits. In a static model they are the same at every date, unless W changes."""
     constant = not fit.model.dynamic and getattr(getattr(fit.model, "weights", None), "_count", 1) == 1
     return fit.impacts(fit.panel.times[-1] if constant else None, long_run=long_run, level=0.95).to_frame()
 

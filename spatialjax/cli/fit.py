@@ -39,10 +39,9 @@ EXAMPLES = """examples:
   spatialjax fit prices.csv --transform common_dates log_differences --model SpatialDCC
   spatialjax fit configs/fit_spatial_score.toml --set model.form=durbin
 
-The exit status is 0 for a certified fit, 1 for one that is not, and 2 for bad input."""
+The exit status is 0 if the fit converged, 1 if it did not, and 2 for bad input."""
 
 _FURTHEST = 1000
-# Each flag's table and key in a config, and its arguments to argparse.
 
 
 def _flag(
@@ -81,7 +80,7 @@ _FLAGS = {
     "transform": _flag("data", f"in order, any of {', '.join(PLAIN_STEPS)}", "STEP", nargs="+"),
     "weights": _flag("weights", "a file of neighbours, a matrix, an edge list or shapes", "FILE", "path"),
     "error-weights": _flag(
-        "error_weights", "those of dependent errors, beside a spatial lag", "FILE", "path"
+        "error_weights", "the weights of spatially dependent errors, beside a spatial lag", "FILE", "path"
     ),
     "normalize": _flag("weights", "row (the default), spectral or none", "HOW"),
     "distances": _flag("distances", "a matrix, a list of pairs, coordinates or shapes", "FILE", "path"),
@@ -91,12 +90,14 @@ _FLAGS = {
     "intercept": _flag("model", "common (the default), unit, time, both or none"),
     "correction": _flag("model", "remove the bias that fixed effects cause", **_SWITCH),
     "errors": _flag("model", "normal (the default) or t", "DISTRIBUTION"),
-    "dynamic": _flag("model", "the parameters that move; without names, none", "NAME", nargs="*"),
+    "dynamic": _flag("model", "the time-varying parameters; without names, none", "NAME", nargs="*"),
     "dependence": _flag("model", "common (the default), or unit for a rho for each unit"),
     "scaling": _flag("model", "of the score", choices=SCALINGS),
     "orders": _flag("model", "the lags of the score and of the state", "LAGS", nargs=2, type=int),
-    "drivers": _flag("model", "regressors that shift a moving parameter", "PARAMETER=REGRESSOR", nargs="+"),
-    "random-walk": _flag("model", "let the moving parameters be random walks", **_SWITCH),
+    "drivers": _flag(
+        "model", "regressors that shift a time-varying parameter", "PARAMETER=REGRESSOR", nargs="+"
+    ),
+    "random-walk": _flag("model", "let time-varying parameters be random walks", **_SWITCH),
     "covariance": _flag("fit", "the kind of standard errors", choices=COVARIANCES),
     "output": _flag("output", "(default: NAME-results, for the file NAME)", "FOLDER", "folder"),
     "format": _flag("output", "of the plots (default: png)", choices=FORMATS),
@@ -112,7 +113,7 @@ _FLAGS = {
 
 
 def _flag_value(name: str, value: Any) -> Any:
-    """A flag's words as the value that a config would hold."""
+    """Convert a flag's arguments to the value that a config would hold."""
     if name in ("dynamic", "transform", "lagged"):
         return [word for one in value for word in one.split(",") if word]
     if name == "time":
@@ -155,7 +156,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
 
 
 def _with_entry(table: Table, key: str, value: Any, depth: int = 1) -> Table:
-    """The table with a value under a key such as fixed.rho or x.rate.sheet."""
+    """Return the table with a value set under a dotted key such as fixed.rho or x.rate.sheet."""
     name, _, inner = key.partition(".") if depth else (key, "", "")
     if not inner:
         return table | {name: value}

@@ -50,7 +50,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit with 0 on success, 1 for an uncertified fit, 2 for bad input and 130 when interrupted."""
+    """Exit with 0 on success, 1 if a fit did not converge, 2 for bad input and 130 when interrupted."""
     parser = _parser()
     options, unknown = parser.parse_known_args(argv)
     if unknown:
@@ -70,8 +70,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         terminal.say(f"spatialjax: {error}")
         return 2
     except KeyboardInterrupt:
-        resumable = " The same command goes on from the finished batches." * (options.command == "replicate")
-        terminal.say(f"spatialjax: interrupted.{resumable}")
+        message = "spatialjax: interrupted."
+        if options.command == "replicate":
+            message += " The same command resumes from the finished batches."
+        terminal.say(message)
         if argv is None:
             # Python would wait for compiled code that is still running, and all files are complete.
             sys.stdout.flush()

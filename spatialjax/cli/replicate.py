@@ -91,12 +91,13 @@ def _run(config: Config, chosen: list[Settings], folder: Path, options: argparse
             )
             cells.append(Cell(settings, labels, study, truth))
             if k == 1:
-                # A wrong name or truth ends the run here, and not after the last cell.
+                # Check the outputs' names and true values now, so that a mistake shows after one cell.
                 study.table(truth, config.show)
                 for published in config.published:
                     published.check(cells[0])
             outcome = f"{study.ok.sum()} of {count} ok, {report.duration(time.perf_counter() - begin)}"
-            outcome += f" on {study.device}" * (k == 1 and study.device is not None)
+            if k == 1 and study.device is not None:
+                outcome += f" on {study.device}"
             terminal.say(f"{place}: {caption(labels) or config.title}: {outcome}")
     return cells
 
@@ -140,5 +141,6 @@ def run(options: argparse.Namespace) -> int:
     terminal.say("\n\n".join(map(str, summaries.printed)), result=True)
     report.write_tables(summaries, output)
     figures = report.write_figures(config, cells, output, options.format)
-    terminal.say(f"\nWrote the tables{f' and {len(figures)} figure(s)' * bool(figures)} to {output}")
+    written = f"the tables and {len(figures)} figure(s)" if figures else "the tables"
+    terminal.say(f"\nWrote {written} to {output}")
     return 0 if all(cell.study.ok.any() for cell in cells) else 1

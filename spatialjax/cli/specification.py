@@ -1,4 +1,4 @@
-"""From the tables of a fit's config to a panel and a model."""
+"""Build a panel and a model from the tables of a fit's config."""
 
 import importlib.util
 import inspect
@@ -50,7 +50,7 @@ class Specification(NamedTuple):
 
     Attributes:
         places: The weights and the distances, as far as they are given.
-        options: Those of `fit` or `sample`.
+        options: The arguments of `fit` or `sample`.
         inputs: The files that were read.
     """
 
@@ -84,7 +84,7 @@ def check_keys(where: str, table: Any, known: Iterable[str], required: Iterable[
 
 @contextmanager
 def _about(name: str) -> Iterator[None]:
-    """Messages name an option as Python does, so say where it goes here."""
+    """Error messages name options as Python does, so add where they go in a config or a command."""
     try:
         yield
     except InputError as error:
@@ -201,7 +201,7 @@ def _model(table: Any, places: Table) -> Any:
         elif key == "marginals" and isinstance(value, dict):
             options[key] = _named("marginals", {"kind": "GJRGarch"} | value, ("GJRGarch",), sj)
     if unused:
-        hint = ' To use them, set mask = "weights" or basis = "weights".' * (kind == "DynamicNetwork")
+        hint = ' To use them, set mask = "weights" or basis = "weights".' if kind == "DynamicNetwork" else ""
         raise InputError(f"{kind} makes no use of the {min(unused)}.{hint} Otherwise leave them out.")
     return _call(getattr(sj, kind), f"[model] for {kind}", options)
 
@@ -229,7 +229,7 @@ def specify(config: Table, folder: Path) -> Specification:
     places: Table = {}
     if "mixture" in config:
         if "weights" in config:
-            raise InputError("A mixture stands in place of the weights. Give only one of the two.")
+            raise InputError("A mixture replaces the weights. Give only one of the two.")
         parts = check_keys(
             "[mixture]", config["mixture"], config["mixture"] if isinstance(config["mixture"], dict) else ()
         )
@@ -253,7 +253,7 @@ def specify(config: Table, folder: Path) -> Specification:
 
 def _require_match(places: Any, panel: sj.Panel) -> None:
     try:
-        # The fit gives any warning.
+        # The fit repeats any warning, so none is shown here.
         with collected_matches():
             places.aligned(panel.units)
     except InputError as error:

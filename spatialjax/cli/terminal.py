@@ -1,4 +1,4 @@
-"""What the commands share: their NAME=VALUE arguments, the compilation cache, and signs of life."""
+"""What the commands share: their NAME=VALUE arguments, the compilation cache, and progress messages."""
 
 import contextlib
 import os
@@ -50,7 +50,7 @@ def keep_compiled_code() -> None:
 
 @contextlib.contextmanager
 def working(doing: str) -> Iterator[None]:
-    """Name a step. In a terminal a clock runs beside it."""
+    """Print the name of a step. In a terminal, also show the time that it has taken."""
     if not sys.stderr.isatty():
         say(f"{doing} ...")
         yield

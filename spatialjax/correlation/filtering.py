@@ -100,7 +100,7 @@ def filtered(system: Correlations, params: Params) -> Filtered:
     later, level, size = system.over_blocks(params, record), system.level(params), system.u.shape[1]
     matrices = jnp.concatenate([jnp.broadcast_to(level, (system.window, size, size)), later.pop("R")])
     paths = {"R": normalised(matrices), "Q": matrices} if system.dynamics in ENGLE else {"R": matrices}
-    # The diagonal is one by construction, but for rounding.
+    # The diagonal is one by construction, apart from rounding errors.
     paths["R"] = jnp.where(jnp.eye(size, dtype=bool)[None], 1.0, paths["R"])
     paths |= {"mean_correlation": mean_correlation(paths["R"]), "u": system.u}
     densities = system.offsets + system.with_window(later.pop("densities"))

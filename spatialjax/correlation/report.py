@@ -88,7 +88,7 @@ def _remarks(model: Any, data: Prepared, places: Any, marginals: Any) -> Iterato
             + (f" It has {listing(marginals.on_bound)} on a bound." if marginals.on_bound else "")
         )
     if data.recipe.sampled:
-        yield "Sandwich errors include the sample correlation's, with Newey and West's weights."
+        yield "Sandwich errors allow for the estimation of R, with Newey and West's weights."
     if data.recipe.pairs is not None:
         yield "The log-likelihood shown is the full one, at the estimates from the pairs."
     if data.recipe.sampled and np.isclose(

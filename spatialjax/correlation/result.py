@@ -45,8 +45,8 @@ def labelled_output(model: Any, data: Any, params: Params) -> dict[str, Any]:
     if not found.status.ok:
         raise InputError(
             "The correlations are singular or not finite at date "
-            f"{quote(panel.times[int(found.status.first_bad)])}. Check for series that move as one, and for "
-            "extreme values."
+            f"{quote(panel.times[int(found.status.first_bad)])}. Check for perfectly correlated series, and "
+            "for extreme values."
         )
     return dated_fields(panel, found.paths, found.contributions)
 
@@ -291,7 +291,7 @@ class DCCFit(Fit):
         rows, units = rows[rows >= self.window], self.panel.units
         if not len(rows):
             raise InputError(
-                f"These dates lie in the first window of {self.window}, which has no moving correlations."
+                f"These dates lie in the first window of {self.window}, where the correlations are constant."
             )
         blocks = (values(block, rows[at]) for at, block in self._blocks(rows))
         totals: Any = sum(np.stack([np.nansum(one, axis=0), np.isfinite(one).sum(axis=0)]) for one in blocks)
@@ -557,7 +557,7 @@ class DCCFit(Fit):
             )
         if np.isnan(covariances).any():
             raise InputError(
-                "Q is not positive definite in some simulated futures. Refit with a bound on gamma or g."
+                "Q is not positive definite in some simulated paths. Refit with a bound on gamma or g."
             )
         if (ended := ~self._observed(slice(-_ENDED, None)).any(axis=0)).any():
             warn(

@@ -117,9 +117,8 @@ class ValueAtRisk(Report, Saved):
             for name, row in table.iterrows()
         ]
         notes = ["The p-values are those of Kupiec's test of coverage, and of Christoffersen's two tests."]
-        notes += [f"With fewer than {_ENOUGH} expected exceedances they are only approximate."] * bool(
-            table["expected"].min() < _ENOUGH
-        )
+        if table["expected"].min() < _ENOUGH:
+            notes.append(f"With fewer than {_ENOUGH} expected exceedances they are only approximate.")
         details = (
             {} if self.tomorrow is None else {f"After {quote(self.path.index[-1])}": number(self.tomorrow)}
         )

@@ -79,7 +79,7 @@ def _parameter(value: Any, known: dict[int, Digest]) -> Digest:
 
 
 def graph(closed: Any, known: dict[int, Digest]) -> Digest:
-    """Operations and their wiring, without the constants at the top. Names in the code play no part."""
+    """Hash the operations and their inputs, without the top-level constants or any Python names."""
     jaxpr, parts, steps = getattr(closed, "jaxpr", closed), list[Digest](), []
     numbers = {variable: k for k, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
     inputs = [str(variable.aval) for variable in numbers]

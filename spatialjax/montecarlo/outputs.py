@@ -1,4 +1,4 @@
-"""From what a replication returns to named arrays and one status code."""
+"""Convert what a replication returns to named arrays and one status code."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias

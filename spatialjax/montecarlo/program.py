@@ -101,7 +101,7 @@ class Traced:
         return any(atom is jaxpr.invars[0] for equation in jaxpr.eqns for atom in equation.invars)
 
     def block(self, way: Way) -> Callable[..., list[Array]]:
-        """A function of the constants, the seed and the numbers. Negative numbers fill a device's end."""
+        """A function of the constants, the seed and the numbers. Negative numbers are padding."""
         count = len(self.closed.consts)
 
         def on_device(arguments: list[Any], seed: UInt32[Array, " 2"], numbers: Int[Array, " W"]) -> Any:
@@ -265,7 +265,7 @@ class Program:
             self._use(way._replace(width=wanted))
 
     def run(self, numbers: range) -> Batch:
-        """Compute these replications. Once `halted` is set, it gives those that are done."""
+        """Compute these replications. Once `halted` is set, return those that have finished."""
         parts = list[Batch]()
         with jax.enable_x64(True):
             while numbers and not (parts and self.halted.is_set()):

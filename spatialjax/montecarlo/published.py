@@ -17,7 +17,7 @@ from spatialjax.results.summary import Summary
 
 _STATISTICS = (*statistics.OF_VALUES, *statistics.OF_ERRORS, "coverage", "percent")
 _FIGURE = ("statistic", "quantity")
-# A gap of this many standard errors counts, and fewer replications than this cannot show agreement.
+# The standard errors at which figures disagree, and the fewest replications that can show agreement.
 _ERRORS, _FEWEST = 3.0, 5
 _MARKS = {"agrees": "", "differs": " *", "unclear": " ?"}
 
@@ -33,14 +33,14 @@ def verdict(ours: Figure, count: int, printed: Decimal, their_count: int, statis
     gap = abs(ours.value - float(printed)) - 10.0 ** int(printed.as_tuple().exponent)
     error = ours.error * np.sqrt(1 + count / their_count)
     if statistic in ("sd", "mse", "rmse") and ours.value > 0:
-        # The error of a spread grows with the spread, so a figure that is low by chance would look precise.
+        # An SD's standard error grows with the SD, so a figure that is low by chance would look precise.
         error *= max(1.0, float(printed) / ours.value)
     if statistic in ("percent", "coverage") and count:
         pooled = (count * ours.value + their_count * float(printed)) / (count + their_count)
         error = np.sqrt(
             pooled * ((100 if statistic == "percent" else 1) - pooled) * (1 / count + 1 / their_count)
         )
-    # Student's quantile allows for an error that few replications estimate.
+    # The t quantile allows for a standard error that is estimated from few replications.
     if count > 1 and gap > stdtrit(count - 1, ndtr(_ERRORS)) * error:
         return "differs"
     return "agrees" if count >= _FEWEST and gap <= _ERRORS * error else "unclear"

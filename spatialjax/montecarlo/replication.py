@@ -1,4 +1,4 @@
-"""`replicate`: from one replication to a study."""
+"""`replicate`: run a Monte Carlo study, given the function for one replication."""
 
 import dataclasses
 import os

@@ -86,7 +86,7 @@ def require_same_study(
     elif (doubt := _doubt(store, compute)) is None:
         warn(
             f"{store.folder} was begun on another machine or version. Some of its replications were computed "
-            "again and agree, so the study goes on. Make sure that its function has not changed.",
+            "again and agree, so the study continues. Make sure that its function has not changed.",
             StoreWarning,
         )
         return

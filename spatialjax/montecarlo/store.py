@@ -104,7 +104,7 @@ class Store:
         return None
 
     def claim(self, identity: Identity) -> None:
-        """Mark a new folder as this study's. If another process was quicker, `identity` becomes its."""
+        """Mark a new folder as this study's. If another process did so first, `identity` is that study's."""
         manifest = self.folder / _MANIFEST
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -119,7 +119,7 @@ class Store:
             ) from None
 
     def batches(self, set_aside: bool = False) -> Iterator[Batch]:
-        """The batches that are whole. Damaged ones are named in a warning, and with `set_aside` renamed."""
+        """Yield the intact batches. Damaged ones are named in a warning, and with `set_aside` renamed."""
         damaged = []
         for path in self._files():
             try:
@@ -138,7 +138,7 @@ class Store:
             names = listing(path.name for path in damaged)
             warn(
                 f"Truncated or damaged in {self.folder}: {names}. Those replications are {fate}. All other "
-                "batches are whole.",
+                "batches are intact.",
                 StoreWarning,
             )
 
@@ -166,7 +166,7 @@ class Store:
             self._complained = True
             warn(
                 f"Cannot write to {self.folder}: {error.strerror}. The batches there are safe. The study "
-                "goes on in memory, and is written as soon as that works again.",
+                "continues in memory, and is written as soon as that works again.",
                 StoreWarning,
             )
 

@@ -270,10 +270,10 @@ class Study(Report):
             if len(paths) < len(chosen)
             else tables.Printed(["quantity"], [], [])
         )
-        notes += [f"Too long to list, unless named: {', '.join(paths)}."] * bool(paths)
-        notes += [f"{self._failure_note()} They are {'kept' if keep_failed else 'left out'}."] * (
-            not self.ok.all()
-        )
+        if paths:
+            notes.append(f"Too long to list, unless named: {', '.join(paths)}.")
+        if not self.ok.all():
+            notes.append(f"{self._failure_note()} They are {'kept' if keep_failed else 'left out'}.")
         details = {"Replications": f"{len(self):,}"}
         details |= {"Device": self.device} if self.device else {}
         return Summary("Monte Carlo study", details, {"Seed": str(self.seed)}, header, rows, tuple(notes))

@@ -83,7 +83,9 @@ def truths(values: Values, truth: Any) -> dict[str, np.ndarray]:
     open_names = [name for name in quantities(values, None) if name not in found]
     for key in set(truth) - {part for name in values for part in (name, _short(name))}:
         if (hint := suggestion(str(key).partition("[")[0], open_names, 0.8)) or "[" in str(key) or not found:
-            raise InputError(f"truth has {quote(key)}, which is no output.{hint} They are {listing(values)}.")
+            raise InputError(
+                f"truth has {quote(key)}, which is not an output.{hint} They are {listing(values)}."
+            )
     return found
 
 

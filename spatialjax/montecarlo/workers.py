@@ -139,7 +139,7 @@ def _step(job: _Job) -> tuple[int, str]:
 
 
 def _pickled(function: Replication) -> bytes:
-    """The user's own modules travel whole, since a worker may lack them or hold an older version."""
+    """Pickle the user's own modules by value, since a worker may lack them or have an older version."""
     cloudpickle, library = optional("cloudpickle", "cluster"), sysconfig.get_path("stdlib")
     own = [
         module
@@ -164,7 +164,7 @@ def _unpacked(packed: bytes) -> _Job:
 
 
 def _checked_resources(client: Any, resources: Any) -> dict[str, float]:
-    """Tasks that no worker can take would wait without a word."""
+    """Check `resources`, because tasks that no worker can take would wait silently."""
     if not isinstance(resources, Mapping):
         raise InputError(f'resources must be a dict such as {{"GPU": 1}}, not {resources!r}.')
     wanted = {str(name): numbers(f"resources[{name!r}]", amount, ()) for name, amount in resources.items()}
@@ -218,7 +218,7 @@ class Cluster(Workers):
 
     def capacity(self) -> tuple[int, int]:
         if self.sent is None:
-            # Scattered data would die with their worker. The scheduler can repeat a task.
+            # Scattered data would be lost if their worker died. The scheduler can repeat a task.
             self.sent = self.client.submit(_unpacked, pickle.dumps(self.job), key=f"study-{self.job.name}")
             self.callback(self.sent.release)
             # Only a worker knows how many replications its devices take at once.

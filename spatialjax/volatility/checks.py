@@ -71,7 +71,7 @@ def data_problems(panel: Panel, standardised: bool = False, dynamic_mean: bool =
     runs = np.lib.stride_tricks.sliding_window_view(y, min(_STALE, len(y)), axis=0)
     if len(y) >= _STALE and (stale := np.ptp(runs, axis=2) == 0).any():
         message = (
-            f"{listing(panel.units[stale.any(axis=0)])} stand(s) still for {_STALE} dates or more, first "
+            f"{listing(panel.units[stale.any(axis=0)])} stay(s) unchanged for {_STALE} dates or more, first "
             f"from {quote(panel.times[int(stale.any(axis=1).argmax())])}. Variances and correlations are "
             "distorted there and after. Drop the dates on which a market was closed."
         )

@@ -77,12 +77,9 @@ def result(
     ):
         return given, []
     fit, problems = report.assemble(None, panel, first, covariance)
+    hint = " That is the `start` of GJRGarch.fit, whose result marginals= takes."
     return fit, [
-        (
-            kind,
-            message
-            + " That is the `start` of GJRGarch.fit, whose result marginals= takes." * ("`start`" in message),
-        )
+        (kind, message + hint if "`start`" in message else message)
         for kind, message in problems
         if kind is not BoundWarning
     ]

@@ -138,7 +138,7 @@ class Paths(NamedTuple):
 
     Attributes:
         u: The standardised residuals.
-        variances: Those of each series' next observation, up to the date after the last.
+        variances: The variance of each series' next observation, up to the date after the last.
     """
 
     u: Table

@@ -286,7 +286,7 @@ def test_warnings_and_refusals(panel, fit):
     closed.iloc[-60:, 1] = 0
     with pytest.warns(sj.SpatialJaxWarning) as caught:
         stale = MODEL.fit(sj.Panel.from_wide(closed), covariance="hessian")
-    assert "'b' stand(s) still" in str(caught[0].message) and np.isfinite(stale.paths["R"]).all(axis=None)
+    assert "'b' stay(s) unchanged" in str(caught[0].message) and np.isfinite(stale.paths["R"]).all(axis=None)
     assert any("'b' falls almost" in note for note in stale.notes) == (
         stale.paths["sigma2"]["b"].min() < 1e-5 * closed["b"].var()
     )

@@ -197,7 +197,7 @@ def test_a_full_disk_loses_nothing(whole, tmp_path, monkeypatch):
 
 def test_a_disk_with_room_again_gets_the_batches_that_waited(whole, tmp_path, monkeypatch):
     full_disk(monkeypatch, (1, 2))
-    with pytest.warns(sj.StoreWarning, match="goes on in memory") as caught:
+    with pytest.warns(sj.StoreWarning, match="continues in memory") as caught:
         sj.replicate(draw, 20, batch=5, store=tmp_path)
     assert len(caught) == 1
     assert_same(sj.Study.open(tmp_path), whole[1])
