@@ -80,7 +80,7 @@ if __name__ == "__main__":
                 f"| {design} | {row} | {value:g} | {mean:.3f} ({sd:.3f}) | {100 * sandwich:.0f} | "
                 f"{100 * hessian:.0f} |"
             )
-        print(f"{failures} of {DATA_SETS} not certified", flush=True)
+        print(f"{failures} of {DATA_SETS} not converged", flush=True)
     for heavy in (False, True):
         print(
             "{} errors: size {:.1%}, robust {:.1%}, {} refused".format(

@@ -12,6 +12,7 @@ from spatialjax.bayes.links.priors import BetaBinomial, LinkPrior
 from spatialjax.bayes.posterior import Posterior
 from spatialjax.bayes.rho import STEPS
 from spatialjax.bayes.sampler import MOVES, Sampler
+from spatialjax.core import printing
 from spatialjax.core.arrays import is_traced, key_or_seed, numbers, require_float64
 from spatialjax.core.checks import choose, flag, whole_number
 from spatialjax.core.errors import InputError
@@ -167,6 +168,9 @@ class BayesianWeights(eqx.Module):
         self.lags_common = (
             not prior._has_equal_row_sums if isinstance(prior, Weights) else normalize == "none"
         )
+
+    def __repr__(self) -> str:
+        return printing.call(self)
 
     def __check_init__(self) -> None:
         known = isinstance(self.prior, Weights)

@@ -199,6 +199,9 @@ class SpatialDCC(LikelihoodModel[DCCFit]):
         if isinstance(distances, Distances) and self.dynamics in SPATIAL:
             Geography.of(distances, distances.units, self.bandwidth, self.repair)
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"marginals": first_step.as_argument(self.volatility, self.fitted_marginals)}
+
     def _origin(self) -> Hashable:
         return tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 

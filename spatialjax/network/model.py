@@ -174,6 +174,13 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
                 "correlation, use Laplace()."
             )
 
+    def _arguments(self) -> dict[str, Any]:
+        return vars(self.structure) | {
+            "basis": self.structure.basis or None,
+            "variance": None if self.variance == ("unit" if self.volatility else "common") else self.variance,
+            "marginals": first_step.as_argument(self.volatility, self.fitted_marginals),
+        }
+
     @property
     def _extras(self) -> Extras:
         return Extras(self.errors == "t", self.intercept, self.mean_reverting)

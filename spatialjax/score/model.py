@@ -615,6 +615,10 @@ class ScoreDriven(LikelihoodModel[Result]):
             self, _as_panel(panel), window, refit, horizon, expanding, draws, seed, known, options
         )
 
+    def _arguments(self) -> dict[str, Any]:
+        defaults = {"orders": (1, 1), "drivers": None, "per_entry": False, "random_walk": False}
+        return defaults | self.recursion.arguments()
+
 
 def _fill(y: Any) -> Any:
     """Replace each missing value by the mean of its unit."""

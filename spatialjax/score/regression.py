@@ -55,10 +55,6 @@ class Regression:
         """Whether there are unit effects whose bias is to be removed."""
         return self.correction and self.by_unit
 
-    def arguments(self) -> dict[str, Any]:
-        """The options as a model prints them."""
-        return {name: value for name, value in vars(self).items() if value}
-
     def declare(self, units: int, slopes: dict[str, int]) -> dict[str, Parameter]:
         """The intercept, the groups of `slopes` that are not empty, sigma2 and nu."""
         declared: dict[str, Parameter] = {}

@@ -30,6 +30,22 @@ def specified(marginals: Any) -> tuple[Volatility | None, GarchFit | None]:
     return _NAMED[choose("marginals", marginals, _NAMED)], None
 
 
+def as_argument(volatility: Volatility | None, fitted: GarchFit | None) -> Any:
+    """The inverse of `specified`, for printing a model. The model's own options show how it treats gaps."""
+    if fitted is not None:
+        return fitted
+    if volatility is None:
+        return "none"
+    if volatility._replace(gaps=False) == _NAMED[volatility.variance]:
+        return volatility.variance
+    return GJRGarch(
+        volatility.variance == "gjr",
+        mean="ar" if volatility.lags else "constant" if volatility.has_mean else "zero",
+        errors="t" if volatility.student_t else "normal",
+        lags=volatility.lags or None,
+    )
+
+
 def _columns(given: GarchFit, panel: Panel) -> Any:
     if given.panel.names != panel.names:
         raise InputError(

@@ -116,6 +116,16 @@ class GJRGarch(LikelihoodModel[GarchFit]):
             choose("missing", missing, ("refuse", "marginalize")) == "marginalize",
         )
 
+    def _arguments(self) -> dict[str, Any]:
+        own = self.volatility
+        return {
+            "asymmetric": own.variance == "gjr",
+            "mean": "ar" if own.lags else "constant" if own.has_mean else "zero",
+            "errors": "t" if own.student_t else "normal",
+            "lags": own.lags if own.lags > 1 else None,
+            "missing": "marginalize" if own.gaps else "refuse",
+        }
+
     def prepare(self, panel: Panel) -> Panel:
         """Check that the model can use a panel.
 

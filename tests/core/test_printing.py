@@ -40,3 +40,23 @@ def test_a_traced_value_is_shown_by_its_shape():
     shown = []
     jax.eval_shape(lambda value: shown.append(printing.brief(value)), np.zeros(2))
     assert shown == ["<2 values>"]
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "SpatialScore(W)",
+        "SpatialScore(W, form='durbin', dynamic=(), errors='t', intercept='both')",
+        "SpatialScore(W, radius=2.0, orders={'rho': (2, 1)})",
+        "LatentSpatial(W, errors='t')",
+        "DistanceDecay(D, normalize='row', errors='t')",
+        "GJRGarch(asymmetric=False, mean='ar', errors='t', lags=2)",
+        "SpatialDCC(distances=D, marginals=GJRGarch(errors='t'), dynamics='spatial', target='factor')",
+        "DynamicNetwork(observation='regression', order=2, method=ExtendedKalman())",
+        "BayesianWeights(prior=BetaBinomial(), form='durbin')",
+    ],
+)
+def test_every_model_prints_as_its_call(call, income):
+    W, D = income[1], sj.Distances.from_coordinates([[0, 0], [0, 1], [2, 0], [3, 3]])
+    model = eval(call, vars(sj) | {"W": W, "D": D})
+    assert repr(model).replace(repr(W), "W").replace(repr(D), "D") == call

@@ -257,11 +257,8 @@ class ScoreModel(WithWeights, ScoreDriven[ScoreFit]):
         details |= {} if self.weights is None else {"Weights": self.weights.describe()}
         return "Score-driven model", details
 
-    def __repr__(self) -> str:
-        options = {"dynamic": self.dynamic, "scaling": self.scaling} | self.recursion.arguments()
-        return (
-            f"ScoreModel({list(self.spec.parameters)}, {', '.join(f'{k}={v!r}' for k, v in options.items())})"
-        )
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | vars(self.spec)
 
 
 @compiled(static=1)

@@ -361,11 +361,9 @@ class DistanceDecay(SpatialModel[DecayFit]):
             details,
         )
 
-    def __repr__(self) -> str:
-        options = {"decay": self.kernel.name, "normalize": self.kernel.normalize, "dynamic": self.dynamic}
-        options |= {"scaling": self.scaling, "method": self.method} | self.options.arguments()
-        options |= ({} if self.form == "lag" else {"form": self.form}) | self.recursion.arguments()
-        return f"DistanceDecay({self.distances}, {', '.join(f'{k}={v!r}' for k, v in options.items())})"
+    def _arguments(self) -> dict[str, Any]:
+        kernel = {"decay": self.kernel.name, "normalize": self.kernel.normalize}
+        return super()._arguments() | vars(self.options) | kernel
 
 
 def _contact(system: TabulatedSystem, solution: Solution) -> tuple[int, int, bool]:

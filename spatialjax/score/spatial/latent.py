@@ -159,8 +159,3 @@ class LatentSpatial(SpatialScore):
     def _describe(self) -> tuple[str, dict[str, str]]:
         details = super()._describe()[1] | {"Dynamic": f"rho; latent AR(1), {self.nodes} nodes"}
         return f"Latent-state {FORMS[self.form]}", details
-
-    def __repr__(self) -> str:
-        return (
-            f"LatentSpatial({self.weights}, form={self.form!r}, errors={self.errors!r}, nodes={self.nodes})"
-        )

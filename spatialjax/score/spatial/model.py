@@ -403,17 +403,10 @@ class SpatialScore(WithWeights, SpatialModel[SpatialFit]):
             details,
         )
 
-    def __repr__(self) -> str:
-        options = {
-            "form": self.form,
-            "dynamic": self.dynamic,
-            "scaling": self.scaling,
-        } | self.options.arguments()
-        options |= {} if self.lagged is None else {"lagged": list(self.lagged)}
-        options |= {} if self.error_weights is None else {"error_weights": self.error_weights}
-        options |= ({"dependence": "unit"} if self.dependence == "unit" else {}) | self.recursion.arguments()
-        shown = ", ".join(f"{name}={value!r}" for name, value in options.items())
-        return f"SpatialScore({self.mixture or self.weights}, {shown})"
+    def _arguments(self) -> dict[str, Any]:
+        own = self.radius != extensions.bound(self, self.weights)
+        given = {"weights": self.mixture or self.weights, "radius": self.radius if own else None}
+        return super()._arguments() | vars(self.options) | given
 
 
 def _link_radius(weights: Weights, radius: float | None, least: float) -> float:
