@@ -92,7 +92,7 @@ def looks_dated(cell: str) -> bool:
 
 
 def in_calendar(cell: str) -> bool:
-    """Whether it is a date, a year included, and not just any number."""
+    """Whether the text is a date or a year, and not just any number."""
     if found := _fields(cell, "number"):
         packed = _fields(cell, "packed day") or _fields(cell, "packed month")
         return cell[0] != "0" and (
@@ -194,7 +194,7 @@ def _all_match(pattern: str, cells: Sequence[str]) -> bool:
 
 
 def _reading(cells: Sequence[str], form: str) -> pd.Index | int:
-    """The cells in this form, or the position of the first that is not."""
+    """The cells read as dates of this form, or the position of the first cell that has another form."""
     for spelling, pattern in _COMMON.get(form, {}).items():
         if _all_match(pattern, cells):
             dates = pd.to_datetime(cells, format=spelling, errors="coerce", cache=False)

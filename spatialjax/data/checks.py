@@ -119,7 +119,7 @@ def holiday_problems(panel: Panel) -> list[tuple[type[Warning], str]]:
 
 
 def refuse_dependent_series(panel: Panel, intercept: str = "none") -> None:
-    """Refuse a series that others add up to. Its noise would be zero, and the likelihood without bound."""
+    """Refuse a series that is a linear combination of others, since the likelihood would be unbounded."""
     y = np.asarray(panel.y)
     y = y[~np.isnan(y).any(axis=1)]
     if len(y) > y.shape[1] + 1:

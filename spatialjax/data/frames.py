@@ -54,9 +54,9 @@ def _require_frame(frame: Any, builder: str) -> None:
 
 
 def holds_units(index: pd.Index, units: pd.Index, times: pd.Index) -> bool:
-    """Whether a series can be one by unit.
+    """Whether a series could be indexed by the units.
 
-    If dates are numbers as well, it must hold nothing but the units.
+    If the dates are numbers as well, its index must hold the units and nothing else.
     """
     numbered = all(map(pd.api.types.is_numeric_dtype, (units, times))) or is_positional(units)
     return set(units) <= set(index) and (len(index) == len(units) or not numbered)

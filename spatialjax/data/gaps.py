@@ -35,8 +35,8 @@ class Predicted(NamedTuple):
     """Regressors with predictions in their gaps.
 
     Attributes:
-        errors: For each cell a root of the covariance of its prediction errors, which is zero if the cell
-            is complete.
+        errors: For each cell, a square root of the covariance matrix of its prediction errors. It is zero
+            if no regressor is missing there.
     """
 
     values: Float[np.ndarray, "T N K"]
@@ -44,7 +44,10 @@ class Predicted(NamedTuple):
 
 
 def predicted_regressors(X: Float[np.ndarray, "T N K"]) -> Predicted:
-    """Each regressor is a unit effect, a date effect and an AR(1), which goes on from its last value."""
+    """Fill the gaps of each regressor from a unit effect, a date effect and an AR(1) error.
+
+    The error is predicted from its last observed value.
+    """
     seen = ~np.isnan(X)
     values = np.stack([fitted_effects(X[..., k], "both") for k in range(X.shape[2])], axis=2)
     deviations = np.where(seen, X - values, 0.0)

@@ -119,7 +119,7 @@ def renamed(labels: pd.Index, names: Mapping[Any, Any], what: str, option: str) 
     """The labels, with those among the keys of `names` replaced."""
     keys, values = pd.Index(list(names), tupleize_cols=False), list(names.values())
     found = find_labels(labels, keys)
-    # A full table of names may cover more units. In a partial one, a key that fits no unit is a slip.
+    # A full table of names may cover more units. In a partial one, a key that fits no unit is a mistake.
     if (found < 0).any() and len(unknown := keys.delete(found[found >= 0])):
         hints = _nearest(unknown, labels[found < 0]) or [f"It has {listing(labels)}."]
         raise InputError(" ".join([f"`{option}` renames {listing(unknown)}, which {what} lacks.", *hints]))
@@ -144,7 +144,7 @@ def units_of(params: Any, default: int | None = None) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Axes:
-    """The labels of a panel, hashable so that they can ride along a pytree.
+    """The labels of a panel, hashable so that they can be a static field of a pytree.
 
     `common` says of each regressor whether it has one value for all units at every date.
     """
@@ -173,7 +173,7 @@ class Axes:
         return f"Axes({len(self.times)} dates, {len(self.units)} units, regressors {self.names})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Hashes of text differ between processes, so the cached one must not travel.
+        # Hashes of text differ between processes, so the cached one must not be pickled.
         return Axes, (self.times, self.units, self.names, self.common)
 
     def cell(self, date: int, unit: int) -> str:

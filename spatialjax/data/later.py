@@ -60,7 +60,7 @@ def require_next(panel: Panel, times: pd.Index) -> None:
 
 
 def continuation(panel: Panel, other: Panel) -> Panel:
-    """`other` as the dates that follow `panel`'s. Dates that are only positions count on."""
+    """Check that `other` follows `panel`. If its dates are only positions, they continue the count."""
     if is_positional(panel.times) and is_positional(other.times):
         if np.array_equal(np.asarray(other.y)[: len(panel.y)], panel.y, equal_nan=True):
             raise InputError(

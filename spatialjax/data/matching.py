@@ -20,7 +20,7 @@ class Match(NamedTuple):
     Attributes:
         order: Where each of the panel's units stands in the matrix.
         method: How they were matched, as a summary says it.
-        warning: What is in doubt, if anything.
+        warning: Why the match may be wrong, or an empty string.
     """
 
     order: Int[np.ndarray, " N"]
@@ -156,7 +156,7 @@ def find_match(wanted: pd.Index, held: pd.Index, theirs: str, columns: pd.DataFr
 def match_units(
     wanted: pd.Index, held: pd.Index, theirs: str, columns: pd.DataFrame | None = None
 ) -> Int[np.ndarray, " N"]:
-    """The order that puts the `held` units in the panel's order, with a warning if it is in doubt."""
+    """The order that puts the `held` units in the panel's order, with a warning if it may be wrong."""
     match = find_match(wanted, held, theirs, columns)
     if (matches := _collected.get()) is not None:
         matches.setdefault(theirs, match)

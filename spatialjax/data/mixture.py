@@ -19,7 +19,7 @@ from spatialjax.data.weights import NORMALIZATIONS, Weights
 class Mixture:
     """Known matrices for `SpatialScore`, whose W is then `sum(shares[k] * matrices[k])`.
 
-    The shares are not negative and sum to one, so rows that sum to one in each matrix also do so in W.
+    The shares are non-negative and sum to one, so rows that sum to one in each matrix also do so in W.
 
     Args:
         matrices: Two or more `Weights` by name. They must be constant, cover the same units, and have the

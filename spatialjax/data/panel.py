@@ -205,7 +205,7 @@ class Panel(Transforms, eqx.Module):
     def _from_parts(cls, parts: Parts) -> "Panel":
         panel = cls._labelled(parts.y, parts.X, parts.units, parts.times, parts.names)
         if not is_traced(panel):
-            # A regressor that is missing where y never is, is more often a mistake than a gap.
+            # If a unit's y is complete, a missing regressor is more likely a mistake than a gap.
             complete = ~np.isnan(panel.y).any(axis=0)
             remedy = "Correct the value. To treat the unit as unobserved there, set y to NaN too."
             for name, values in panel.regressors().items():

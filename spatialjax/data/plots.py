@@ -132,13 +132,20 @@ def tidy_multiples(axes: Sequence["Axes"], labels: pd.Index, columns: int) -> No
     limits = np.array([ax.dataLim.intervaly for ax in axes])
     drawn = limits[np.isfinite(limits).all(axis=1)]
     span = np.ptp(drawn) if len(drawn) else 0.0
-    common = span > 0 and np.median(np.diff(drawn)) >= 0.15 * span
+    typical = np.median(np.diff(drawn)) / span if span > 0 else np.nan
+    # Constant series have no shape to lose, and only a common scale shows how they differ.
+    common = typical >= 0.15 or typical < 1e-12
     for k, (ax, label) in enumerate(zip(axes, labels, strict=True)):
         house_style(ax)
         ax.set_title(plain(label), fontsize="small" if columns > 2 else "medium", pad=3, y=1.0)
         ax.set_xlabel("")
         ax.locator_params(axis="y", nbins=3 if columns > 3 else 4)
         ax.set_xlim(axes[0].get_xlim())
+        if columns > 4:
+            # More than three dates would run into each other.
+            left, right = ax.get_xlim()
+            ticks = [tick for tick in ax.get_xticks() if left <= tick <= right]
+            ax.set_xticks(ticks[:: -(-len(ticks) // 3) or 1])
         if common:
             ax.set_ylim(drawn.min() - 0.05 * span, drawn.max() + 0.05 * span)
         lowest = k >= len(axes) - columns

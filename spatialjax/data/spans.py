@@ -43,7 +43,7 @@ def limit(times: pd.Index, line: pd.Index, date: Any, last: bool, dayfirst: bool
 
 
 def within(times: pd.Index, start: Any, end: Any, dayfirst: bool | None = None) -> Bool[np.ndarray, " T"]:
-    """Both ends count. Periods count from their first moment."""
+    """Which dates lie from `start` to `end`, both included. A period is dated by its first moment."""
     chosen = np.ones(len(times), dtype=bool)
     if start is None and end is None:
         return chosen

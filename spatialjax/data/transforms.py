@@ -1,4 +1,4 @@
-"""What is done to a panel before a fit. Every step keeps y, the regressors and the dates aligned."""
+"""Transformations of a panel before a fit. Every step keeps y, the regressors and the dates aligned."""
 
 import re
 from collections.abc import Iterable, Mapping

@@ -40,7 +40,7 @@ class Weights:
     Args:
         matrix: An array (N, N), a DataFrame, a scipy sparse matrix, or a libpysal `W` or `Graph`.
             For weights that change: a stack (T, N, N), matched to the panel's dates by position, or a
-            mapping `{date: matrix}`, where each matrix holds from its date until the next.
+            mapping `{date: matrix}`, where each matrix applies from its date until the next.
             A frame indexed by (date, unit) counts as such a mapping.
         normalize: "row" makes rows sum to one, "spectral" divides each matrix by its spectral radius,
             and "none" leaves it as it is.
@@ -268,7 +268,7 @@ class Weights:
 
     @property
     def matrix(self) -> Float[np.ndarray, "N N"]:
-        """The normalised matrix of weights that do not change."""
+        """The normalised matrix, (N, N). It exists only for weights that do not change by date."""
         if self._count > 1:
             raise InputError("These weights change by date. Use `matrices[weights.schedule(dates)]`.")
         return self.matrices[0]
@@ -291,7 +291,7 @@ class Weights:
 
     @cached_property
     def eigenvalues(self) -> Inexact[np.ndarray, "M N"]:
-        """The eigenvalues of each distinct matrix, which may be complex."""
+        """The eigenvalues of each distinct matrix, (M, N), which may be complex."""
         return frozen(np.linalg.eigvals(self.matrices))
 
     @cached_property

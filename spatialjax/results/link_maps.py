@@ -109,7 +109,8 @@ def plot_links(
         lengths = max(width, height) * (0.007 + 0.005 * _widths(shares, thickest))
         heads = collections.PolyCollection(list(_heads(curves, lengths) / stretch), facecolors=colours)
         ax.add_collection(heads, autolim=False).set(linewidth=0, zorder=3)
-    ax.scatter(*centres.T, s=float(np.clip(500 / len(units), 0.3, 10)), color="0.15", linewidths=0, zorder=4)
+    area = float(np.clip(500 / len(units), 0.3, 10))
+    ax.scatter(centres[:, 0], centres[:, 1], s=area, color="0.15", linewidths=0, zorder=4)
     _legend(ax, values[shown], thickest, directed, bool(blank.any()), title)
     figure: Any = ax.figure.figure
     return figure

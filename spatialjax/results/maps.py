@@ -47,7 +47,8 @@ def plot_map(
             projection.
         ids: The map's column of labels, or a label for each of its rows. By default the index or the
             column that holds the units' labels is found.
-        label: The title of the colour bar or legend. The default is the name of the Series.
+        label: The title of the colour bar or legend. The default is the name of the Series. A name that
+            is a date becomes the title of the map.
         categorical: Whether the values are groups, such as communities. By default text, booleans and
             pandas categories are, and so are whole numbers from zero up with at most 12 distinct values,
             if some unit shares its value with another.
@@ -75,9 +76,9 @@ def plot_map(
     if count > (_MOST_MAPS if ax is None else 1):
         room = f"a figure holds {_MOST_MAPS}" if ax is None else "one axes holds one"
         raise InputError(f"These are {count} maps ({listing(frame.columns, 3)}), and {room}. Select fewer.")
+    name = values.name if isinstance(values, pd.Series) else None
     if label is None:
-        name = values.name if isinstance(values, pd.Series) else None
-        label = "" if name is None else _name(name).replace("_", " ")
+        label = plain(name).replace("_", " ") if isinstance(name, str) else ""
     cells, known = frame.to_numpy(dtype=object), frame.notna().to_numpy()
     if not known.any():
         raise InputError("All the values are missing, so there is nothing to draw.")
@@ -99,7 +100,8 @@ def plot_map(
     figure, axes = (ax.figure.figure, [ax]) if ax is not None else _figure(count, regions)
     for k, one in enumerate(axes):
         regions.draw(one, colours[:, k], blank[:, k], "0.3")
-        if isinstance(values, pd.DataFrame):
+        # A row of a frame has its date as its name.
+        if isinstance(values, pd.DataFrame) or not isinstance(name, str | None):
             one.set_title(_title(frame.columns, k), fontsize="medium")
 
     keys = []
@@ -110,7 +112,7 @@ def plot_map(
     if blank.any():
         keys.append(patches.Patch(facecolor="white", edgecolor="0.55", hatch="/////", label="no value"))
     if keys:
-        rows = -(-len(keys) // (9 if max(len(key.get_label()) for key in keys) <= 8 else 4))
+        rows = -(-len(keys) // (9 if max(len(str(key.get_label())) for key in keys) <= 8 else 4))
         style = {"handles": keys, "frameon": False, "fontsize": "small", "ncols": -(-len(keys) // rows)}
         style |= {"handlelength": 1.4, "columnspacing": 1.2}
         style["title"] = label if grouped else None

@@ -108,7 +108,7 @@ class Regions(NamedTuple):
             if dots.any():
                 style = hatched if is_blank else {"facecolors": colours[dots], "edgecolors": edge}
                 area = float(np.clip(4000 / self.is_point.sum(), 6, 70))
-                ax.scatter(*points[dots].T, s=area, linewidths=0.4, zorder=2, **style)
+                ax.scatter(points[dots, 0], points[dots, 1], s=area, linewidths=0.4, zorder=2, **style)
         west, south, east, north = shapely.total_bounds(self.shapes)
         margin = 0.55 if self.is_point.any() else 0.515
         across, up = margin * np.array(self.size()) / [1, self.aspect]

@@ -108,6 +108,13 @@ def test_series_of_very_different_sizes_keep_their_own_scales():
     assert np.ptp(axes[0].get_ylim()) < 0.1 * np.ptp(axes[4].get_ylim())
 
 
+def test_constant_paths_share_a_scale_and_the_dates_of_narrow_axes_do_not_overlap():
+    frame = pd.DataFrame(np.tile(np.arange(18.0), (79, 1)), pd.RangeIndex(1931, 2010))
+    axes = sj.Panel.from_arrays(frame.to_numpy() / 7, times=frame.index).plot().axes
+    assert len({ax.get_ylim() for ax in axes}) == 1
+    assert axes[-1].get_xticks().tolist() == [1940, 1980]
+
+
 def test_more_bands_than_a_page_holds_are_overlaid_and_the_legend_says_so():
     (ax,) = bands(MONTHS, 65).plot().axes
     assert ax.get_legend().get_texts()[0].get_text() == "each of 65, without bands"

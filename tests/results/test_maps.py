@@ -82,6 +82,9 @@ def test_several_maps_share_one_scale_and_name_their_columns():
     figure = sj.plot_map(frame, SQUARES)
     assert [ax.get_title() for ax in figure.axes[:2]] == ["order 1", "order 2"]
     assert_allclose(painted(figure)[2:], painted(figure, axes=1)[1:3])
+    assert sj.plot_map(VALUES, SQUARES).axes[1].get_ylabel() == "unit effect"
+    ax, bar = sj.plot_map(VALUES.rename(2009), SQUARES).axes
+    assert (ax.get_title(), bar.get_ylabel()) == ("2009", "")
 
 
 @pytest.mark.parametrize("limits", [None, (-2, 6)])

@@ -78,7 +78,7 @@ def refuse_blocks(grid: Grid, first: int, labels: Sequence[str]) -> None:
 
 
 def _in_one_row(cells: list[str], variable: str) -> dict[int, str]:
-    """Names such as AAA.Close, Close_AAA and gdp2001."""
+    """Find the variables in a header of one row, with names such as AAA.Close, Close_AAA or gdp2001."""
     word = re.escape(variable)
     pattern = re.compile(rf"{word}(?:{_JOINT}|(?=\d))(.+)|(.+?){_JOINT}{word}", re.IGNORECASE)
     return {k: found[1] or found[2] for k, cell in enumerate(cells) if (found := pattern.fullmatch(cell))}

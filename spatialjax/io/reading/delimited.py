@@ -41,7 +41,7 @@ def _split(lines: Iterable[str], separator: str) -> Any:
 
 
 def _separator(text: str) -> str:
-    """The one that cuts most lines into the same number of fields."""
+    """Choose the separator that splits the most lines into the same number of fields."""
     sample, size = list[str](), 0
     for line in _LINE.finditer(text, 0, 3_000_000):
         sample.append(line[0].rstrip(" \n") + "\n")
@@ -67,7 +67,7 @@ def _separator(text: str) -> str:
 
 
 def _refuse_too_many_cells(file: File, separator: str | None) -> None:
-    """Count the cells in the bytes, before any memory goes into them."""
+    """Count the cells in the raw bytes, so that too large a file is refused before it is parsed."""
     raw, count = file.content, 0
     if len(raw) <= limits.MOST_CELLS:
         return

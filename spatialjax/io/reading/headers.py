@@ -40,7 +40,7 @@ def is_remark(cells: list[str]) -> bool:
 
 
 def _uncommented(grid: Grid) -> Grid:
-    """NumPy writes the header as a comment."""
+    """Remove the comment sign that NumPy writes before the header."""
     count = sum(1 for _ in itertools.takewhile(lambda row: row.cells[0].startswith("#"), grid.rows))
     if (
         0 < count < len(grid.rows)
@@ -54,7 +54,7 @@ def _uncommented(grid: Grid) -> Grid:
 
 
 def trimmed(grid: Grid) -> Grid:
-    """Without the columns that are empty, or hold only titles and notes, which stand alone in their rows."""
+    """Drop the columns that are empty, or that hold only titles and notes standing alone in their rows."""
     grid = _uncommented(grid)
     unseen, several = set(range(max(len(row.cells) for row in grid.rows))), False
     for _, cells in grid.rows:

@@ -83,7 +83,7 @@ def without_own(found: Pairs, path: Any, quiet: bool) -> Pairs:
 
 
 def revalued(found: Pairs, path: Any, power: float | None, threshold: float | None) -> Pairs:
-    """Ones for all listed pairs, or with `power` the inverse distances of those within the threshold."""
+    """Give every listed pair the weight one, or with `power` its inverse distance within the threshold."""
     matrices = {}
     for date, frame in found.matrices.items():
         matrix = frame.matrix.copy()
@@ -106,7 +106,7 @@ def revalued(found: Pairs, path: Any, power: float | None, threshold: float | No
 
 
 def edited(frame: Any, symmetric: bool, binary: bool) -> Any:
-    """With the way back for each link that has none, and with weights of one, as far as asked."""
+    """Add the reverse of each one-way link and set all weights to one, each only if asked."""
     if isinstance(frame, SparseFrame):
         matrix = frame.matrix
         matrix = matrix + (matrix.T - matrix.T * (matrix != 0)) if symmetric else matrix

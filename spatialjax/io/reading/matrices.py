@@ -66,7 +66,7 @@ def read_shapes(path: str | os.PathLike[str]) -> Any:
 
 
 def _names(path: Any, encoding: str | None) -> list[str] | dict[str, str]:
-    """One name a line, or on each line a number and its name."""
+    """Read a file with one name on each line, or a number and its name."""
     lines = [line.strip() for line in decoded(opened(path), encoding).split("\n") if line.strip()]
     pairs = [re.fullmatch(r'"?(\d+)"?\s*[,;\t]\s*(.+)', line) for line in lines]
     if len(lines) > 1 and all(pairs[1:]):
@@ -77,7 +77,7 @@ def _names(path: Any, encoding: str | None) -> list[str] | dict[str, str]:
 
 @contextmanager
 def _read_as(found: Pairs, path: Any, kind: str | None) -> Iterator[None]:
-    """A fault in the values may come from a wrong guess at the layout."""
+    """Add the assumed layout to an error about the values, since a wrong guess at it may be the cause."""
     try:
         yield
     except InputError as error:
@@ -182,7 +182,7 @@ def _with_unlinked(edges: SparseFrame, everyone: Any) -> SparseFrame:
 
 
 def _square(frame: pd.DataFrame, path: Any) -> pd.DataFrame:
-    """Columns in the order of the rows."""
+    """Put the columns in the order of the rows."""
     values, labels = read_matrix(frame, f"the matrix in {path}")
     # Tables often leave the diagonal empty.
     np.fill_diagonal(values, np.nan_to_num(np.diag(values)))

@@ -29,7 +29,7 @@ def _counts(labels: list[str]) -> bool:
 
 
 def _values(grid: Grid, rows: list[Row], width: int, numerals: Numerals, first: int = 0) -> np.ndarray:
-    """Short rows end in missing values, as those of a triangle do."""
+    """The table's numbers. Short rows, such as those of a triangle, are padded with missing values."""
     limits.require_size(grid.source, cells=(width - first) ** 2 // 2)
     padded = [Row(line, (cells + [""] * width)[:width]) for line, cells in rows]
     return Table.of_rows(grid, [str(k + 1) for k in range(width)], padded).numbers(

@@ -34,7 +34,7 @@ Line = tuple[int, list[str]]
 
 
 def _count(header: Line, path: str) -> int:
-    """The header is the number of units alone, or a flag, that number, a layer and a key."""
+    """Read the number of units. It stands alone in the header, or between a flag and a layer's name."""
     word = header[1][len(header[1]) > 1]
     if not word.isdecimal():
         raise InputError(

@@ -74,7 +74,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    """A number, or a sign that one is missing."""
+    """Whether the cell is a number or a symbol for a missing value."""
     return cell.lower() in MISSING or is_number(cell)
 
 
@@ -184,7 +184,10 @@ def _without_footnotes(
 
 
 def _settled(k: int | None, cells: Sequence[str], separator: str | None, place: Callable[[int], str]) -> str:
-    """The decimal mark where every number with a mark looks like 1.234 or 1,234. Cell k is the first."""
+    """Choose the decimal mark when every number with a mark is as ambiguous as 1.234 or 1,234.
+
+    Cell k is the first such number.
+    """
     if k is None:
         return "."
     mark = "." if "." in cells[k] else ","

@@ -59,7 +59,10 @@ def _top(grid: Grid, header: Any) -> int:
 
 
 def _coordinates(grid: Grid, top: int, options: Options, forced: bool, label: str | None) -> Pairs | None:
-    """Named axes, or with `forced` the last two columns. The labels are the first other column."""
+    """Read coordinates from the columns named like axes, or with `forced` from the last two.
+
+    The first of the other columns holds the labels.
+    """
     names = grid.rows[top].cells
     if (found := named_axes(names)) is None and not forced:
         return None
@@ -90,7 +93,7 @@ def _coordinates(grid: Grid, top: int, options: Options, forced: bool, label: st
 def read_pairs(
     grid: Grid, kind: str | None, options: Options, label: str | None, pair: Any, value: Any
 ) -> Pairs:
-    """Without `kind`, names in the header decide, and then the table's shape."""
+    """Read a matrix, an edge list or coordinates. Without `kind`, the header decides, then the shape."""
     if kind is None and (pair is not None or value is not None):
         kind = "edges"
     plain = kind in (None, "matrix") and options.header is None and not options.where

@@ -71,7 +71,7 @@ class Layout(NamedTuple):
 
 
 def _has_values(cells: list[str], columns: Sequence[int], key: int) -> bool:
-    """Numbers with a flag or a unit count too, so that they are refused and not passed over."""
+    """Whether a row holds values. Flagged numbers count too, so that they are refused and not skipped."""
     if any(cells[k] and is_value(cells[k]) for k in columns if k < len(cells)):
         return True
     own = [cells[k] if k < len(cells) else "" for k in columns]

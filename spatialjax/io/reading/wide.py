@@ -74,7 +74,7 @@ def _column_of_units(table: Table, describing: Sequence[int]) -> int:
 def _sideways(
     grid: Grid, header: int, key: int | None, block: dict[int, str] | None, options: Options
 ) -> pd.DataFrame:
-    """A row for each unit. Columns before the first date describe the units, and other ones are named."""
+    """Read a table with a row for each unit. The columns before the first date describe the units."""
     written = list(grid.rows[header].cells)
     # Eurostat's workbooks have a column of flags, without a name, after each date.
     flags = {
@@ -175,7 +175,7 @@ def _refuse_repeated_dates(table: Table, keys: list[int], dates: pd.Index, serie
 def _upright(
     grid: Grid, header: int, keys: list[int], block: dict[int, str] | None, options: Options
 ) -> pd.DataFrame:
-    """A row for each date, which stands in the columns `keys`. Without those, the dates are the positions."""
+    """Read a table with a row for each date. The dates are in the columns `keys`, or else are positions."""
     names = list(grid.rows[header].cells)
     if block is None and any(is_number(name) and not re.fullmatch(r"\d+", name) for name in names):
         raise InputError(

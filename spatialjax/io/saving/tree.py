@@ -82,7 +82,7 @@ _TEXTS: dict[str, tuple[type[Any], Callable[[str], Any]]] = {
 
 
 class Encoder:
-    """`arrays` fills as a result is encoded. Equal arrays are kept once."""
+    """Turns a result into JSON nodes, and collects its arrays in `arrays`. Equal arrays are kept once."""
 
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
@@ -177,11 +177,11 @@ class Encoder:
 
 
 class Unknown(Exception):
-    """A file that is intact holds something that this release has no class for."""
+    """Raised when an intact file holds a kind of object for which this release has no class."""
 
 
 class Decoder:
-    """`read` gives an array by its file. `objects` collects all that is rebuilt."""
+    """Rebuilds a result. `read` loads an array by its file name, and `objects` lists what was rebuilt."""
 
     def __init__(self, read: Callable[[str], np.ndarray], models: Sequence[Any], version: int) -> None:
         self._read, self._models, self._version = read, models, version
