@@ -20,10 +20,12 @@ from spatialjax.data.labels import as_index
 
 @jax.jit
 @looped
-def _update(space: Space, law: Conditional, links: Array, sweeps: Array, key: Array) -> Array:
-    laws, graphs = jax.tree.map(lambda one: one[None], (law, open_graph(law, space.weights(links))))
+def _update(space: Space, conditional: Conditional, links: Array, sweeps: Array, key: Array) -> Array:
+    conditionals, graphs = jax.tree.map(
+        lambda one: one[None], (conditional, open_graph(conditional, space.weights(links)))
+    )
     turns = (jnp.zeros_like(sweeps), sweeps)
-    return replica_passes(space, ("swap",), laws, graphs, turns, stream.seeds(key))[0] > 0
+    return replica_passes(space, ("swap",), conditionals, graphs, turns, stream.seeds(key))[0] > 0
 
 
 class LinkStep:
@@ -154,5 +156,9 @@ class LinkStep:
                     "target and source must be finite, sigma2 positive, and rho between -1 and 1."
                 )
         rho, power = None if rho is None else jnp.asarray(rho, float), jnp.asarray(len(target), float)
-        law = Conditional(target.T.astype(float), source.T.astype(float), jnp.ones(size) / sigma2, rho, power)
-        return _update(self._space, law, links > 0, jnp.asarray(self.sweeps), as_key(key)).astype(links.dtype)
+        conditional = Conditional(
+            target.T.astype(float), source.T.astype(float), jnp.ones(size) / sigma2, rho, power
+        )
+        return _update(self._space, conditional, links > 0, jnp.asarray(self.sweeps), as_key(key)).astype(
+            links.dtype
+        )

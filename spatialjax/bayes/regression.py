@@ -120,7 +120,7 @@ class Regression(eqx.Module):
         return Collapsed(factor, projected, gram[size:, size:] - projected.T @ projected)
 
     def log_marginal(self, at: Replica, heat: Scalar) -> Scalar:
-        """The log density of rho with all coefficients integrated out, without `RhoLaw`'s own terms."""
+        """The log density of rho with the coefficients integrated out, less `RhoConditional`'s terms."""
         collapsed, mix = self.collapse(at), jnp.stack([1.0, -at.rho])
         volume = self.effects.log_volume(len(self.y), at.sigma2, self._spread(at))
         return (
@@ -157,12 +157,12 @@ class Regression(eqx.Module):
         pair = jnp.stack([first, source @ at.weights.T]).reshape(2, -1)
         return pair @ pair.T
 
-    def sigma2_law(self, squares: Array, rho: Scalar, heat: Scalar) -> tuple[Scalar, Scalar]:
+    def sigma2_conditional(self, squares: Array, rho: Scalar, heat: Scalar) -> tuple[Scalar, Scalar]:
         """The shape and rate of the inverse gamma conditional distribution of sigma2."""
         mix, count = jnp.stack([1.0, -rho]), heat * self.y.size + (1 - heat) * self.coefficients
         return self.sigma2_prior[0] + count / 2, self.sigma2_prior[1] + heat * mix @ squares @ mix / 2
 
-    def link_law(self, at: Replica, heat: Scalar, collapse: bool) -> Conditional:
+    def link_conditional(self, at: Replica, heat: Scalar, collapse: bool) -> Conditional:
         """The conditional distribution of W.
 
         With `collapse`, the unit effects are integrated out, except in the error forms.

@@ -31,7 +31,7 @@ _MOST_SHRINKS = 200
 _MIRRORED = 0.75
 
 
-class RhoLaw(NamedTuple):
+class RhoConditional(NamedTuple):
     """The prior times |I - rho W|^power (1 - rho)^tilt exp(-(1, -rho) squares (1, -rho)' / 2).
 
     If the last factor is not a normal density, `fit` gives its log, and `squares` only its approximate scale.
@@ -78,56 +78,62 @@ class RhoStep(eqx.Module):
             stable &= rho * jnp.max(weights.sum(axis=1)) < 1
         return jnp.where(stable, value, -jnp.inf)
 
-    def _log_density(self, law: RhoLaw, rho: Any, log_determinant: Any) -> Any:
-        if law.fit is None:
-            value = rho * (law.squares[0, 1] - rho * law.squares[1, 1] / 2)
+    def _log_density(self, conditional: RhoConditional, rho: Any, log_determinant: Any) -> Any:
+        if conditional.fit is None:
+            value = rho * (conditional.squares[0, 1] - rho * conditional.squares[1, 1] / 2)
         else:
-            value = xla.each(law.fit, rho) if jnp.ndim(rho) else law.fit(rho)
-        value += law.power * log_determinant
+            value = xla.each(conditional.fit, rho) if jnp.ndim(rho) else conditional.fit(rho)
+        value += conditional.power * log_determinant
         value += xlogy(self.shapes[0] - 1, rho - self.span[0]) + xlogy(self.shapes[1] - 1, self.span[1] - rho)
         inside = (rho > self.support[0]) & (rho < self.support[1]) & (log_determinant > -jnp.inf)
-        return jnp.where(inside, value + xlog1py(law.tilt, -rho), -jnp.inf)
+        return jnp.where(inside, value + xlog1py(conditional.tilt, -rho), -jnp.inf)
 
-    def _slice(self, law: RhoLaw, rho: Scalar, current: Scalar, seed: stream.Seed) -> Scalar:
+    def _slice(self, conditional: RhoConditional, rho: Scalar, current: Scalar, seed: stream.Seed) -> Scalar:
         """Shrinkage from a window placed at random, as in Neal (2003)."""
         low, high = self.support
         level = current + jnp.log(stream.uniform(seed, 0))
-        width = _WINDOW / jnp.sqrt(jnp.maximum(law.squares[1, 1], (high - low) ** -2))
+        width = _WINDOW / jnp.sqrt(jnp.maximum(conditional.squares[1, 1], (high - low) ** -2))
         width = jnp.where(stream.uniform(seed, 1) < _WHOLE_RANGE, _WINDOW * (high - low), width)
         left = rho - width * stream.uniform(seed, 2)
 
         def shrink(carry: Any) -> Any:
             turn, left, right, _, _ = carry
             tried = left + (right - left) * stream.uniform(seed, turn)
-            found = self._log_density(law, tried, self.log_determinant(law.weights, tried)) >= level
+            found = (
+                self._log_density(conditional, tried, self.log_determinant(conditional.weights, tried))
+                >= level
+            )
             left, right = jnp.where(tried < rho, tried, left), jnp.where(tried < rho, right, tried)
             return turn + 1, left, right, jnp.where(found, tried, rho), found
 
         start = (3, jnp.maximum(left, low), jnp.minimum(left + width, high), rho, False)
         return lax.while_loop(lambda carry: ~carry[4] & (carry[0] < _MOST_SHRINKS), shrink, start)[3]
 
-    def _on_grid(self, law: RhoLaw, points: Array) -> Array:
-        return xla.each(lambda at: self.log_determinant(law.weights, at), points)
+    def _on_grid(self, conditional: RhoConditional, points: Array) -> Array:
+        return xla.each(lambda at: self.log_determinant(conditional.weights, at), points)
 
-    def _bulk(self, law: RhoLaw, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
+    def _bulk(self, conditional: RhoConditional, low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
         """The part of an interval that has nearly all the mass. The nodes are denser near its ends."""
         points = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, _NODES + 2))) / 2
-        values = self._log_density(law, points[1:-1], self._on_grid(law, points[1:-1]))
+        values = self._log_density(conditional, points[1:-1], self._on_grid(conditional, points[1:-1]))
         near = (values >= values.max() - _DEPTH) & (jnp.isfinite(values) | (jnp.arange(_NODES) == 0))
         return points[jnp.argmax(near)], points[_NODES + 1 - jnp.argmax(near[::-1])]
 
-    def _griddy(self, law: RhoLaw, rho: Scalar, current: Scalar, seed: stream.Seed) -> Scalar:
+    def _griddy(self, conditional: RhoConditional, rho: Scalar, current: Scalar, seed: stream.Seed) -> Scalar:
         """Invert the distribution function on a grid, and correct for the grid by a Metropolis test."""
         low, high = self.support
-        left, right = lax.fori_loop(0, 2, lambda _, ends: self._bulk(law, *ends), (low, high))
+        left, right = lax.fori_loop(0, 2, lambda _, ends: self._bulk(conditional, *ends), (low, high))
         points, centres = (left + (right - left) * (np.arange(n) + 0.5) / n for n in (_NODES, _CELLS))
-        exact = self._on_grid(law, points)
+        exact = self._on_grid(conditional, points)
         # Stable values end somewhere before the first unstable node, so the proposal must reach that far.
         stable = jnp.isfinite(exact)
         filled = jnp.where(stable, exact, jnp.min(jnp.where(stable, exact, 0.0)))
         between = jnp.interp(centres, points, filled, left="extrapolate", right="extrapolate")
         between = jnp.where(centres < jnp.min(jnp.where(stable, right, points)), between, -jnp.inf)
-        masses, width = jax.nn.softmax(self._log_density(law, centres, between)), (right - left) / _CELLS
+        masses, width = (
+            jax.nn.softmax(self._log_density(conditional, centres, between)),
+            (right - left) / _CELLS,
+        )
 
         def log_proposal(at: Scalar) -> Scalar:
             own = jnp.where((at >= left) & (at < right), masses[((at - left) / width).astype(int)], 0.0)
@@ -136,43 +142,52 @@ class RhoStep(eqx.Module):
         cell, within = jnp.sum(jnp.cumsum(masses)[:-1] < stream.uniform(seed, 0)), stream.uniform(seed, 1)
         anywhere = stream.uniform(seed, 2) < _UNIFORM_SHARE
         tried = jnp.where(anywhere, low + (high - low) * within, left + width * (cell + within))
-        value = self._log_density(law, tried, self.log_determinant(law.weights, tried))
+        value = self._log_density(conditional, tried, self.log_determinant(conditional.weights, tried))
         gain = value - current + log_proposal(rho) - log_proposal(tried)
         return jnp.where(gain > jnp.log(stream.uniform(seed, 3)), tried, rho)
 
-    def overrelaxed(self, law: RhoLaw, rho: Scalar, log_determinant: Scalar, seed: stream.Seed) -> Scalar:
+    def overrelaxed(
+        self, conditional: RhoConditional, rho: Scalar, log_determinant: Scalar, seed: stream.Seed
+    ) -> Scalar:
         """Usually propose the reflection of rho about its conditional mode, and otherwise `draw`.
 
         Where the links adapt to rho, that about halves the autocorrelation time. The mode comes from the
         approximation log |I - rho W| = -rho^2 trace(W^2) / 2, and is used only where the omitted terms hardly
         move it. Neither the mode nor that choice depends on rho, so a Metropolis test makes the step exact.
         """
-        if law.fit is not None or self.spectrum is not None:
-            return self.draw(law, rho, log_determinant, seed)
-        (low, high), bend = self.support, law.power * jnp.sum(law.weights * law.weights.T) * self.determinant
-        sd = (law.squares[1, 1] + bend) ** -0.5
-        mode = law.squares[0, 1] * sd**2
-        omitted = (jnp.maximum(bend, law.power) * mode**2 + law.tilt) / (1 - jnp.abs(mode))
+        if conditional.fit is not None or self.spectrum is not None:
+            return self.draw(conditional, rho, log_determinant, seed)
+        (low, high), bend = (
+            self.support,
+            conditional.power * jnp.sum(conditional.weights * conditional.weights.T) * self.determinant,
+        )
+        sd = (conditional.squares[1, 1] + bend) ** -0.5
+        mode = conditional.squares[0, 1] * sd**2
+        omitted = (jnp.maximum(bend, conditional.power) * mode**2 + conditional.tilt) / (1 - jnp.abs(mode))
         suits = (mode > low + sd / 2) & (mode < high - sd / 2) & (omitted >= 0) & (omitted * sd < 0.5)
         chances = stream.uniform(stream.bits(seed, _MOST_SHRINKS), jnp.arange(2))
 
         def mirrored() -> Scalar:
             tried = 2 * mode - rho
-            gain = self._log_density(law, tried, self.log_determinant(law.weights, tried))
-            gain -= self._log_density(law, rho, log_determinant)
+            gain = self._log_density(conditional, tried, self.log_determinant(conditional.weights, tried))
+            gain -= self._log_density(conditional, rho, log_determinant)
             return jnp.where(gain > jnp.log(chances[1]), tried, rho)
 
         return lax.cond(
-            suits & (chances[0] < _MIRRORED), mirrored, lambda: self.draw(law, rho, log_determinant, seed)
+            suits & (chances[0] < _MIRRORED),
+            mirrored,
+            lambda: self.draw(conditional, rho, log_determinant, seed),
         )
 
-    def draw(self, law: RhoLaw, rho: Scalar, log_determinant: Scalar, seed: stream.Seed) -> Scalar:
+    def draw(
+        self, conditional: RhoConditional, rho: Scalar, log_determinant: Scalar, seed: stream.Seed
+    ) -> Scalar:
         if self.method == "griddy" or self.spectrum is None:
             step = self._slice if self.method == "slice" else self._griddy
-            return step(law, rho, self._log_density(law, rho, log_determinant), seed)
+            return step(conditional, rho, self._log_density(conditional, rho, log_determinant), seed)
 
         def once(turn: Array, rho: Scalar) -> Scalar:
-            current = self._log_density(law, rho, self.log_determinant(law.weights, rho))
-            return self._slice(law, rho, current, stream.bits(seed, turn))
+            current = self._log_density(conditional, rho, self.log_determinant(conditional.weights, rho))
+            return self._slice(conditional, rho, current, stream.bits(seed, turn))
 
         return lax.fori_loop(0, _CHEAP_SLICES, once, rho)

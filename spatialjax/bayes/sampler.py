@@ -16,7 +16,7 @@ from spatialjax.bayes.links.space import Space
 from spatialjax.bayes.links.update import replica_passes
 from spatialjax.bayes.records import Tally
 from spatialjax.bayes.regression import Regression, Replica
-from spatialjax.bayes.rho import RhoLaw, RhoStep
+from spatialjax.bayes.rho import RhoConditional, RhoStep
 from spatialjax.core import stream, xla
 from spatialjax.core.arrays import AnyArray
 
@@ -79,12 +79,12 @@ class Sampler(eqx.Module):
     def _draw_links(self, replicas: Replica, heat: Array, iteration: Array, seed: stream.Seed) -> Replica:
         if (space := self.space) is None:
             return replicas
-        laws = jax.vmap(lambda at, b: self.regression.link_law(at, b, "collapse" in self.moves))(
-            replicas, heat
-        )
-        graphs = xla.each(lambda one: open_graph(*one), (laws, replicas.weights))
+        conditionals = jax.vmap(
+            lambda at, b: self.regression.link_conditional(at, b, "collapse" in self.moves)
+        )(replicas, heat)
+        graphs = xla.each(lambda one: open_graph(*one), (conditionals, replicas.weights))
         turns = (jnp.maximum(iteration - 1, 0) * self.sweeps, iteration * self.sweeps)
-        return replicas._replace(weights=replica_passes(space, self.moves, laws, graphs, turns, seed))
+        return replicas._replace(weights=replica_passes(space, self.moves, conditionals, graphs, turns, seed))
 
     def _draw_rho(
         self, replicas: Replica, squares: Array | None, logs: Array, heat: Array, seed: Any
@@ -97,11 +97,13 @@ class Sampler(eqx.Module):
             at, own, log_determinant, b, seed = one
             # The step's scale must not depend on the current rho.
             scale = model.collapse(at._replace(rho=0.0 * at.rho)).squares if own is None else own
-            law = RhoLaw(at.weights, b * scale, model.power(b), model.tilt(b))
+            conditional = RhoConditional(at.weights, b * scale, model.power(b), model.tilt(b))
             if own is None:
-                law = law._replace(fit=lambda rho: model.log_marginal(at._replace(rho=rho), b))
+                conditional = conditional._replace(
+                    fit=lambda rho: model.log_marginal(at._replace(rho=rho), b)
+                )
             step = self.rho.overrelaxed if "overrelax" in self.moves else self.rho.draw
-            return step(law, at.rho, log_determinant, seed)
+            return step(conditional, at.rho, log_determinant, seed)
 
         seeds = stream.bits(seed, jnp.arange(len(heat)))
         return replicas._replace(rho=xla.each(draw, (replicas, squares, logs, heat, seeds)))
@@ -138,7 +140,7 @@ class Sampler(eqx.Module):
             replicas = self._draw_rho(
                 replicas, squares / replicas.sigma2[:, None, None], logs, heat, seeds[2]
             )
-        shape, rate = jax.vmap(model.sigma2_law)(squares, replicas.rho, heat)
+        shape, rate = jax.vmap(model.sigma2_conditional)(squares, replicas.rho, heat)
         replicas = replicas._replace(sigma2=rate / jax.random.gamma(for_sigma2, shape))
         tally = chain.tally.add(replicas.weights[0], chain.iteration >= chain.warmup)
         return Chain(replicas, ladder, chain.iteration + 1, chain.warmup, tally, key)

@@ -132,14 +132,14 @@ def unrolled_scan(step: Callable[[Any, Any], Any], first: Any, rows: Any) -> Any
 
 
 @jax.custom_batching.custom_vmap
-def in_any_lane(condition: Array) -> Array:
+def in_any_of_batch(condition: Array) -> Array:
     """The condition, or under `vmap` whether it holds anywhere. A `cond` on that still skips its branch."""
     return condition
 
 
-@in_any_lane.def_vmap
-def _in_any_lane_rule(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return in_any_lane(condition.any(axis=0) if batched[0] else condition), False
+@in_any_of_batch.def_vmap
+def _in_any_of_batch_rule(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return in_any_of_batch(condition.any(axis=0) if batched[0] else condition), False
 
 
 def equations(jaxpr: Jaxpr, repeats: float = 1) -> Iterator[tuple[Any, float]]:

@@ -108,8 +108,8 @@ def run(fit: Fit, request: Request, data: Any, replications: int | None, seed: i
         gain = 2 * (max(float(status.loglik), known) - float(restricted.loglik))
         return max(gain, 0.0), bool(status.converged and restricted.converged), null
 
-    statistic, certified, null = ratio(data, fit.loglik if fit.converged else -np.inf)
-    if not certified:
+    statistic, converged, null = ratio(data, fit.loglik if fit.converged else -np.inf)
+    if not converged:
         raise InputError("The test needs converged fits with and without gamma. Try a simpler model.")
     if (gap := statistic / 2 + float(null.status.loglik) - fit.loglik) > 0.01:
         message = (

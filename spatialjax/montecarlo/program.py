@@ -30,10 +30,10 @@ _GENERATOR = "threefry2x32"
 # One compiled call of a loop holds at most this many replications, and this many bytes of their results.
 _LONGEST_LOOP, _LOOP_BYTES = 256, 2**20
 # The most replications in one `vmap` call: on a CPU, where all wait for the slowest, and on an accelerator.
-_CPU_LANES, _ACCELERATOR_LANES = 16, 1024
+_CPU_BATCH, _ACCELERATOR_BATCH = 16, 1024
 # An accelerator starts with this many replications in a call. The number grows by this factor while a call
 # takes under a minute, and shrinks otherwise. Each change needs a new compilation.
-_FIRST_LANES, _GROWTH, _MINUTE = 16, 8, 60.0
+_FIRST_BATCH, _GROWTH, _MINUTE = 16, 8, 60.0
 # A call of a loop cannot be interrupted, so it holds the replications of about this many seconds.
 _LOOP_SECONDS = 1.0
 
@@ -188,11 +188,11 @@ class Program:
             row = sum(output.blank(1).nbytes for output in self.outputs.values())
             return Way(devices, int(np.clip(_LOOP_BYTES // (row + 8), 1, _LONGEST_LOOP)), False)
         if batch is None and on_cpu:
-            batch = _CPU_LANES * len(devices)
+            batch = _CPU_BATCH * len(devices)
         elif batch is None:
             room = (devices[0].memory_stats() or {}).get("bytes_limit", 4e9) / 2
-            lanes = room // _footprint(self.traced.compiled(Way(devices[:1], 1, True)))
-            batch = int(np.clip(lanes, 1, _ACCELERATOR_LANES)) * len(devices)
+            fitting = room // _footprint(self.traced.compiled(Way(devices[:1], 1, True)))
+            batch = int(np.clip(fitting, 1, _ACCELERATOR_BATCH)) * len(devices)
         return Way(devices, -(-min(batch, size) // len(devices)), True)
 
     def arguments(self) -> tuple[list[Any], UInt32[Array, " 2"]]:
@@ -205,7 +205,7 @@ class Program:
         way = self._choose(size, batch, vectorize)
         self.placed, count = jax.device_put(self.arguments(), _placement(way)), len(way.devices)
         self._widest, self._paced, self._seconds = way.width, way.vectorized and batch is None, math.inf
-        self._use(way._replace(width=min(way.width, _FIRST_LANES)) if self._paced else way)
+        self._use(way._replace(width=min(way.width, _FIRST_BATCH)) if self._paced else way)
         fitting = memory_limit() / 2 // (count * _footprint(self._block[1]))
         self.threads = int(max(1, min(cores() // count, fitting))) if way.devices[0].platform == "cpu" else 1
 

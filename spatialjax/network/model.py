@@ -187,7 +187,7 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         """The title and the options that head a summary."""
-        law = "SAR" if self.order is None else f"regression of order {self.order}"
+        equation = "SAR" if self.order is None else f"regression of order {self.order}"
         correlation = self.structure.correlation
         noise = f"correlation {correlation:g}" if isinstance(correlation, float) else "given correlations"
         extras = ["standardised"] * (self.standardize and not self.volatility) + ["own lags"] * self.own_lags
@@ -196,7 +196,7 @@ class DynamicNetwork(LikelihoodModel[NetworkFit]):
         details["Noise"] += ", t" * (self.errors == "t")
         details["Links"] += ", mean-reverting" * self.mean_reverting
         details |= {"Marginals": TITLES[self.volatility.variance]} if self.volatility else {}
-        return f"Dynamic network: {law}", details | ({"Series": ", ".join(extras)} if extras else {})
+        return f"Dynamic network: {equation}", details | ({"Series": ", ".join(extras)} if extras else {})
 
     @property
     def _known(self) -> pd.Index:

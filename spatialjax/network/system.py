@@ -137,12 +137,12 @@ class Network(eqx.Module):
 
     def space(self, values: Params) -> StateSpace:
         noise = self.noise(values)
-        law = (
+        observation = (
             Autoregression(noise, self.links, self.gaps, values.get("nu"))
             if self.order is None
             else Regression(noise, self.links, self.order)
         )
-        return self._state_space(values, self.prior(values), observation=law)
+        return self._state_space(values, self.prior(values), observation=observation)
 
     def _by_row(self, values: Params, function: Any, *more: Any) -> Any:
         """`function(space, y, x, *more)` for each row of W, with the own lag on the diagonal."""

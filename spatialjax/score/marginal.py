@@ -49,16 +49,16 @@ class Conditional(NamedTuple):
     spread: Float[Array, " N"]
 
 
-def conditional(law: System, p: Params, row: Row) -> Conditional:
+def conditional(distribution: System, p: Params, row: Row) -> Conditional:
     """Compute `Conditional` from a `raw` row. Without an "observed" mask, all units are observed."""
-    location, scale = law.moments(p, row)
+    location, scale = distribution.moments(p, row)
     observed = row.get("observed", jnp.ones(len(location), dtype=bool))
     whitener = linalg.whitener(observed_moments(location, scale, observed)[1])
     count, volume = observed.sum().astype(float), -jnp.log(jnp.diag(whitener)).sum()
     whitener = whitener * observed[None, :]
     white, precision = whitener @ jnp.where(observed, row["y"] - location, 0.0), whitener.T @ whitener
     effect, spread = jnp.zeros(()), jnp.zeros(len(location))
-    if law.has_time_effects():
+    if distribution.has_time_effects():
         along = whitener.sum(axis=1)
         length = jnp.where(count > 0, along @ along, 1.0)
         effect, spread = along @ white / length, along @ whitener / jnp.sqrt(length)
@@ -71,29 +71,33 @@ def conditional(law: System, p: Params, row: Row) -> Conditional:
 
 def _sums(system: "MarginalSystem", p: Params) -> tuple[Array, Array, Scalar]:
     """Over the estimation sample: the precision and the score of the unit effects, and the log volumes."""
-    law: Any = system.law
+    distribution: Any = system.distribution
 
     def add(sums: Any, entry: tuple[Row, Array]) -> tuple[Any, None]:
         row, used = entry
-        date = conditional(law, p, row)
+        date = conditional(distribution, p, row)
         precision, pull = date.precision, date.pull
-        if law.means_inside:
-            multiplier = law.spatial_inverse(p, row)
+        if distribution.means_inside:
+            multiplier = distribution.spatial_inverse(p, row)
             precision, pull = multiplier.T @ precision @ multiplier, pull @ multiplier
         return jax.tree.map(lambda old, new: old + used * new, sums, (precision, pull, date.log_volume)), None
 
-    zeros = jnp.zeros((law.units, law.units)), jnp.zeros(law.units), jnp.zeros(())
-    return lax.scan(jax.checkpoint(add, prevent_cse=False), zeros, (system.raw(), law.in_sample()))[0]
+    zeros = jnp.zeros((distribution.units, distribution.units)), jnp.zeros(distribution.units), jnp.zeros(())
+    return lax.scan(jax.checkpoint(add, prevent_cse=False), zeros, (system.raw(), distribution.in_sample()))[
+        0
+    ]
 
 
 @compiled()
 def _generalised_effects(system: "MarginalSystem", params: Params) -> Params:
     """The unit effects that maximise the static normal likelihood of the observed values."""
-    law: Any = system.law
-    params = law.completed(params)
-    precision, pull, _ = _sums(system, law.at_levels(params))
+    distribution: Any = system.distribution
+    params = distribution.completed(params)
+    precision, pull, _ = _sums(system, distribution.at_levels(params))
     # A shift of all unit effects may be indistinguishable from a time effect. A tiny ridge sets it to zero.
-    precision += law.has_time_effects() * _RIDGE * jnp.diag(jnp.diag(precision) + jnp.diag(precision).mean())
+    precision += (
+        distribution.has_time_effects() * _RIDGE * jnp.diag(jnp.diag(precision) + jnp.diag(precision).mean())
+    )
     return params | {"intercept": params["intercept"] + linalg.solve(precision, pull)}
 
 
@@ -102,43 +106,43 @@ def _restricted_term(system: "MarginalSystem", p: Params) -> Scalar:
 
     It is zero for a constant W without gaps.
     """
-    law: Any = system.law
-    (precision, _, volumes), dates = _sums(system, p), law.in_sample().sum()
+    distribution: Any = system.distribution
+    (precision, _, volumes), dates = _sums(system, p), distribution.in_sample().sum()
     precision, shift = (
         precision / dates,
-        jnp.diag(precision).mean() / dates if law.has_time_effects() else 1.0,
+        jnp.diag(precision).mean() / dates if distribution.has_time_effects() else 1.0,
     )
     determinant = linalg.log_abs_determinant(
-        precision + law.has_time_effects() * shift / law.units
+        precision + distribution.has_time_effects() * shift / distribution.units
     ) - jnp.log(shift)
-    return (-(1 - law.effects.correction.share) * volumes - determinant / 2) / dates
+    return (-(1 - distribution.effects.correction.share) * volumes - determinant / 2) / dates
 
 
 class MarginalSystem(System):
     """The marginal distribution of the observed units, under a normal or t distribution.
 
-    The margins of these are of the same kind, with the same degrees of freedom. `law` is the system for
-    complete data, and its y has placeholders in the gaps. They affect only the starting values and, for a
+    The margins of these are of the same kind, with the same degrees of freedom. `distribution` is the system
+    for complete data, and its y has placeholders in the gaps. They affect only the starting values and, for a
     dynamic rho, the means from which y is measured.
     """
 
-    law: System
+    distribution: System
     observed: Bool[Array, "T N"]
 
     def declare(self) -> dict[str, Parameter]:
-        return self.law.declare()
+        return self.distribution.declare()
 
     def guess(self) -> Params:
-        return self.law.guess()
+        return self.distribution.guess()
 
     def constants(self) -> Params:
-        return self.law.constants()
+        return self.distribution.constants()
 
     def has_time_effects(self) -> bool:
-        return self.law.has_time_effects()
+        return self.distribution.has_time_effects()
 
     def effect_shapes(self) -> dict[str, tuple[int, ...]]:
-        return self.law.effect_shapes()
+        return self.distribution.effect_shapes()
 
     def completed(self, params: Params) -> Params:
         return (
@@ -148,61 +152,61 @@ class MarginalSystem(System):
         )
 
     def without_sample(self) -> Self:
-        return dataclasses.replace(self, law=self.law.without_sample())
+        return dataclasses.replace(self, distribution=self.distribution.without_sample())
 
     def extra_states(self) -> dict[str, tuple[int, ...]]:
-        return self.law.extra_states()
+        return self.distribution.extra_states()
 
     def unused(self) -> tuple[str, ...]:
-        return self.law.unused()
+        return self.distribution.unused()
 
     def own_coefficients(self) -> tuple[str, ...]:
-        return self.law.own_coefficients()
+        return self.distribution.own_coefficients()
 
     def has_own_update(self) -> bool:
-        return self.law.has_own_update()
+        return self.distribution.has_own_update()
 
     def needs_gain(self, name: str) -> bool:
-        return self.law.needs_gain(name)
+        return self.distribution.needs_gain(name)
 
     def coefficients(self, params: Params) -> Any:
-        return self.law.coefficients(params)
+        return self.distribution.coefficients(params)
 
     def first_state(self, params: Params, coefficients: Any) -> Array:
-        return self.law.first_state(params, coefficients)
+        return self.distribution.first_state(params, coefficients)
 
     def following(self, params: Params, coefficients: Any, state: Array, score: Array, row: Row) -> Array:
-        return self.law.following(params, coefficients, state, score, row)
+        return self.distribution.following(params, coefficients, state, score, row)
 
     def other_guesses(self, guess: Params) -> list[Params]:
-        return self.law.other_guesses(guess)
+        return self.distribution.other_guesses(guess)
 
     def has_unchecked_information(self) -> bool:
-        return self.law.has_unchecked_information()
+        return self.distribution.has_unchecked_information()
 
     def nu(self, p: Params) -> Any:
-        return self.law.nu(p)
+        return self.distribution.nu(p)
 
     def information_matrix(self, p: Params, shared: Any, row: Row) -> Array:
         if not self.has_unchecked_information():
             return super().information_matrix(p, shared, row)
-        own = self.law.information_matrix(p, shared, row)
+        own = self.distribution.information_matrix(p, shared, row)
         return jnp.where(_is_complete(row), own, super().information_matrix(p, shared, row))
 
     def directions(self) -> dict[str, str]:
-        return self.law.directions()
+        return self.distribution.directions()
 
     def varying(self) -> Params:
-        return self.law.varying()
+        return self.distribution.varying()
 
     def reported(self) -> tuple[str, ...]:
-        return self.law.reported()
+        return self.distribution.reported()
 
     def complete(self) -> System:
-        return self.law
+        return self.distribution
 
     def plain(self) -> System:
-        return dataclasses.replace(self, law=self.law.plain())
+        return dataclasses.replace(self, distribution=self.distribution.plain())
 
     def is_heavy(self) -> bool:
         return True
@@ -211,41 +215,43 @@ class MarginalSystem(System):
         return True
 
     def moments(self, p: Params, row: Row) -> tuple[Array, Array]:
-        return self.law.moments(p, row)
+        return self.distribution.moments(p, row)
 
     def location(self, p: Params, row: Row) -> Array:
-        return self.law.location(p, row)
+        return self.distribution.location(p, row)
 
     def raw(self) -> Row:
-        return self.law.raw() | {"observed": self.observed}
+        return self.distribution.raw() | {"observed": self.observed}
 
     def over_dates(self, change: Callable[[Any], Any]) -> Self:
-        law = self.law.over_dates(change)
-        return dataclasses.replace(self, y=law.y, law=law, observed=change(self.observed))
+        distribution = self.distribution.over_dates(change)
+        return dataclasses.replace(
+            self, y=distribution.y, distribution=distribution, observed=change(self.observed)
+        )
 
     def shared(self, p: Params) -> Any:
-        return self.law.shared(p)
+        return self.distribution.shared(p)
 
     def dated(self, p: Params, shared: Any) -> Row:
-        law: Any = self.law
-        rows = law.dated(p, shared) | {"observed": self.observed}
-        if "share" in rows and not law.means_inside:
-            rows["adjustment"] += law.in_sample() * _restricted_term(self, p)
+        distribution: Any = self.distribution
+        rows = distribution.dated(p, shared) | {"observed": self.observed}
+        if "share" in rows and not distribution.means_inside:
+            rows["adjustment"] += distribution.in_sample() * _restricted_term(self, p)
         return rows
 
     def refresh(self, p: Params, row: Row) -> Row:
-        return self.law.refresh(p, row)
+        return self.distribution.refresh(p, row)
 
     def draw(self, p: Params, key: PRNGKeyArray, row: Row) -> Row:
-        return self.law.draw(p, key, row) | {"observed": jnp.ones_like(row["observed"])}
+        return self.distribution.draw(p, key, row) | {"observed": jnp.ones_like(row["observed"])}
 
     def log_density(self, p: Params, shared: Any, row: Row) -> Scalar:
         def marginal() -> Scalar:
-            date, nu = conditional(self.law, p, row), self.law.nu(p)
+            date, nu = conditional(self.distribution, p, row), self.distribution.nu(p)
             constant = densities.log_constant(date.count, nu) - date.log_volume
             return corrected_log_density(row, constant, date.quadratic, date.count, nu)
 
-        return lax.cond(_is_complete(row), lambda: self.law.log_density(p, shared, row), marginal)
+        return lax.cond(_is_complete(row), lambda: self.distribution.log_density(p, shared, row), marginal)
 
     def information(self, p: Params, shared: Any, row: Row) -> Params:
         observed = row["observed"]
@@ -256,13 +262,13 @@ class MarginalSystem(System):
 
             along = observed * 1.0 if self.has_time_effects() else None
             values = densities.location_scale_information(
-                moments, p[name], self.law.nu(p), observed.sum(), along
+                moments, p[name], self.distribution.nu(p), observed.sum(), along
             )
             # With one observed unit, the time effect absorbs all information except rounding error.
             return jnp.where(observed.sum() > self.has_time_effects(), values, 0.0)
 
         def whole() -> Params:
-            found = self.law.information(p, shared, row)
+            found = self.distribution.information(p, shared, row)
             return jax.tree.map(
                 lambda value, like: jnp.broadcast_to(value, like.shape), found, {k: p[k] for k in found}
             )

@@ -203,9 +203,9 @@ class ScoreDriven(LikelihoodModel[Result]):
             )
         return Panel(_fill(panel.y), panel.X, panel.axes), None
 
-    def _with_effects(self, law: System, data: Prepared, sample: int) -> System:
+    def _with_effects(self, distribution: System, data: Prepared, sample: int) -> System:
         """The system with the unit effects that its first `sample` dates give."""
-        return law
+        return distribution
 
     def _simulated_effects(self, system: System, params: Params, given: Params, lags: Lags) -> Params:
         """`params` with the effects for a simulation, of which the user may have `given` some."""
@@ -213,22 +213,28 @@ class ScoreDriven(LikelihoodModel[Result]):
 
     def _system(self, data: Prepared, sample: int | None = None) -> System:
         sample, drivers = len(data.panel.times) if sample is None else sample, None
-        law = self._complete_system(self._design(data.filled or data.panel), data.arrays)
+        distribution = self._complete_system(self._design(data.filled or data.panel), data.arrays)
         if self.recursion.drivers:
             values = on_host(data.panel.X)[:, 0, np.array(self._columns(data.panel.names)[1])]
             drivers = Drivers(values, values[:sample].mean(axis=0))
-        law = self._with_effects(
-            dataclasses.replace(law, recursion=self.recursion, drivers=drivers), data, sample
+        distribution = self._with_effects(
+            dataclasses.replace(distribution, recursion=self.recursion, drivers=drivers), data, sample
         )
         if data.filled is None:
-            return law
-        return self._with_gaps(law, ~(jnp if is_traced(data.panel.y) else np).isnan(data.panel.y))
+            return distribution
+        return self._with_gaps(distribution, ~(jnp if is_traced(data.panel.y) else np).isnan(data.panel.y))
 
-    def _with_gaps(self, law: System, observed: Any) -> System:
+    def _with_gaps(self, distribution: System, observed: Any) -> System:
         """The distribution of the `observed` values alone."""
-        law = law.plain()
+        distribution = distribution.plain()
         return MarginalSystem(
-            law.y, law.dynamic, law.scaling, law, observed, recursion=law.recursion, drivers=law.drivers
+            distribution.y,
+            distribution.dynamic,
+            distribution.scaling,
+            distribution,
+            observed,
+            recursion=distribution.recursion,
+            drivers=distribution.drivers,
         )
 
     def _system_for(self, params: Params, data: Prepared) -> System:

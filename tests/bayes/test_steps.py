@@ -66,7 +66,7 @@ def test_sweeps_make_the_draws_of_a_dense_gibbs_sampler(symmetric, kind):
         rng.uniform(0.1, 0.5, size),
         (lambda graph: graph) if kind == "binary" else standardised,
     )
-    law = Conditional(target, source, precision, np.array(rho), np.array(0.7), kind == "filtered")
+    conditional = Conditional(target, source, precision, np.array(rho), np.array(0.7), kind == "filtered")
 
     def log_density(graph):
         W, counts = scale(graph), graph.sum(axis=1).astype(int)
@@ -81,11 +81,11 @@ def test_sweeps_make_the_draws_of_a_dense_gibbs_sampler(symmetric, kind):
 
     def fast(*arguments):
         sweep = undirected.sweep if symmetric else directed.sweep
-        return single_kernel(sweep)(*arguments[:2], products(law), *arguments[2:])
+        return single_kernel(sweep)(*arguments[:2], products(conditional), *arguments[2:])
 
     steps = [jax.jit(single_kernel(moves.flips))] + [jax.jit(fast)] * (kind != "filtered")
     links, order, changes = (chances == 1) * 1.0, rng.permutation(size).astype(np.uint32), 0
-    graphs = [open_graph(law, jnp.asarray(scale(links)))] * len(steps)
+    graphs = [open_graph(conditional, jnp.asarray(scale(links)))] * len(steps)
     for seed in np.arange(6, dtype=np.uint64):
         uniforms = np.asarray(stream.uniform(seed, jnp.arange(size**2))).reshape(size, size)
         for i in order:
@@ -95,7 +95,9 @@ def test_sweeps_make_the_draws_of_a_dense_gibbs_sampler(symmetric, kind):
                     other[([i, j], [j, i]) if symmetric else (i, j)] = 1 - links[i, j]
                     if uniforms[i, j] < expit(log_density(other) - log_density(links)):
                         links, changes = other, changes + 1
-        graphs = [step(space, law, graph, order, seed) for step, graph in zip(steps, graphs, strict=True)]
+        graphs = [
+            step(space, conditional, graph, order, seed) for step, graph in zip(steps, graphs, strict=True)
+        ]
         for graph in graphs:
             assert_allclose(graph.weights, scale(links), atol=1e-15)
             assert_allclose(graph.inverse, np.linalg.inv(np.eye(size) - rho * scale(links)), atol=1e-9)
@@ -201,7 +203,7 @@ def test_a_row_of_1100_units_can_be_resized_although_the_hastings_ratio_underflo
     @jax.jit
     def resized(space, conditional):
         links = jnp.arange(size) % 2.0
-        row = directed._RowLaw(space, conditional, products(conditional), 0, links, None)
-        return row.resize(row.first, space.count_law[0], jnp.uint64(0)).links.sum()
+        row = directed._RowConditional(space, conditional, products(conditional), 0, links, None)
+        return row.resize(row.first, space.count_prior[0], jnp.uint64(0)).links.sum()
 
     assert resized(space, conditional) < 100

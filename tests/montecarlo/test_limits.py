@@ -47,7 +47,7 @@ def test_a_batch_that_does_not_fit_is_halved(stage, monkeypatch):
 
 
 def test_lanes_grow_while_a_call_is_short_and_shrink_when_it_takes_over_a_minute(monkeypatch):
-    monkeypatch.setattr(program, "_CPU_LANES", 1024)
+    monkeypatch.setattr(program, "_CPU_BATCH", 1024)
     own, widths = program.Program(draw, 0), []
     own.prepare(5000, None, True)
     for seconds in (1, 20, 240, 1):

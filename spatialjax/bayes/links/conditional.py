@@ -36,14 +36,14 @@ class Graph(NamedTuple):
     errors: tuple[Series, Series] | None = None
 
 
-def open_graph(law: Conditional, weights: Square) -> Graph:
+def open_graph(conditional: Conditional, weights: Square) -> Graph:
     """Compute the caches afresh, so that rounding errors cannot build up from one iteration to the next."""
-    if law.rho is None:
+    if conditional.rho is None:
         return Graph(weights)
-    system = jnp.eye(len(weights)) - law.rho * weights
-    if not law.filtered:
+    system = jnp.eye(len(weights)) - conditional.rho * weights
+    if not conditional.filtered:
         return Graph(weights, inverse(system))
-    before = law.target - weights @ law.source
+    before = conditional.target - weights @ conditional.source
     return Graph(weights, inverse(system), (before, system @ before))
 
 

@@ -23,16 +23,20 @@ class _Row(NamedTuple):
     reach: Scalar
 
 
-class _RowLaw:
+class _RowConditional:
     """The conditional distribution of row i. `inverse` is that of I - rho W with `links` in that row."""
 
     def __init__(
-        self, space: Space, law: Conditional, inner: Products, i: Array, links: Array, inverse: Any
+        self, space: Space, conditional: Conditional, inner: Products, i: Array, links: Array, inverse: Any
     ) -> None:
-        self.space, self.gram, self.power, self.size = space, inner.gram, law.power, len(links)
-        self.own, self.cross, self.precision = jnp.diagonal(inner.gram), inner.cross[i], law.precision[i]
+        self.space, self.gram, self.power, self.size = space, inner.gram, conditional.power, len(links)
+        self.own, self.cross, self.precision = (
+            jnp.diagonal(inner.gram),
+            inner.cross[i],
+            conditional.precision[i],
+        )
         self.free, self.log_odds = space.free[i], space.log_odds[i]
-        self.column = jnp.zeros(self.size) if inverse is None else law.rho * inverse[:, i]
+        self.column = jnp.zeros(self.size) if inverse is None else conditional.rho * inverse[:, i]
         self.at = jnp.arange(self.size, dtype=jnp.uint32)
         pull = combine(links, inner.gram)
         self.first = _Row(
@@ -153,7 +157,7 @@ class _RowLaw:
 
 def sweep(
     space: Space,
-    law: Conditional,
+    conditional: Conditional,
     inner: Products,
     graph: Graph,
     order: Array,
@@ -167,15 +171,15 @@ def sweep(
     def visit(turn: Array, new: Graph) -> Graph:
         i, inverse = order[turn], new.inverse
         before = graph.weights[i]
-        own = _RowLaw(space, law, inner, i, (before > 0).astype(float), inverse)
+        own = _RowConditional(space, conditional, inner, i, (before > 0).astype(float), inverse)
         row = own.flips(own.first, stream.bits(seed, i * size + own.at))
         if swapping:
             row = own.swap(row, stream.bits(seed, size * size + i))
         if resizing:
-            row = own.resize(row, space.count_law[i], stream.bits(seed, size * (size + 1) + i))
+            row = own.resize(row, space.count_prior[i], stream.bits(seed, size * (size + 1) + i))
         after = space.weights(row.links)
         if inverse is not None:
-            change = law.rho * (after - before)
+            change = conditional.rho * (after - before)
             inverse = only_if(
                 jnp.any(row.links != own.first.links), lambda m: shift_row(m, i, change), inverse
             )

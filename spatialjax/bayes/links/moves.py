@@ -84,30 +84,36 @@ def leap(space: Space, graph: Graph, seed: stream.Seed) -> Rewrite:
     return Rewrite([i], [links ^ (pool & ~left)], jnp.where(valid, bias, -jnp.inf))
 
 
-def metropolis(propose: Proposal, space: Space, law: Conditional, graph: Graph, seed: stream.Seed) -> Graph:
+def metropolis(
+    propose: Proposal, space: Space, conditional: Conditional, graph: Graph, seed: stream.Seed
+) -> Graph:
     """Take as many Metropolis-Hastings steps with this proposal as there are units."""
 
     def once(turn: Array, graph: Graph) -> Graph:
         own = stream.bits(seed, turn)
         move, threshold = propose(space, graph, own), jnp.log(stream.uniform(own, 0))
-        return only_if(jnp.isfinite(move.bias), lambda g: attempt(space, law, g, move, threshold), graph)
+        return only_if(
+            jnp.isfinite(move.bias), lambda g: attempt(space, conditional, g, move, threshold), graph
+        )
 
     return lax.fori_loop(0, len(graph.weights), once, graph)
 
 
-def flips(space: Space, law: Conditional, graph: Graph, order: Int[Array, " N"], seed: stream.Seed) -> Graph:
+def flips(
+    space: Space, conditional: Conditional, graph: Graph, order: Int[Array, " N"], seed: stream.Seed
+) -> Graph:
     """A Gibbs sweep that evaluates each flip from the residuals themselves."""
 
     def visit(i: Array, j: Array, graph: Graph) -> Graph:
         chance = stream.uniform(seed, i * len(order) + j)
         move = _toggle(graph, [(i, [j])] + [(j, [i])] * space.symmetric, True)
-        return attempt(space, law, graph, move, jnp.log(chance / (1 - chance)))
+        return attempt(space, conditional, graph, move, jnp.log(chance / (1 - chance)))
 
     return space.visit_links(order, visit, graph)
 
 
 def exchange(
-    space: Space, laws: tuple[Conditional, ...], graphs: tuple[Graph, ...], seed: stream.Seed
+    space: Space, conditionals: tuple[Conditional, ...], graphs: tuple[Graph, ...], seed: stream.Seed
 ) -> tuple[Graph, ...]:
     """Two replicas offer each other their links, one directed row at a time."""
 
@@ -115,12 +121,12 @@ def exchange(
         offers = [Rewrite([i], [other.weights[i] > 0]) for other in graphs[::-1]]
 
         def trade(graphs: tuple[Graph, ...]) -> tuple[Graph, ...]:
-            scored = [assess(space, *side) for side in zip(laws, graphs, offers, strict=True)]
+            scored = [assess(space, *side) for side in zip(conditionals, graphs, offers, strict=True)]
 
             def accept(old: tuple[Graph, ...]) -> tuple[Graph, ...]:
-                new = tuple(apply(space, laws[k], old[k], offers[k], scored[k][1]) for k in (0, 1))
-                verdict = admissible(space, laws[0], old[0], new[0]) & admissible(
-                    space, laws[1], old[1], new[1]
+                new = tuple(apply(space, conditionals[k], old[k], offers[k], scored[k][1]) for k in (0, 1))
+                verdict = admissible(space, conditionals[0], old[0], new[0]) & admissible(
+                    space, conditionals[1], old[1], new[1]
                 )
                 return new if verdict is True else select(jnp.asarray(verdict), new, old)
 

@@ -28,7 +28,7 @@ def _scattered(space: Space, seed: stream.Seed) -> Bool[Array, "N N"]:
     first = space.starts[(stream.uniform(seed, 0) * len(space.starts)).astype(int)]
     if space.symmetric and space.limited:
         return first
-    fixed, below = first & ~space.free, jnp.cumsum(space.count_law, axis=1)
+    fixed, below = first & ~space.free, jnp.cumsum(space.count_prior, axis=1)
     chances = stream.uniform(seed, 1 + jnp.arange(size * (size + 1))).reshape(size + 1, size)
     numbers = jnp.sum(below < chances[-1][:, None] * below[:, -1:], axis=1) - fixed.sum(axis=1)
     if space.symmetric:
@@ -45,10 +45,10 @@ def draw(space: Space, seed: stream.Seed, passes: int) -> Float[Array, "N N"]:
 
     def settle(space: Space, links: Array, seed: stream.Seed) -> Array:
         zero = jnp.zeros(links.shape)
-        law = Conditional(zero[:, :2], zero[:, :2], zero[:, 0], None, jnp.zeros(()))
+        conditional = Conditional(zero[:, :2], zero[:, :2], zero[:, 0], None, jnp.zeros(()))
 
         def once(turn: Array, graph: Graph) -> Graph:
-            return one_pass(space, (), law, Products(zero, zero), graph, stream.bits(seed, turn))
+            return one_pass(space, (), conditional, Products(zero, zero), graph, stream.bits(seed, turn))
 
         return lax.fori_loop(0, passes, once, Graph(space.weights(links))).weights
 
@@ -97,7 +97,7 @@ def prior_neighbours(space: Space) -> tuple[float, float]:
     It ignores the restrictions for stability and identification.
     """
     if not space.symmetric:
-        return float(np.mean(space.count_law @ np.arange(len(space.free)))), 0.0
+        return float(np.mean(space.count_prior @ np.arange(len(space.free)))), 0.0
     passes = int(np.clip(_VISITS / _CHAINS / space.sizes.sum(), 20, 20_000))
     with jax.enable_x64(True):
         means = np.asarray(_simulated(space, passes))

@@ -29,7 +29,7 @@ class Space(eqx.Module):
     Attributes:
         log_odds: What each link adds to the log prior.
         log_count: What a row with k links adds to it.
-        count_law: Entry (i, k) is the prior probability of k links in row i, were the graph directed.
+        count_prior: Entry (i, k) is the prior probability of k links in row i, were the graph directed.
         free: The links that the prior neither forces nor forbids.
         candidates: The first `sizes[i]` entries of row i are the links that a sweep visits.
         starts: Some allowed graphs.
@@ -39,7 +39,7 @@ class Space(eqx.Module):
 
     log_odds: Float[AnyArray, "N N"]
     log_count: Float[AnyArray, " N"]
-    count_law: Float[AnyArray, "N N"]
+    count_prior: Float[AnyArray, "N N"]
     free: Bool[AnyArray, "N N"]
     candidates: Int[AnyArray, "N F"]
     sizes: Int[AnyArray, " N"]
@@ -110,7 +110,7 @@ def _possible_counts(required: Any, free: Any, log_count: Any, units: pd.Index) 
     return possible
 
 
-def _count_law(log_odds: Any, required: Any, free: Any, log_count: Any) -> Float[np.ndarray, "N N"]:
+def _count_prior(log_odds: Any, required: Any, free: Any, log_count: Any) -> Float[np.ndarray, "N N"]:
     """The prior distribution of each row's number of links, built up one free link at a time."""
 
     @functools.cache
@@ -192,7 +192,7 @@ def build_space(
     return Space(
         log_odds=share * np.where(free, log_odds, 0.0),
         log_count=share * (log_count - log_count.max()),
-        count_law=_count_law(log_odds, required, free, log_count),
+        count_prior=_count_prior(log_odds, required, free, log_count),
         free=free,
         candidates=np.argsort(~visited, axis=1, kind="stable")[:, : sizes.max()].astype(np.uint32),
         sizes=sizes.astype(np.uint32),

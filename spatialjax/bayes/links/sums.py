@@ -45,8 +45,8 @@ class Sums(NamedTuple):
         return self.fit(space.scale(self.number), precision) + space.log_count[self.number.astype(jnp.uint32)]
 
 
-def products(law: Conditional) -> Products:
-    return Products(law.source @ law.source.T, law.target @ law.source.T)
+def products(conditional: Conditional) -> Products:
+    return Products(conditional.source @ conditional.source.T, conditional.target @ conditional.source.T)
 
 
 def happens(word: Array, gain: Scalar, power: Scalar, ratio: Scalar) -> Flag:

@@ -31,7 +31,7 @@ class _End(NamedTuple):
 
 
 def sweep(
-    space: Space, law: Conditional, inner: Products, graph: Graph, order: Array, seed: stream.Seed
+    space: Space, conditional: Conditional, inner: Products, graph: Graph, order: Array, seed: stream.Seed
 ) -> Graph:
     """A flip changes two rows, and multiplies the determinant by that of a 2 by 2 matrix."""
     at = jnp.arange(len(order), dtype=jnp.uint32)
@@ -43,13 +43,13 @@ def sweep(
         for a, b in ((i, j), (j, i)):
             old = Sums(*(part[a] for part in all_sums))
             new = old.flipped(sign, pulls[a, b], inner.gram[b, b], inner.cross[a, b])
-            gain += new.value(space, law.precision[a]) - old.value(space, law.precision[a])
+            gain += new.value(space, conditional.precision[a]) - old.value(space, conditional.precision[a])
             scale = space.scale(new.number)
             ends.append(_End(a, b, new, scale / space.scale(old.number) - 1, sign * scale))
         ratio = jnp.ones(())
         if inverse is not None:
-            own = [1 - end.through(inverse, law.rho, end.row, 1) for end in ends]
-            other = [end.through(inverse, law.rho, end.other, 0) for end in ends]
+            own = [1 - end.through(inverse, conditional.rho, end.row, 1) for end in ends]
+            other = [end.through(inverse, conditional.rho, end.other, 0) for end in ends]
             ratio = own[0] * own[1] - other[0] * other[1]
 
         def flip(carry: Any) -> Any:
@@ -57,7 +57,7 @@ def sweep(
             if inverse is not None:
                 first, second = inverse[:, i], inverse[:, j]
                 lefts = [first * own[1] + second * other[1], first * other[0] + second * own[0]]
-                rights = [end.through(inverse, law.rho, slice(None), at == end.row) for end in ends]
+                rights = [end.through(inverse, conditional.rho, slice(None), at == end.row) for end in ends]
                 inverse = add_outer(inverse, lefts, rights, ratio)
             for end in ends:
                 links = lax.dynamic_update_slice(links, ((1 + sign) / 2)[None, None], (end.row, end.other))
@@ -65,8 +65,10 @@ def sweep(
                 all_sums = Sums(*(put(part, end.row, x) for part, x in zip(all_sums, end.sums, strict=True)))
             return links, inverse, pulls, all_sums
 
-        hopeful = gain + law.power * (ratio - 1) > stream.log_floor(word)
-        drawn = lax.cond(hopeful, lambda: happens(word, gain, law.power, ratio), lambda: jnp.bool(False))
+        hopeful = gain + conditional.power * (ratio - 1) > stream.log_floor(word)
+        drawn = lax.cond(
+            hopeful, lambda: happens(word, gain, conditional.power, ratio), lambda: jnp.bool(False)
+        )
         return only_if(drawn, flip, carry)
 
     links = (graph.weights > 0).astype(float)

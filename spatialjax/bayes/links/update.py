@@ -26,7 +26,12 @@ def _shuffled(order: UInt32[Array, " N"], seed: stream.Seed) -> UInt32[Array, " 
 
 
 def one_pass(
-    space: Space, chosen: tuple[str, ...], law: Conditional, inner: Products, graph: Graph, seed: stream.Seed
+    space: Space,
+    chosen: tuple[str, ...],
+    conditional: Conditional,
+    inner: Products,
+    graph: Graph,
+    seed: stream.Seed,
 ) -> Graph:
     """A transition that leaves the conditional posterior of W invariant."""
     if space.candidates.shape[1] == 0:
@@ -37,15 +42,15 @@ def one_pass(
     # Limits on neighbours would trap the chain without swaps, switches and leaps.
     swapping, slow, own = (
         "swap" in chosen or space.limited,
-        law.filtered or space.identify,
+        conditional.filtered or space.identify,
         stream.bits(seed, 1),
     )
     if slow:
-        graph = moves.flips(space, law, graph, order, own)
+        graph = moves.flips(space, conditional, graph, order, own)
     elif space.symmetric:
-        graph = undirected.sweep(space, law, inner, graph, order, own)
+        graph = undirected.sweep(space, conditional, inner, graph, order, own)
     else:
-        graph = directed.sweep(space, law, inner, graph, order, own, swapping, "resize" in chosen)
+        graph = directed.sweep(space, conditional, inner, graph, order, own, swapping, "resize" in chosen)
     wanted = {
         moves.swap: swapping and (slow or space.symmetric),
         moves.reverse: "reverse" in chosen and not space.symmetric,
@@ -53,11 +58,13 @@ def one_pass(
         moves.leap: space.gap,
     }
     for k, proposal in enumerate(proposal for proposal, used in wanted.items() if used):
-        graph = moves.metropolis(proposal, space, law, graph, stream.bits(seed, 2 + k))
+        graph = moves.metropolis(proposal, space, conditional, graph, stream.bits(seed, 2 + k))
     return graph
 
 
-def _exchange_rows(space: Space, laws: Conditional, graphs: Graph, parity: Array, seed: stream.Seed) -> Graph:
+def _exchange_rows(
+    space: Space, conditionals: Conditional, graphs: Graph, parity: Array, seed: stream.Seed
+) -> Graph:
     """Exchange rows between replicas k and k + 1, for every k of this parity."""
 
     def pair(turn: Array, graphs: Graph) -> Graph:
@@ -70,7 +77,7 @@ def _exchange_rows(space: Space, laws: Conditional, graphs: Graph, parity: Array
             return lax.dynamic_update_slice_in_dim(stack, jnp.stack(two), rungs[0], 0)
 
         return jax.tree.map(
-            write, graphs, *moves.exchange(space, both(laws), both(graphs), stream.bits(seed, turn))
+            write, graphs, *moves.exchange(space, both(conditionals), both(graphs), stream.bits(seed, turn))
         )
 
     count = len(graphs.weights)
@@ -78,10 +85,11 @@ def _exchange_rows(space: Space, laws: Conditional, graphs: Graph, parity: Array
         return lax.fori_loop(0, (count - parity) // 2, pair, graphs)
     turns = jnp.arange(count // 2)
     rungs = [jnp.minimum(2 * turns + parity + side, count - 1) for side in (0, 1)]
-    two_laws, two_graphs = (
-        tuple(jax.tree.map(lambda stack, at=at: stack[at], tree) for at in rungs) for tree in (laws, graphs)
+    two_conditionals, two_graphs = (
+        tuple(jax.tree.map(lambda stack, at=at: stack[at], tree) for at in rungs)
+        for tree in (conditionals, graphs)
     )
-    found = jax.vmap(partial(moves.exchange, space))(two_laws, two_graphs, stream.bits(seed, turns))
+    found = jax.vmap(partial(moves.exchange, space))(two_conditionals, two_graphs, stream.bits(seed, turns))
     # A last replica without a partner stays as it is.
     places = jnp.concatenate([jnp.where(rungs[0] < rungs[1], at, count) for at in rungs])
     return jax.tree.map(
@@ -90,21 +98,28 @@ def _exchange_rows(space: Space, laws: Conditional, graphs: Graph, parity: Array
 
 
 def replica_passes(
-    space: Space, chosen: tuple[str, ...], laws: Conditional, graphs: Graph, turns: Any, seed: stream.Seed
+    space: Space,
+    chosen: tuple[str, ...],
+    conditionals: Conditional,
+    graphs: Graph,
+    turns: Any,
+    seed: stream.Seed,
 ) -> Float[Array, "R N N"]:
     """The W of each replica, after the passes numbered from `turns[0]` up to `turns[1]`."""
     count = len(graphs.weights)
 
-    def run(space: Space, laws: Conditional, inner: Products, graphs: Graph, turns: Any, seed: Any) -> Array:
+    def run(
+        space: Space, conditionals: Conditional, inner: Products, graphs: Graph, turns: Any, seed: Any
+    ) -> Array:
         def once(turn: Array, graphs: Graph) -> Graph:
             seeds = stream.bits(stream.bits(seed, turn), jnp.arange(count + 1))
-            each, stacks = partial(one_pass, space, chosen), (laws, inner, graphs, seeds[1:])
+            each, stacks = partial(one_pass, space, chosen), (conditionals, inner, graphs, seeds[1:])
             graphs = jax.vmap(each)(*stacks) if is_vectorised() else lax.map(lambda one: each(*one), stacks)
             if "exchange" in chosen and count > 1 and not space.symmetric:
-                graphs = _exchange_rows(space, laws, graphs, turn % 2, seeds[0])
+                graphs = _exchange_rows(space, conditionals, graphs, turn % 2, seeds[0])
             return graphs
 
         return lax.fori_loop(turns[0], turns[1], once, graphs).weights
 
-    arguments = space, laws, jax.vmap(products)(laws), graphs, turns, seed
+    arguments = space, conditionals, jax.vmap(products)(conditionals), graphs, turns, seed
     return single_kernel(run, elsewhere=vectorised(run))(*arguments)

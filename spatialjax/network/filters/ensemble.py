@@ -71,8 +71,10 @@ class EnsembleKalman(Method):
         assert row.seed is not None
         noise = stream.normal(stream.bits(row.seed, 0), carried.shape)
         members = space.advance(carried, row.x) + variances.times(variances.root(space.state_variance), noise)
-        law = space.additive("EnsembleKalman")
-        errors, constant = law.whitened(in_batches(lambda batch: law.means(batch, row.x), members), row.y)
+        distribution = space.additive("EnsembleKalman")
+        errors, constant = distribution.whitened(
+            in_batches(lambda batch: distribution.means(batch, row.x), members), row.y
+        )
         error = errors.mean(axis=1)
         spread = errors - error[:, None]
         factor = linalg.whitener(jnp.eye(len(error)) + spread @ spread.T / (self.size - 1))

@@ -98,9 +98,9 @@ class Kalman(Linearising):
         return "Kalman"
 
     def check(self, space: StateSpace, row: Row) -> None:
-        law, first = space.additive("Kalman"), space.initial_mean[:, None]
+        distribution, first = space.additive("Kalman"), space.initial_mean[:, None]
         shift = np.sin(np.arange(1.0, space.size + 1))[:, None]
-        for name, function in {"transition": space.advance, "observation": law.means}.items():
+        for name, function in {"transition": space.advance, "observation": distribution.means}.items():
             values = function(first + shift * np.array([[-1.0, 0.0, 2.0]]), row.x)
             if is_traced(values):
                 continue

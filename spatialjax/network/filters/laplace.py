@@ -120,7 +120,7 @@ class Laplace(Gaussian):
             further = jax.checkpoint(lambda start: lax.scan(ascend, start, length=_FURTHER_STEPS)[0])
             far = search.gain > _FAR
             search = lax.cond(
-                xla.in_any_lane(far), lambda: select(far, further(search), search), lambda: search
+                xla.in_any_of_batch(far), lambda: select(far, further(search), search), lambda: search
             )
         return search.trial()
 

@@ -142,16 +142,16 @@ class StateSpace(eqx.Module):
         x = jax.tree.map(jnp.asarray, x, is_leaf=lambda part: isinstance(part, list))
         if any(part.shape[:1] != y.shape[:1] for part in jax.tree.leaves(x)):
             raise InputError(f"Each array in x needs a row for each of the {len(y)} dates.")
-        space, law, row = self, self.observation, jax.tree.map(lambda part: part[0], x)
+        space, distribution, row = self, self.observation, jax.tree.map(lambda part: part[0], x)
         expected: list[tuple[str, Any, tuple[Any, ...], tuple[int, ...]]] = []
         expected.append(("transition", self.transition, (row,), (self.size,)))
-        if isinstance(law, GivenMean):
-            noise = variances.checked(law.noise, y.shape[1], "noise_variance", singular=False)
+        if isinstance(distribution, GivenMean):
+            noise = variances.checked(distribution.noise, y.shape[1], "noise_variance", singular=False)
             space = eqx.tree_at(lambda one: one.observation.noise, self, noise)
-            expected.append(("observation", law.function, (row,), y.shape[1:]))
-        elif isinstance(law, GivenDensity):
-            expected.append(("log_density", law.function, (y[0], row), ()))
-            expected.append(("information", law.fisher, (row,), (self.size, self.size)))
+            expected.append(("observation", distribution.function, (row,), y.shape[1:]))
+        elif isinstance(distribution, GivenDensity):
+            expected.append(("log_density", distribution.function, (y[0], row), ()))
+            expected.append(("information", distribution.fisher, (row,), (self.size, self.size)))
         for name, function, arguments, shape in expected:
             _require_arity(name, function, 1 + len(arguments))
             found = shape if function is None else _shape(function, self.initial_mean, *arguments)

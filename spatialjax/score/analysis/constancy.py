@@ -82,11 +82,11 @@ def bootstrap(fit: Implied, name: str | None, replications: int, seed: int) -> C
     def ratio(data: Panel) -> tuple[float, bool, Any]:
         prepared = model.prepare(data)
         null, moving = (model._solve(prepared, request, traced=False).solution for request in (held, free))
-        certified = bool(null.status.converged and moving.status.converged)
-        return max(2 * float(moving.status.loglik - null.status.loglik), 0.0), certified, null.params
+        converged = bool(null.status.converged and moving.status.converged)
+        return max(2 * float(moving.status.loglik - null.status.loglik), 0.0), converged, null.params
 
-    statistic, certified, null_params = ratio(panel)
-    if not certified:
+    statistic, converged, null_params = ratio(panel)
+    if not converged:
         raise InputError("The test needs the fits of both models to converge. Try more `starts` in the fit.")
     data = model.prepare(panel)
     null_params, X = model._system(data).completed(null_params), np.asarray((data.filled or panel).X)

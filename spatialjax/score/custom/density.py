@@ -165,8 +165,10 @@ class DensitySystem(System):
         return location, scale if scale.ndim == 2 else jnp.diag(scale)
 
     def nu(self, p: Params) -> Any:
-        law = self.spec.log_density
-        return law.degrees(p) if isinstance(law, StudentT) and law.nu in p else None
+        distribution = self.spec.log_density
+        return (
+            distribution.degrees(p) if isinstance(distribution, StudentT) and distribution.nu in p else None
+        )
 
     def information_source(self) -> str | None:
         """Where the information comes from: "formula", "moments", "quadrature" or "sampler"."""

@@ -116,15 +116,15 @@ def flat(system: DensitySystem, p: Params, row: Row) -> Array:
     if source in ("quadrature", "sampler"):
         return approximate(system, p, row)
     if source == "moments":
-        law = system.function("log_density", row)
+        distribution = system.function("log_density", row)
         if not full:
             return layout.flatten(
-                {name: law.information(Named(p), row["x"], name) for name in system.dynamic}
+                {name: distribution.information(Named(p), row["x"], name) for name in system.dynamic}
             )
         for name in system.dynamic:
-            law.refuse_scaling(name)
+            distribution.refuse_scaling(name)
         return densities.location_scale_matrix(
-            lambda at: law.checked_moments(Named(p | layout.unflatten(at)), row["x"]),
+            lambda at: distribution.checked_moments(Named(p | layout.unflatten(at)), row["x"]),
             layout.flatten(p),
             system.nu(p),
         )

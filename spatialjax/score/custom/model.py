@@ -195,10 +195,10 @@ class ScoreModel(WithWeights, ScoreDriven[ScoreFit]):
         firsts = xp.where(xp.isnan(firsts), xp.nan_to_num(y.ravel()[xp.isnan(y).argmin()], nan=1.0), firsts)
         return Panel(xp.where(xp.isnan(y), firsts, y), panel.X, panel.axes), errors
 
-    def _with_gaps(self, law: System, observed: Any) -> System:
+    def _with_gaps(self, distribution: System, observed: Any) -> System:
         if isinstance(self.spec.log_density, LocationScale):
-            return super()._with_gaps(law, observed)
-        system = dataclasses.replace(cast(CustomSystem, law), observed=observed)
+            return super()._with_gaps(distribution, observed)
+        system = dataclasses.replace(cast(CustomSystem, distribution), observed=observed)
         partly = observed.any(axis=1) & ~observed.all(axis=1)
         if not (is_traced(observed) or system.has_independent_units()) and partly.any():
             raise InputError(f"Only some units are observed in row {partly.argmax()} of the panel. {_PARTLY}")
@@ -215,19 +215,21 @@ class ScoreModel(WithWeights, ScoreDriven[ScoreFit]):
         return super()._failure_advice(system, status)
 
     def _problems(self, system: System, solution: Solution, paths: Params, panel: Panel) -> Iterator[Problem]:
-        law = cast(CustomSystem, system.complete())
-        if law.holds_unlabelled_weights() and not is_numbered(panel.units):
+        distribution = cast(CustomSystem, system.complete())
+        if distribution.holds_unlabelled_weights() and not is_numbered(panel.units):
             message = (
                 "The model's functions use a matrix like W, which is matched to the panel's units by "
                 "position. If the orders differ, all results are wrong. Pass it as weights=, and give the "
                 "function a last argument w."
             )
             yield MatchingWarning, message
-        if (source := law.information_source()) in _FINER:
+        if (source := distribution.information_source()) in _FINER:
             rows = np.linspace(0, len(panel.times) - 1, _CHECKED_DATES).astype(int)
-            statics = {name: solution.params[name] for name in law.declare() if name not in self.dynamic}
-            chosen = on_host(jax.tree.map(lambda part: np.asarray(part)[rows], (paths, law.raw())))
-            error = float(_information_error(_FINER[source], law.padded(), statics, *chosen))
+            statics = {
+                name: solution.params[name] for name in distribution.declare() if name not in self.dynamic
+            }
+            chosen = on_host(jax.tree.map(lambda part: np.asarray(part)[rows], (paths, distribution.raw())))
+            error = float(_information_error(_FINER[source], distribution.padded(), statics, *chosen))
             if error > _ACCURACY:
                 more = int(float(f"{self.spec.draws * (2 * error / _ACCURACY) ** 2:.1g}"))
                 remedy = f"Pass draws={more}, or use sj.Distribution or" if source == "sampler" else "Pass"

@@ -45,8 +45,8 @@ class Cells(NamedTuple):
 @compiled()
 def _cells(system: System, params: Params, directions: Params) -> tuple[Cells, Cells]:
     """The values, and their derivatives along each of the directions, with the filter's response."""
-    law = cast(Autoregression, system.complete()).plain()
-    assert isinstance(law, Autoregression)
+    distribution = cast(Autoregression, system.complete()).plain()
+    assert isinstance(distribution, Autoregression)
 
     def along_path(params: Params) -> Cells:
         context, dated = filtering.begin(system, params)
@@ -54,14 +54,17 @@ def _cells(system: System, params: Params, directions: Params) -> tuple[Cells, C
         def one(entry: tuple[Array, Row]) -> Cells:
             p, row = system.natural(context.params, *entry), entry[1]
             if "observed" not in row:
-                errors = law.innovations(p, row)[0]
+                errors = distribution.innovations(p, row)[0]
             else:
                 # By Fisher's identity, the score is the mean of that of the complete data.
                 held = lax.stop_gradient(p)
-                errors = law.innovations(
-                    p, law.refresh(p, row | {"y": quantities.imputed(law, held, row, None)[0]})
+                errors = distribution.innovations(
+                    p,
+                    distribution.refresh(
+                        p, row | {"y": quantities.imputed(distribution, held, row, None)[0]}
+                    ),
                 )[0]
-                errors += lax.stop_gradient(quantities.expected_errors(law, held, row)[0] - errors)
+                errors += lax.stop_gradient(quantities.expected_errors(distribution, held, row)[0] - errors)
             spatial = jnp.stack([p["rho"], jnp.log(p.get("gamma", 1.0))])
             return Cells(errors, jnp.broadcast_to(jnp.log(p["sigma2"]), errors.shape), spatial)
 
@@ -94,22 +97,22 @@ class Spillover(NamedTuple):
         )
 
 
-def _spillovers(law: Any, row: int, spatial: Any, scale: Float[np.ndarray, " N"]) -> list[Spillover]:
+def _spillovers(distribution: Any, row: int, spatial: Any, scale: Float[np.ndarray, " N"]) -> list[Spillover]:
     """The `Spillover` for a change in rho, and for a change in log gamma if the model has it."""
     from scipy import sparse
     from scipy.sparse import linalg
 
-    rho, matrices = spatial[0], getattr(getattr(law, "arrays", None), "matrices", None)
+    rho, matrices = spatial[0], getattr(getattr(distribution, "arrays", None), "matrices", None)
     if matrices is None:
-        behind, W, ahead = law.decay.concrete_matrices(
-            spatial[1] + _LOG_STEP * np.arange(-1, 2), law.distances
+        behind, W, ahead = distribution.decay.concrete_matrices(
+            spatial[1] + _LOG_STEP * np.arange(-1, 2), distribution.distances
         )
         changes = [W, rho * (ahead - behind) / (2 * _LOG_STEP)]
     else:
         changes = [
             W := matrices.scipy()
             if isinstance(matrices, SparseMatrix)
-            else matrices[law.arrays.schedule[row]]
+            else matrices[distribution.arrays.schedule[row]]
         ]
     if isinstance(W, np.ndarray):
         inverse = np.linalg.inv(np.eye(len(W)) - rho * W)
@@ -119,24 +122,29 @@ def _spillovers(law: Any, row: int, spatial: Any, scale: Float[np.ndarray, " N"]
     else:
         solve = linalg.splu((sparse.eye_array(len(scale)) - rho * W).tocsc(), "MMD_AT_PLUS_A").solve
     along = (1 - rho * W.sum(axis=1)) / scale
-    along = along / np.linalg.norm(along) * law.options.by_date
+    along = along / np.linalg.norm(along) * distribution.options.by_date
     return [Spillover(change, solve, scale[:, None], along[:, None]) for change in changes]
 
 
-def _alike(law: Autoregression, values: Cells) -> Iterator[Int[np.ndarray, " dates"]]:
+def _alike(distribution: Autoregression, values: Cells) -> Iterator[Int[np.ndarray, " dates"]]:
     """The groups of dates that have the same spillovers."""
-    schedule, groups = law.raw().get("schedule", np.zeros(len(law.y))), dict[Any, list[int]]()
+    schedule, groups = (
+        distribution.raw().get("schedule", np.zeros(len(distribution.y))),
+        dict[Any, list[int]](),
+    )
     for t, (spatial, logs) in enumerate(zip(values.spatial, values.log_variances, strict=True)):
         groups.setdefault((schedule[t], spatial.tobytes(), logs.tobytes()), []).append(t)
     return map(np.array, groups.values())
 
 
-def _split_pairs(law: Autoregression, values: Cells, slopes: Any, z: Any, shares: Any) -> tuple[Any, Any]:
+def _split_pairs(
+    distribution: Autoregression, values: Cells, slopes: Any, z: Any, shares: Any
+) -> tuple[Any, Any]:
     """Remove the pairs' terms from the units' `shares`, in place.
 
     Return the variance of those terms, first summed over time within each pair, and then date by date.
     """
-    units, count = law.units, slopes.shape[2]
+    units, count = distribution.units, slopes.shape[2]
     # The pairs' terms lie in the few directions in which rho and gamma move.
     sizes = np.maximum(np.abs(slopes).max(axis=(0, 1)), 1e-300)
     _, singular, basis = np.linalg.svd(slopes.reshape(-1, count) / sizes, full_matrices=False)
@@ -149,10 +157,10 @@ def _split_pairs(law: Autoregression, values: Cells, slopes: Any, z: Any, shares
     picks, own = np.zeros((units, size)), (chosen, np.arange(size))
     picks[own] = 1
     pairs, by_cell = np.zeros((len(basis), units, size)), np.zeros((len(basis), len(basis)))
-    for dates in _alike(law, values):
+    for dates in _alike(distribution, values):
         errors, blocks = z[dates], []
         scale = np.exp(values.log_variances[dates[0]] / 2)
-        for d, G in enumerate(_spillovers(law, dates[0], values.spatial[dates[0]], scale)):
+        for d, G in enumerate(_spillovers(distribution, dates[0], values.spatial[dates[0]], scale)):
             block = G.times(picks) + G.transpose_times(picks)
             diagonal = np.full(units, block[own].mean() / 2)
             diagonal[chosen], block[own] = block[own] / 2, 0.0
@@ -177,31 +185,35 @@ def unit_clusters(system: System, params: Params, inference: Inference) -> Clust
     layout, (dates, units), count = inference.layout, system.y.shape, inference.jacobian.shape[1]
     padded = _cells(system.padded(), params, layout.unflatten(inference.jacobian.T))
     values, slopes = jax.tree.map(lambda part: np.asarray(part)[:dates], padded)
-    law, nu = cast(Autoregression, on_host(system.complete())), params.get("nu")
+    distribution, nu = cast(Autoregression, on_host(system.complete())), params.get("nu")
     observed: Any = np.asarray(system.raw().get("observed", np.ones((dates, units), dtype=bool)))
-    weights, counts = np.exp(-values.log_variances / 2), observed.sum(axis=1) - law.options.by_date
+    weights, counts = np.exp(-values.log_variances / 2), observed.sum(axis=1) - distribution.options.by_date
     if nu is not None:
-        share = law.effects.correction.share if law.effects and law.effects.correction else 1.0
+        share = (
+            distribution.effects.correction.share
+            if distribution.effects and distribution.effects.correction
+            else 1.0
+        )
         weights *= np.sqrt((nu + counts) / (nu + np.sum((weights * values.errors) ** 2, axis=1) / share))[
             :, None
         ]
     z = weights * values.errors
     shares = -(z * weights)[..., None] * slopes.errors
     shares += (observed * (z**2 - np.mean(z[observed] ** 2)) / 2)[..., None] * slopes.log_variances
-    over_time, by_cell = _split_pairs(law, values, slopes.spatial, z, shares)
+    over_time, by_cell = _split_pairs(distribution, values, slopes.spatial, z, shares)
 
     seen, cells = observed.any(axis=0), (shares - shares.mean(axis=(0, 1))).reshape(-1, count)
     sums, number = shares.sum(axis=0) - seen[:, None] * shares.sum(axis=(0, 1)) / seen.sum(), int(seen.sum())
     # The usual factor for the degrees of freedom (Cameron and Miller, 2015), with one more for time effects.
-    size = counts.clip(0).sum() - law.options.by_unit * (number - law.options.by_date)
+    size = counts.clip(0).sum() - distribution.options.by_unit * (number - distribution.options.by_date)
     slopes_count = layout.mask("rho", "gamma", "beta", "theta").sum()
-    factor = number / max(number - 1 - law.options.by_date, 1) * size / max(size - slopes_count, 1)
+    factor = number / max(number - 1 - distribution.options.by_date, 1) * size / max(size - slopes_count, 1)
     by_date = ["nu", "loadings"]
-    if law.options.variance == "unit" or nu is not None:
+    if distribution.options.variance == "unit" or nu is not None:
         by_date += ["sigma2", "sigma2_level"]
-    if law.options.by_unit and not inference.concentrated:
+    if distribution.options.by_unit and not inference.concentrated:
         by_date += ["intercept", "intercept_level"]
     variance = factor * (sums.T @ sums + over_time)
-    if is_adjusted(law):
-        variance = floored(variance + Adjustment(law, inference).covariances()[1], variance)
+    if is_adjusted(distribution):
+        variance = floored(variance + Adjustment(distribution, inference).covariances()[1], variance)
     return Clusters(variance, factor * (cells.T @ cells + by_cell), number, layout.mask(*by_date))

@@ -24,31 +24,33 @@ _STEP = 1e-4
 
 
 @compiled(calls=5)
-def _impacts(law: Autoregression, draws: Params, lags: Float[Array, " K"]) -> Float[Array, "draws K 3"]:
-    row = {name: rows[0] for name, rows in law.raw().items()}
-    return lax.map(lambda p: quantities.impacts(law, law.constants() | p, row, lags), draws)
+def _impacts(
+    distribution: Autoregression, draws: Params, lags: Float[Array, " K"]
+) -> Float[Array, "draws K 3"]:
+    row = {name: rows[0] for name, rows in distribution.raw().items()}
+    return lax.map(lambda p: quantities.impacts(distribution, distribution.constants() | p, row, lags), draws)
 
 
-def _unstable(fit: Any, law: Autoregression, draws: Params, long_run: bool) -> Any:
+def _unstable(fit: Any, distribution: Autoregression, draws: Params, long_run: bool) -> Any:
     """A mask of the draws at which the model is unstable, and so has no impacts."""
-    declared, count = law.declare(), len(draws["beta"])
+    declared, count = distribution.declare(), len(draws["beta"])
     bad = np.zeros(count, dtype=bool)
     for name in {"rho", "gamma"} & draws.keys():
         bad |= ~declared[name].contains(draws[name]).reshape(count, -1).all(axis=1)
-    if not law.has_common_rho():
+    if not distribution.has_common_rho():
         # The rho of one unit may leave its range while the model as a whole stays stable.
-        row = {name: rows[0] for name, rows in law.raw().items()}
+        row = {name: rows[0] for name, rows in distribution.raw().items()}
         for k in np.flatnonzero(bad):
-            spillover = law.spillover({name: values[k] for name, values in draws.items()}, row)
+            spillover = distribution.spillover({name: values[k] for name, values in draws.items()}, row)
             bad[k] = np.abs(np.linalg.eigvals(spillover)).max() >= 1
     if long_run:
         lags, nodes = (
             lag_table(fit._design[: fit.nobs]),
-            fit._extreme_eigenvalues(law, law.at_levels(fit.params)),
+            fit._extreme_eigenvalues(distribution, distribution.at_levels(fit.params)),
         )
         for k in np.flatnonzero(~bad):
-            p = law.constants() | {name: values[k] for name, values in draws.items()}
-            bad[k] = not law.largest_root(p, lags, nodes) < 1
+            p = distribution.constants() | {name: values[k] for name, values in draws.items()}
+            bad[k] = not distribution.largest_root(p, lags, nodes) < 1
     return bad
 
 
@@ -56,7 +58,7 @@ def impact_table(
     fit: Any, long_run: bool, covariance: str | None, level: float, count: int, seed: int
 ) -> pd.DataFrame:
     """See `SpatialFit.impact_table`."""
-    (inference, kind), law = fit._inference(covariance), on_host(fit._system.complete())
+    (inference, kind), distribution = fit._inference(covariance), on_host(fit._system.complete())
     layout, count, probabilities = inference.layout, whole_number("draws", count, 20), tails(level)
     rows = np.flatnonzero(layout.mask(*_NAMES))
     matrix = np.where(np.outer(*[inference.interior[rows]] * 2), inference.covariance(kind, rows), 0.0)
@@ -73,10 +75,12 @@ def impact_table(
     )
     lags = fit._lags_of_y() if long_run else np.zeros(len(fit._design.names))
     with jax.enable_x64(True):
-        values = np.array(_impacts(law, draws, lags))[:, lags == 0 if long_run else slice(None)]
+        values = np.array(_impacts(distribution, draws, lags))[:, lags == 0 if long_run else slice(None)]
     estimate, slopes = values[0], np.subtract(*np.split(values[1:-count], 2)) / (2 * _STEP)
     # An impact grows without bound as the parameters approach instability, so those draws count as infinite.
-    unstable = _unstable(fit, law, draws, long_run)[-count:] | ~np.isfinite(values[-count:]).all(axis=(1, 2))
+    unstable = _unstable(fit, distribution, draws, long_run)[-count:] | ~np.isfinite(values[-count:]).all(
+        axis=(1, 2)
+    )
     samples = np.where(unstable[:, None, None], np.copysign(np.inf, estimate), values[-count:])
     samples = np.where(np.abs(slopes).any(axis=0), samples, estimate)
     ends = np.sort(samples, axis=0)[

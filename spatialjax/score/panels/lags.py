@@ -31,21 +31,21 @@ def is_adjusted(system: System) -> bool:
 
 def with_correction(system: Any, correction: Correction) -> Any:
     if system.complete() is not system:
-        return dataclasses.replace(system, law=with_correction(system.law, correction))
+        return dataclasses.replace(system, distribution=with_correction(system.distribution, correction))
     return dataclasses.replace(system, effects=dataclasses.replace(system.effects, correction=correction))
 
 
 class Adjustment:
     """The adjustment to the log-likelihood near the estimates, with derivatives by finite differences."""
 
-    def __init__(self, law: Autoregression, inference: Inference) -> None:
-        self.law, self.inference, layout = law, inference, inference.layout
-        lags = cast(Correction, correction_of(law)).lags.any(axis=0)
+    def __init__(self, distribution: Autoregression, inference: Inference) -> None:
+        self.distribution, self.inference, layout = distribution, inference, inference.layout
+        lags = cast(Correction, correction_of(distribution)).lags.any(axis=0)
         used = {
             "rho": True,
             "gamma": True,
             "beta": lags,
-            "theta": lags[list(getattr(law, "lagged_columns", ()))],
+            "theta": lags[list(getattr(distribution, "lagged_columns", ()))],
         }
         wanted = layout.flatten(
             {name: used.get(name.removesuffix("_level"), False) for name in layout.shapes}, np
@@ -55,10 +55,10 @@ class Adjustment:
         self.steps = (np.arange(layout.size) == self.rows[:, None]) * self.sizes[:, None]
 
     def _at(self, shift: Any) -> Params:
-        return self.law.at_levels(self.inference.layout.unflatten(self.inference.values + shift))
+        return self.distribution.at_levels(self.inference.layout.unflatten(self.inference.values + shift))
 
     def __call__(self, shift: Any) -> float:
-        return float(self.law.adjustment(self._at(shift)))
+        return float(self.distribution.adjustment(self._at(shift)))
 
     def gradient(self) -> Vector:
         slopes = np.zeros(self.inference.layout.size)
@@ -84,15 +84,20 @@ class Adjustment:
 
         Both arise because an error is in its unit's mean and in later lags of y, its own and its neighbours'.
         """
-        law = self.law
+        distribution = self.distribution
 
         def logs(shift: Any) -> Any:
             p = self._at(shift)
-            return np.vstack([-np.log(1 + 0j - p["rho"] * law.spectrum(p).nodes), law.power_sums(p)[0][:-1]])
+            return np.vstack(
+                [
+                    -np.log(1 + 0j - p["rho"] * distribution.spectrum(p).nodes),
+                    distribution.power_sums(p)[0][:-1],
+                ]
+            )
 
-        weights = law.spectrum(self._at(0.0)).weights
+        weights = distribution.spectrum(self._at(0.0)).weights
         responses = np.reshape(
-            [(logs(step) - logs(-step)) / 2 for step in self.steps], (-1, len(law.y), len(weights))
+            [(logs(step) - logs(-step)) / 2 for step in self.steps], (-1, len(distribution.y), len(weights))
         )
 
         def missed_by_shares(responses: Any, weights: Any) -> Any:
@@ -115,15 +120,15 @@ class Adjustment:
         return float(abs(third) / (coordinates @ self.inference.hessian @ coordinates))
 
 
-def corrected_inference(law: Autoregression, inference: Inference) -> Inference:
+def corrected_inference(distribution: Autoregression, inference: Inference) -> Inference:
     """Replace the variance of the score by that of the corrected score, by date and in theory."""
-    if (correction := correction_of(law)) is None:
+    if (correction := correction_of(distribution)) is None:
         return inference
     # Residuals from unit means are smaller than the errors.
     inference = dataclasses.replace(inference, corrected=(inference.scores / np.sqrt(correction.share)).copy)
-    if not is_adjusted(law):
+    if not is_adjusted(distribution):
         return inference
     # The adjustment changes the curvature of the likelihood, but it is not random and adds no variance.
-    adjustment = Adjustment(law, inference)
+    adjustment = Adjustment(distribution, inference)
     plain = inference.hessian + adjustment.curvature()
     return dataclasses.replace(inference, information=floored(plain + adjustment.covariances()[0], plain))

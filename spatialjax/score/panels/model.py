@@ -76,7 +76,7 @@ class SpatialModel(ScoreDriven[Result]):
         if "factor" in self.dynamic and self.options.by_date:
             raise InputError('Time effects absorb a part of the factor. Use intercept="unit" with it.')
 
-    def _further_problems(self, fit: Any, law: Autoregression, params: Params) -> Iterable[Problem]:
+    def _further_problems(self, fit: Any, distribution: Autoregression, params: Params) -> Iterable[Problem]:
         """Warnings that need the labelled fit."""
         return ()
 
@@ -121,7 +121,7 @@ class SpatialModel(ScoreDriven[Result]):
         simple = not self.dynamic and self.missing == "refuse" and not self._is_dense()
         return self.options.intercept == "unit" and (simple or not self.options.correction)
 
-    def _with_effects(self, law: System, data: Prepared, sample: int) -> System:
+    def _with_effects(self, distribution: System, data: Prepared, sample: int) -> System:
         effects = correction = None
         if self.options.corrects:
             correction = Correction.of(self._design(data.panel), sample, self.options.by_date)
@@ -131,7 +131,9 @@ class SpatialModel(ScoreDriven[Result]):
             concentrated = not self._lists_intercepts
             centred = concentrated and bool(CENTRING & set(self.dynamic))
             effects = FixedEffects(concentrated, centred, np.asarray(sample), correction)
-        return dataclasses.replace(cast(Autoregression, law), effects=effects, x_errors=data.x_errors)
+        return dataclasses.replace(
+            cast(Autoregression, distribution), effects=effects, x_errors=data.x_errors
+        )
 
     def _system_for(self, params: Params, data: Prepared) -> System:
         """The corrected likelihood does not need the intercepts that a fit lists."""
@@ -144,13 +146,13 @@ class SpatialModel(ScoreDriven[Result]):
 
         If W or rho is dynamic, a unit's intercept is its mean, outside the spatial filter.
         """
-        law, shapes = cast(Autoregression, on_host(system.complete())), system.effect_shapes()
+        distribution, shapes = cast(Autoregression, on_host(system.complete())), system.effect_shapes()
         if shapes.keys() <= given.keys():
             return params | given
-        means = given.get("intercept", np.zeros(law.units))
+        means = given.get("intercept", np.zeros(distribution.units))
         if not CENTRING & set(self.dynamic):
-            return params | dict.fromkeys(shapes, np.zeros(law.units)) | given
-        return params | given | intercepts.around_means(law, params, means, own)
+            return params | dict.fromkeys(shapes, np.zeros(distribution.units)) | given
+        return params | given | intercepts.around_means(distribution, params, means, own)
 
     def _request(self, data: Panel | Prepared, options: Options) -> tuple[Prepared, Request]:
         chosen = [one for one in (options.fixed, options.bounds) if isinstance(one, Mapping)]
@@ -223,15 +225,15 @@ class SpatialModel(ScoreDriven[Result]):
         fit: Any
         fit, found = report.assemble(solved, likelihood, None)
         system = on_host(likelihood.system)
-        law, inference, count = cast(Autoregression, system.complete()), fit.inference, fit.nparams
+        distribution, inference, count = cast(Autoregression, system.complete()), fit.inference, fit.nparams
         params, changes = fit.params | {name: fit.state[name] for name in system.effect_shapes()}, {}
-        inference = lags.corrected_inference(law, inference)
+        inference = lags.corrected_inference(distribution, inference)
         if system.effect_shapes() and not self.options.correction:
-            count += law.units - self.options.by_date
+            count += distribution.units - self.options.by_date
         if self._lists_intercepts and system.effect_shapes():
             named = arguments.parameters(model._system(solved.data), fit.model._labels(fit.panel.axes))
-            inference = intercepts.listed(law, params, inference, named)
-            on_bound = fit.status.on_bound | {"intercept": np.zeros(law.units, dtype=bool)}
+            inference = intercepts.listed(distribution, params, inference, named)
+            on_bound = fit.status.on_bound | {"intercept": np.zeros(distribution.units, dtype=bool)}
             changes = {"state": {}, "status": dataclasses.replace(fit.status, on_bound=on_bound)}
         fit = dataclasses.replace(
             fit, inference=inference, nparams=count, covariance_kind=covariance, **changes
@@ -239,13 +241,15 @@ class SpatialModel(ScoreDriven[Result]):
         if covariance in CLUSTERED:
             fit = dataclasses.replace(fit, inference=fit._clustered)
         # This warning explains several others, so it goes first.
-        found[:0] = problems.level_problems(fit, law)
+        found[:0] = problems.level_problems(fit, distribution)
         found += caveats(fit.inference, covariance, self._can_cluster())
-        found += problems.panel_problems(fit, law, params, weakened=bool(solved.problems))
-        found += self._further_problems(fit, law, params)
-        remarks = (*fit.remarks, *problems.remarks(fit, law))
+        found += problems.panel_problems(fit, distribution, params, weakened=bool(solved.problems))
+        found += self._further_problems(fit, distribution, params)
+        remarks = (*fit.remarks, *problems.remarks(fit, distribution))
         return dataclasses.replace(fit, remarks=remarks, notes=tuple(message for _, message in found)), found
 
 
-def _concentrated(law: Any) -> System:
-    return dataclasses.replace(law, effects=dataclasses.replace(law.effects, concentrated=True))
+def _concentrated(distribution: Any) -> System:
+    return dataclasses.replace(
+        distribution, effects=dataclasses.replace(distribution.effects, concentrated=True)
+    )

@@ -60,17 +60,19 @@ def _sizes(fit: Any, bias: Float[np.ndarray, " P"]) -> str:
     )
 
 
-def _unit_effect_bias(fit: Any, law: Autoregression) -> Iterator[Problem]:
-    inference, options = fit.inference, law.options
-    if not options.by_unit or options.correction or "intercept" in law.dynamic:
+def _unit_effect_bias(fit: Any, distribution: Autoregression) -> Iterator[Problem]:
+    inference, options = fit.inference, distribution.options
+    if not options.by_unit or options.correction or "intercept" in distribution.dynamic:
         return
     if not inference.interior[inference.layout.mask("intercept")].all():
         return
     correction = Correction.of(fit._design, fit.nobs, options.by_date)
     bias = inference.layout.mask("sigma2") * inference.values * (1 - 1 / correction.share)
     if len(correction.lags):
-        law = with_correction(law, correction._replace(spectrum=fit.model._spectrum(fit.panel)))
-        bias -= _shift(inference, Adjustment(law, inference).gradient())
+        distribution = with_correction(
+            distribution, correction._replace(spectrum=fit.model._spectrum(fit.panel))
+        )
+        bias -= _shift(inference, Adjustment(distribution, inference).gradient())
     if sizes := _sizes(fit, bias):
         yield (
             BiasWarning,
@@ -78,22 +80,22 @@ def _unit_effect_bias(fit: Any, law: Autoregression) -> Iterator[Problem]:
         )
 
 
-def _dummy_bias(fit: Any, law: Autoregression, p: Params) -> Iterator[Problem]:
+def _dummy_bias(fit: Any, distribution: Autoregression, p: Params) -> Iterator[Problem]:
     """Each regressor that is common to all units takes out one date's worth of W's largest eigenvalue."""
     common = [name for name, same in zip(fit._design.names, fit._design.axes.common, strict=True) if same]
     if (
         2 * len(common) < fit.nobs
         or "rho" not in fit.inference.rows
         or "lam" in p
-        or {"intercept", "factor"} & set(law.dynamic)
+        or {"intercept", "factor"} & set(distribution.dynamic)
     ):
         return
-    radius = np.mean(law.row_sums(p, law.raw()))
+    radius = np.mean(distribution.row_sums(p, distribution.raw()))
     bias = -_shift(
         fit.inference, fit.inference.layout.mask("rho") * len(common) * radius / (1 - p["rho"] * radius)
     )
     if sizes := _sizes(fit, bias):
-        option = "both" if law.options.by_unit else "time"
+        option = "both" if distribution.options.by_unit else "time"
         message = (
             f"The {len(common)} regressors that are common to all units act as time dummies, which bias "
             f'{sizes}. Drop them, and build the model with intercept="{option}".'
@@ -101,30 +103,30 @@ def _dummy_bias(fit: Any, law: Autoregression, p: Params) -> Iterator[Problem]:
         yield BiasWarning, message
 
 
-def _weak_correction(fit: Any, law: Autoregression) -> Iterator[Problem]:
+def _weak_correction(fit: Any, distribution: Autoregression) -> Iterator[Problem]:
     """Near a unit root the corrected likelihood is far from quadratic."""
-    if not is_adjusted(law) or not fit.converged:
+    if not is_adjusted(distribution) or not fit.converged:
         return
-    adjustment = Adjustment(law, fit.inference)
+    adjustment = Adjustment(distribution, fit.inference)
     direction = _shift(fit.inference, gradient := adjustment.gradient())
     if not direction @ gradient > 0:
         return
     bend = adjustment.bend(direction / np.sqrt(direction @ gradient))
     if not bend < _MOST_BEND:
         message = (
-            f"With {fit.nobs} dates of {law.units} units, the data say little about the lags of y. The "
-            "corrected likelihood is far from quadratic, so the intervals for the lags of y, and for the "
+            f"With {fit.nobs} dates of {distribution.units} units, the data say little about the lags of y. "
+            "The corrected likelihood is far from quadratic, so the intervals for the lags of y, and for the "
             "long-run impacts, may cover too rarely or too often. Use more dates or units, or model the "
             "changes in y."
         )
         yield InferenceWarning, message
 
 
-def _changing_weights(law: Any) -> Iterator[Problem]:
+def _changing_weights(distribution: Any) -> Iterator[Problem]:
     """The correction takes W to be the same from one date to the next."""
-    if not (is_adjusted(law) and law.has_changing_weights()):
+    if not (is_adjusted(distribution) and distribution.has_changing_weights()):
         return
-    matrices, schedule = law.arrays.matrices, law.arrays.schedule
+    matrices, schedule = distribution.arrays.matrices, distribution.arrays.schedule
     changes = sum(np.sum((matrices[a] - matrices[b]) ** 2) for a, b in itertools.pairwise(schedule) if a != b)
     if (share := changes / np.sum(matrices**2, axis=(1, 2))[schedule].sum() / 2) > _MOST_TURNOVER:
         message = (
@@ -135,8 +137,10 @@ def _changing_weights(law: Any) -> Iterator[Problem]:
         yield BiasWarning, message
 
 
-def _small_sample(fit: Any, law: Autoregression) -> Iterator[Problem]:
-    if (is_adjusted(law) or fit.covariance_kind in CLUSTERED) and fit._observations < _FEWEST_OBSERVATIONS:
+def _small_sample(fit: Any, distribution: Autoregression) -> Iterator[Problem]:
+    if (
+        is_adjusted(distribution) or fit.covariance_kind in CLUSTERED
+    ) and fit._observations < _FEWEST_OBSERVATIONS:
         message = (
             f"The effects leave only {fit._observations} observations. In so small a panel, 95% intervals "
             "cover about 90% of the time, and those for a persistent lag of y less."
@@ -168,14 +172,21 @@ def _filled_regressors(panel: Panel) -> Iterator[Problem]:
             yield BiasWarning, message
 
 
-def level_problems(fit: Any, law: Autoregression) -> Iterator[Problem]:
-    centred = law.effects is not None and law.effects.centred
-    if "rho" not in law.dynamic or not law.means_inside or centred or "intercept" in law.dynamic:
+def level_problems(fit: Any, distribution: Autoregression) -> Iterator[Problem]:
+    centred = distribution.effects is not None and distribution.effects.centred
+    if (
+        "rho" not in distribution.dynamic
+        or not distribution.means_inside
+        or centred
+        or "intercept" in distribution.dynamic
+    ):
         return
-    y = law.y - law.y.mean(axis=1, keepdims=True) * law.options.by_date
+    y = distribution.y - distribution.y.mean(axis=1, keepdims=True) * distribution.options.by_date
     if (ratio := np.sqrt(np.mean(y.mean(axis=0) ** 2) / y.var(axis=0).mean())) > _LEVELS:
-        advice = 'intercept="unit" and correction=True' if "factor" in law.dynamic else 'intercept="both"'
-        if absorbed := _absorbed(fit._design, by_date="factor" not in law.dynamic):
+        advice = (
+            'intercept="unit" and correction=True' if "factor" in distribution.dynamic else 'intercept="both"'
+        )
+        if absorbed := _absorbed(fit._design, by_date="factor" not in distribution.dynamic):
             advice += f", and without the regressors {listing(absorbed, 4)}"
         message = (
             f"y is in levels: its units' means are {ratio:.0f} standard deviations from zero. A change in "
@@ -185,20 +196,24 @@ def level_problems(fit: Any, law: Autoregression) -> Iterator[Problem]:
         yield ScaleWarning, message
 
 
-def _serial_correlation(fit: Any, law: Autoregression, p: Params, has_lags: bool) -> Iterator[Problem]:
-    kind, moving = fit.covariance_kind, [name for name in ("rho", "gamma") if name in law.dynamic]
-    if set(law.dynamic) - {"rho", "gamma", "sigma2"} or (kind in CLUSTERED and not has_lags and not moving):
+def _serial_correlation(
+    fit: Any, distribution: Autoregression, p: Params, has_lags: bool
+) -> Iterator[Problem]:
+    kind, moving = fit.covariance_kind, [name for name in ("rho", "gamma") if name in distribution.dynamic]
+    if set(distribution.dynamic) - {"rho", "gamma", "sigma2"} or (
+        kind in CLUSTERED and not has_lags and not moving
+    ):
         return
     path = (
-        {"rho": fit.paths.get("rho_smoothed", fit.paths["rho"]).to_numpy().reshape(len(law.y), -1)}
-        if "rho" in law.dynamic
+        {"rho": fit.paths.get("rho_smoothed", fit.paths["rho"]).to_numpy().reshape(len(distribution.y), -1)}
+        if "rho" in distribution.dynamic
         else {}
     )
-    dates = slice(max(_ENOUGH_CELLS // law.units, 100))
-    rows, panel = {name: part[dates] for name, part in law.raw().items()}, fit.panel[dates]
-    errors = law.innovations(p | {name: values[dates] for name, values in path.items()}, rows)[0]
+    dates = slice(max(_ENOUGH_CELLS // distribution.units, 100))
+    rows, panel = {name: part[dates] for name, part in distribution.raw().items()}, fit.panel[dates]
+    errors = distribution.innovations(p | {name: values[dates] for name, values in path.items()}, rows)[0]
     errors = np.where(np.isnan(panel.y) | np.isnan(panel.X).any(axis=2), np.nan, errors)
-    if (value := autocorrelation(errors, law.options.by_unit, has_lags)) is None:
+    if (value := autocorrelation(errors, distribution.options.by_unit, has_lags)) is None:
         return
     start, lags = (
         f"The errors are serially correlated, with an autocorrelation of about {value:.2f}.",
@@ -230,12 +245,12 @@ def _serial_correlation(fit: Any, law: Autoregression, p: Params, has_lags: bool
         )
 
 
-def _undeclared_lags(fit: Any, law: Autoregression) -> Iterator[Problem]:
+def _undeclared_lags(fit: Any, distribution: Autoregression) -> Iterator[Problem]:
     """A regressor that the user computed as W y of the date before would pass for exogenous."""
-    lagged: Any = law.raw().get("wy")
+    lagged: Any = distribution.raw().get("wy")
     for k, name in enumerate(fit._design.names if lagged is not None and fit.nobs > 1 else ()):
         if all(
-            np.allclose(law.x[1:stop, :, k], lagged[:-1][: stop - 1], 1e-6, 1e-6 * lagged[0].std())
+            np.allclose(distribution.x[1:stop, :, k], lagged[:-1][: stop - 1], 1e-6, 1e-6 * lagged[0].std())
             for stop in (2, fit.nobs)
         ):
             message = (
@@ -246,19 +261,21 @@ def _undeclared_lags(fit: Any, law: Autoregression) -> Iterator[Problem]:
             yield BiasWarning, message
 
 
-def panel_problems(fit: Any, law: Autoregression, params: Params, weakened: bool) -> Iterator[Problem]:
-    """All warnings for a panel. `law` must have NumPy arrays, and `params` must include any effects."""
-    p, lags = law.at_levels(params), fit._design.own_lags
+def panel_problems(
+    fit: Any, distribution: Autoregression, params: Params, weakened: bool
+) -> Iterator[Problem]:
+    """All warnings for a panel. `distribution` needs NumPy arrays, and `params` any effects."""
+    p, lags = distribution.at_levels(params), fit._design.own_lags
     with np.errstate(all="ignore"):
-        yield from _unit_effect_bias(fit, law)
-        yield from _dummy_bias(fit, law, p)
-        yield from () if weakened else _weak_correction(fit, law)
-        yield from _small_sample(fit, law)
-        yield from _changing_weights(law)
+        yield from _unit_effect_bias(fit, distribution)
+        yield from _dummy_bias(fit, distribution, p)
+        yield from () if weakened else _weak_correction(fit, distribution)
+        yield from _small_sample(fit, distribution)
+        yield from _changing_weights(distribution)
         yield from _filled_regressors(fit.panel)
-        yield from _serial_correlation(fit, law, p, bool(lags))
-        yield from _undeclared_lags(fit, law)
-    if lags and not (root := fit._largest_root(law)) < 1:
+        yield from _serial_correlation(fit, distribution, p, bool(lags))
+        yield from _undeclared_lags(fit, distribution)
+    if lags and not (root := fit._largest_root(distribution)) < 1:
         message = (
             f"The coefficients of {listing(lags)} and rho make y explosive: the largest root has modulus "
             f"{root:.3f}. There are no long-run impacts, and the standard errors may not apply. Consider "
@@ -267,7 +284,7 @@ def panel_problems(fit: Any, law: Autoregression, params: Params, weakened: bool
         yield StabilityWarning, message
 
 
-def remarks(fit: Any, law: Autoregression) -> Iterator[str]:
+def remarks(fit: Any, distribution: Autoregression) -> Iterator[str]:
     """The notes on how to read the summary."""
     if fit._removed_effects:
         yield (
@@ -277,11 +294,11 @@ def remarks(fit: Any, law: Autoregression) -> Iterator[str]:
     elif fit._aicc_size != fit._sample_size:
         yield f"There are too few dates for AICc, which counts all {fit._aicc_size} observations instead."
     ends = np.isnan(fit.panel.y[[0, -1]]).any(axis=0)
-    if ends.any() and not law.has_changing_weights():
+    if ends.any() and not distribution.has_changing_weights():
         yield (
             f"The units that enter late or leave, {listing(fit.panel.units[ends], 3)}, are taken to exist "
             "unobserved and to affect their neighbours. If they did not exist then, that biases rho: give "
             "dated weights without their links."
         )
-    if law.x_errors is not None:
+    if distribution.x_errors is not None:
         yield "Missing regressors are predicted, and the errors of the predictions add to the variance of y."

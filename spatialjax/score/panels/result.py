@@ -108,16 +108,18 @@ class PanelFit(Fit):
             np.isnan(self.panel.y).all(axis=1)
         )
 
-    def _extreme_eigenvalues(self, law: Autoregression, p: Params) -> Any:
+    def _extreme_eigenvalues(self, distribution: Autoregression, p: Params) -> Any:
         """The eigenvalues of W at which the autoregression of y can have its largest root."""
         if not hasattr(self.model, "weights"):
-            return law.spectrum(p).nodes
+            return distribution.spectrum(p).nodes
         weights = self.model.weights
         return 1 / np.array(weights.rho_range) if weights.is_sparse else weights.eigenvalues.ravel()
 
-    def _largest_root(self, law: Autoregression) -> float:
-        p = law.at_levels(self.params)
-        return law.largest_root(p, lag_table(self._design[: self.nobs]), self._extreme_eigenvalues(law, p))
+    def _largest_root(self, distribution: Autoregression) -> float:
+        p = distribution.at_levels(self.params)
+        return distribution.largest_root(
+            p, lag_table(self._design[: self.nobs]), self._extreme_eigenvalues(distribution, p)
+        )
 
     def largest_root(self) -> float:
         """Measure how persistent y is through its own lags, with dynamic parameters at their levels.

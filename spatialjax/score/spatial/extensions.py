@@ -127,14 +127,16 @@ def check_request(model: Any, system: System, request: Request) -> None:
             )
 
 
-def _unequal_variances(fit: Any, law: Autoregression, p: Params) -> Iterator[Problem]:
+def _unequal_variances(fit: Any, distribution: Autoregression, p: Params) -> Iterator[Problem]:
     """A unit's own rho takes up some of its variance, if all units must share one."""
     from scipy import stats
 
-    if law.options.variance == "unit":
+    if distribution.options.variance == "unit":
         return
     rho = fit.paths["rho"].to_numpy()
-    squares = np.where(np.isnan(fit.panel.y), np.nan, law.innovations(p | {"rho": rho}, law.raw())[0] ** 2)
+    squares = np.where(
+        np.isnan(fit.panel.y), np.nan, distribution.innovations(p | {"rho": rho}, distribution.raw())[0] ** 2
+    )
     # Shares of a date's sum do not depend on a scale that is common to all units.
     squares = squares / np.nanmean(squares, axis=1, keepdims=True)
     means, noise = (
@@ -144,7 +146,7 @@ def _unequal_variances(fit: Any, law: Autoregression, p: Params) -> Iterator[Pro
     excess = np.nanvar(np.log(means)) - np.nanmean(noise / means**2)
     if (
         excess > _UNEQUAL_SPREAD**2
-        and stats.chi2.sf(np.nansum((means - 1) ** 2) / np.nanmean(noise), law.units - 1) < _LEVEL
+        and stats.chi2.sf(np.nansum((means - 1) ** 2) / np.nanmean(noise), distribution.units - 1) < _LEVEL
     ):
         message = (
             "The units' error variances differ, by a factor of up to "
@@ -154,18 +156,18 @@ def _unequal_variances(fit: Any, law: Autoregression, p: Params) -> Iterator[Pro
         yield BiasWarning, message
 
 
-def problems(fit: Any, law: Autoregression, params: Params) -> Iterator[Problem]:
-    model, p = fit.model, law.at_levels(params)
+def problems(fit: Any, distribution: Autoregression, params: Params) -> Iterator[Problem]:
+    model, p = fit.model, distribution.at_levels(params)
     if model.dependence == "unit":
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            yield from list(_unequal_variances(fit, law, p))
+            yield from list(_unequal_variances(fit, distribution, p))
     if (
         model.mixture is not None
         and not {"theta", "theta_level"} & params.keys()
         and model.dependence == "common"
     ):
         # Near rho = 0 its information is at least the sum of the squared weights, for each date.
-        information = np.sum(law.matrix(p, {}) ** 2) * fit.nobs
+        information = np.sum(distribution.matrix(p, {}) ** 2) * fit.nobs
         at = fit.inference.layout.slices.get("rho")
         variance = np.nan if at is None else fit.inference.variances("hessian")[at.start]
         size = np.sqrt(np.mean(fit.paths["rho"].to_numpy() ** 2))

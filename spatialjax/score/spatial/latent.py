@@ -104,8 +104,10 @@ class LatentSpatial(SpatialScore):
         self.nodes, self.span = whole_number("nodes", nodes, 5), numbers("span", span, ())
 
     def _complete_system(self, panel: Panel, arrays: Any) -> quadrature.LatentSystem:
-        law = super()._complete_system(panel, arrays)
-        fields = {field.name: getattr(law, field.name) for field in dataclasses.fields(SpatialSystem)}
+        distribution = super()._complete_system(panel, arrays)
+        fields = {
+            field.name: getattr(distribution, field.name) for field in dataclasses.fields(SpatialSystem)
+        }
         return quadrature.LatentSystem(**fields, nodes=self.nodes, span=self.span)
 
     def _can_cluster(self) -> bool:

@@ -389,8 +389,8 @@ class SpatialScore(WithWeights, SpatialModel[SpatialFit]):
         extensions.check_request(self, self._system(data), request)
         return data, request
 
-    def _further_problems(self, fit: Any, law: Autoregression, params: Params) -> Iterable[Problem]:
-        return extensions.problems(fit, law, params)
+    def _further_problems(self, fit: Any, distribution: Autoregression, params: Params) -> Iterable[Problem]:
+        return extensions.problems(fit, distribution, params)
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         details = extensions.describe(self) | self._describe_dynamics() | self.options.describe()
