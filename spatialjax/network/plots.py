@@ -13,28 +13,32 @@ from spatialjax.core.checks import tails
 from spatialjax.core.errors import InputError, quote
 from spatialjax.data.panel import Panel
 from spatialjax.results.bands import Bands
-from spatialjax.results.matrix_plots import label_matrix, reordered, unit_ticks
-from spatialjax.results.plots import axes_grid, date_axis, pair_positions, plain, plot_paths
+from spatialjax.results.matrix_plots import label_matrix, reordered, structured_order, unit_ticks
+from spatialjax.results.plots import COLOURS, axes_grid, date_axis, pair_positions, plain, plot_paths
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 16
-# Colours that stay apart for most colour-blind readers. Further communities are grey.
-_COLOURS = ("#4477aa", "#ee6677", "#228833", "#ccbb44", "#66ccee", "#aa3377", "#222255", "#ee7733", "#663333")
 
 
-def heat_maps(matrices: Mapping[Any, pd.DataFrame], groups: pd.Series | None) -> "Figure":
+def heat_maps(matrices: Mapping[Any, pd.DataFrame], groups: pd.Series | str | None) -> "Figure":
+    """All dates have one order: by `groups`, the panel's for "panel", or one that shows their structure."""
     from matplotlib import patches
 
     if len(matrices) > _MOST_PANELS:
         raise InputError(f"These are {len(matrices)} dates, and a figure holds {_MOST_PANELS}. Choose fewer.")
-    if groups is not None and (not isinstance(groups, pd.Series) or groups.isna().any()):
+    order: Any = groups
+    if groups is None:
+        order = next(iter(matrices.values())).index[structured_order(matrices.values())]
+    elif isinstance(groups, str) and groups == "panel":
+        groups = None
+    elif not isinstance(groups, pd.Series) or groups.isna().any():
         raise InputError(
             "groups must give every unit a group, as a dict or Series such as fit.communities().iloc[-1]."
         )
-    shown = {date: reordered(matrix, groups, "`groups`") for date, matrix in matrices.items()}
+    shown = {date: reordered(matrix, order, "`groups`") for date, matrix in matrices.items()}
     size, largest = (
         len(next(iter(shown.values()))),
         max(np.abs(one.to_numpy()).max() for one in shown.values()) or 1.0,
@@ -52,7 +56,7 @@ def heat_maps(matrices: Mapping[Any, pd.DataFrame], groups: pd.Series | None) ->
         ax.set_title(plain(date if isinstance(date, str) else quote(date)), fontsize="medium")
         edges: Any = (
             []
-            if groups is None
+            if not isinstance(groups, pd.Series)
             else np.flatnonzero(~groups.sort_values(kind="stable").duplicated().to_numpy())
         )
         for first, end in zip(edges, [*edges[1:], size], strict=False):
@@ -75,8 +79,8 @@ def timeline(communities: pd.DataFrame, ax: "Axes | None") -> "Figure":
     size = shown.shape[1]
     if ax is None:
         ax = pyplot.subplots(figsize=(9, float(np.clip(1.4 + 0.2 * size, 2.6, 12))), layout="constrained")[1]
-    shades = [*_COLOURS, "0.75"][:count]
-    names = [*map(str, range(1, len(_COLOURS) + 1)), "others"][:count]
+    shades = [*COLOURS, "0.75"][:count]
+    names = [*map(str, range(1, len(COLOURS) + 1)), "others"][:count]
     ax.pcolormesh(
         date_axis(ax, shown.index),
         np.arange(size),
