@@ -254,7 +254,7 @@ def test_a_series_that_has_ended_is_not_held(fit, returns):
     ended = fit.append(
         sj.Panel.from_wide(later, {name: returns.to_frame(name).iloc[780:] for name in returns.names})
     )
-    with pytest.warns(sj.InferenceWarning, match="'c' lack"):
+    with pytest.warns(sj.InferenceWarning, match="missing for 'c'"):
         forecast = ended.forecast()
     rest = np.linalg.solve(forecast.covariances.to_numpy()[:2, :2], np.ones(2))
     assert_allclose(forecast.portfolio().iloc[0], [*rest / rest.sum(), 0])

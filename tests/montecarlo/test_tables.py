@@ -108,7 +108,7 @@ def test_a_figure_is_rounded_to_its_error(figure, shown):
     "truth, message",
     [
         ({"gues": 0, "mu": 1}, "Did you mean 'guess'"),
-        ({"rho": 1}, "no output"),
+        ({"rho": 1}, "not an output"),
         ({"mu": [1, 2, 3]}, "has shape"),
         (0.5, "must be a dict"),
     ],
