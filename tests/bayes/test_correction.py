@@ -10,6 +10,7 @@ W = rook(4, 4)
 PANEL = simulated(W, 24, rho=0.5)
 
 
+@pytest.mark.slow
 def test_with_a_known_w_the_corrected_posterior_is_centred_on_lee_and_yus_estimate():
     fit = sj.SpatialScore(sj.Weights(W), dynamic=(), intercept="both", correction=True).fit(
         PANEL, covariance="hessian"

@@ -59,7 +59,16 @@ GRID = {
 }
 
 
-@pytest.mark.parametrize("case", QUICK)
+@pytest.mark.parametrize(
+    "case",
+    [
+        "lag",
+        "durbin",
+        "error",
+        "corrected",
+        *(pytest.param(case, marks=pytest.mark.slow) for case in ("durbin_error", "plain")),
+    ],
+)
 def test_the_sampler_matches_enumeration(case):
     prior, size, options = QUICK[case]
     # Under the prior with a gap, a rare row lasts long. Too few visits to it would understate its standard

@@ -139,6 +139,7 @@ def test_a_continued_run_equals_one_long_run_and_compiles_nothing(post, compilat
     assert not np.array_equal(sample(key=jax.random.PRNGKey(4))[0].draws["rho"], post.draws["rho"])
 
 
+@pytest.mark.slow
 def test_a_run_of_automatic_length_doubles_until_it_is_finished(post, monkeypatch):
     monkeypatch.setattr(convergence, "FINISHED", convergence.FINISHED._replace(ess=2500))
     auto = sample(draws=None)[0]

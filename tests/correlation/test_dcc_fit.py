@@ -120,6 +120,10 @@ def test_gamma_is_tested_and_bic_prefers_the_truth(panel, fit):
     assert_allclose(test.robust_p_value, stats.chi2.sf(test.statistic * (z[0] / z[1]) ** 2, 1) / 2)
     assert SpatialTest(0.0, None).p_value == 1
     assert sj.compare(spatial=fit, time=nested).table()["bic"].idxmin() == "spatial"
+
+
+@pytest.mark.slow
+def test_the_bootstrap_rejects_a_zero_gamma(fit):
     test = fit.test_spatial(9)
     assert test.p_value == 0.1 and 0 < test.statistics.max() < 12
 
@@ -160,6 +164,7 @@ def test_a_model_without_parameters_is_the_sample_correlation(panel):
     assert found.params == {} and found.nparams == 6 and "Constant correlations" in str(found.summary())
 
 
+@pytest.mark.slow
 def test_engles_model_is_recovered_under_vmap_and_lowers_for_a_gpu():
     truth = {"a": 0.05, "b": 0.9, "nu": 8.0}
     options = {"marginals": "none", "dynamics": "engle", "errors": "t"}

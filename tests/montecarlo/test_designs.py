@@ -142,10 +142,11 @@ def test_a_random_level_has_uniform_partial_correlations():
 
 def test_a_replication_of_a_fit_has_the_estimates_and_standard_errors_of_fit():
     fn, truth = first_cell("blasques_estimates", periods=1000)
-    study = sj.replicate(fn, 128)
+    key = sj.replicate(lambda key: {"u": jax.random.uniform(key)}, 128).key(127)
+    study = sj.replicate(lambda own: fn(key) | {"u": jax.random.uniform(own)}, 1)
     model, (first, second) = (
         sj.SpatialScore(blasques.stand_in(9), intercept="none"),
-        jax.random.split(study.key(127)),
+        jax.random.split(key),
     )
     params = {name: value for name, value in truth.items() if name != "omega"}
     fit = model.fit(model.simulate(params, first, 1000, X=jax.random.normal(second, (1000, 9, 1)))[0])
@@ -153,8 +154,8 @@ def test_a_replication_of_a_fit_has_the_estimates_and_standard_errors_of_fit():
     assert fit.loglik == pytest.approx(model.fit(fit.panel, params).loglik, abs=1e-6)
     assert fit.loglik > model.loglik(params, fit.panel)
     for name in params:
-        np.testing.assert_allclose(study.values[name][127], fit.params[name], rtol=1e-7)
-        np.testing.assert_allclose(study.values[f"{name}_se"][127], fit.std_errors[name], rtol=1e-6)
+        np.testing.assert_allclose(study.values[name][0], fit.params[name], rtol=1e-7)
+        np.testing.assert_allclose(study.values[f"{name}_se"][0], fit.std_errors[name], rtol=1e-6)
 
 
 @pytest.mark.slow

@@ -49,7 +49,9 @@ def test_gaussian_filters_and_the_smoother_are_exact_on_a_linear_model(method):
     assert found.status.ok
 
 
-@pytest.mark.parametrize("kind", [sj.EnsembleKalman, sj.ParticleFilter, sj.VSMC])
+@pytest.mark.parametrize(
+    "kind", [sj.EnsembleKalman, sj.ParticleFilter, pytest.param(sj.VSMC, marks=pytest.mark.slow)]
+)
 def test_random_filters_converge_to_the_exact_answer(kind):
     def errors(size, key):
         found = kind(size).run(linear(), Y, DESIGNS, key=key, smooth=kind.smooths, covariances=True)

@@ -121,7 +121,7 @@ def test_appending_with_new_weights(fit, panel):
     )
 
 
-def test_one_step_is_the_exact_law_and_two_steps_feed_y_back(fit, panel):
+def test_one_step_is_the_exact_distribution_and_two_steps_feed_y_back(fit, panel):
     z = pd.DataFrame(panel.X[..., 1], index=TIMES, columns=UNITS)
     with jax.enable_x64(False):
         ahead = fit.forecast(2, {"z": z}, level=0.8, draws=40_000)
@@ -140,8 +140,9 @@ def test_one_step_is_the_exact_law_and_two_steps_feed_y_back(fit, panel):
         return jnp.tanh(MODEL.filter(p, date, state=fit.state).state["rho"])
 
     rhos, means = np.asarray(jax.vmap(next_rho)(ahead.samples[:, 0])), []
-    for rho, y in zip(rhos, ahead.samples[:, 0], strict=True):
-        means.append(equation(p, rho, np.column_stack([y, panel.X[KNOWN + 1, :, 1]]))[1])
+    on_host, regressor = jax.device_get((p, panel.X[KNOWN + 1, :, 1]))
+    for rho, y in zip(rhos, np.asarray(ahead.samples[:, 0]), strict=True):
+        means.append(equation(on_host, rho, np.column_stack([y, regressor]))[1])
     assert_allclose(ahead.paths["rho"].estimate.iloc[1], rhos.mean(), rtol=1e-10)
     assert_allclose(ahead.y.estimate.iloc[1], np.mean(means, axis=0), rtol=1e-9)
     row = ahead.table().iloc[-1]
@@ -294,6 +295,7 @@ def test_compare_sets_fits_side_by_side_and_refuses_other_data(fit, panel):
         sj.compare([fit, MODEL.fit(doubled)])
 
 
+@pytest.mark.slow
 def test_the_bootstrap_rejects_constancy_where_rho_moves(fit):
     test = fit.test_constancy(replications=19)
     assert_allclose(

@@ -122,6 +122,7 @@ def test_hessian_matches_finite_differences_even_at_repeated_eigenvalues(case, m
 
 
 @pytest.mark.parametrize(("errors", "normalize"), [("normal", "spectral"), ("t", "row")])
+@pytest.mark.slow
 def test_information_is_the_simulated_variance_of_the_score(errors, normalize):
     """With persistence 0 and gain 1, one date moves each state by its score over its standard deviation."""
     dynamic = ("gamma", "rho", "sigma2")
