@@ -87,7 +87,9 @@ def _remarks(model: Any, data: Prepared, places: Any, marginals: Any) -> Iterato
             "and only sandwich errors account for it."
             + (f" It has {listing(marginals.on_bound)} on a bound." if marginals.on_bound else "")
         )
-    if data.recipe.sampled:
+    if model.dynamics == "constant" and str(model.target) == "factor":
+        yield 'R has one factor. For the unrestricted R of Bollerslev (1990), pass target="sample".'
+    if data.recipe.sampled and model.dynamics != "constant":
         yield "Sandwich errors allow for the estimation of R, with Newey and West's weights."
     if data.recipe.pairs is not None:
         yield "The log-likelihood shown is the full one, at the estimates from the pairs."

@@ -214,10 +214,12 @@ def _quantile(fit: Any, weights: Any, level: float, method: str) -> float:
         return (
             special.ndtri(1 - level) if nu is None else special.stdtrit(nu, 1 - level) * np.sqrt(1 - 2 / nu)
         )
-    if isinstance(weights, pd.DataFrame) and not fit.panel.times[: fit.nobs].isin(weights.index).any():
-        # The weights cover only later dates, so the first of them are applied to the estimation sample.
-        later = _holdings(weights, fit.panel, np.arange(fit.nobs, len(fit.panel.times)))
-        weights = later[later.any(axis=1).argmax()]
+    times = fit.panel.times
+    if isinstance(weights, pd.DataFrame) and (start := times.isin(weights.index).argmax()) > fit.window:
+        # The weights begin during or after the estimation sample. Its earlier dates get the first of them.
+        later = _holdings(weights, fit.panel, np.arange(start, len(times)))
+        earlier = np.tile(later[later.any(axis=1).argmax()], (start, 1))
+        weights = pd.DataFrame(np.vstack([earlier, later]), times, fit.panel.units)
     mean, sd, realised = _moments(fit, weights, np.arange(fit.window, fit.nobs))
     if (count := np.count_nonzero(sd)) * (1 - level) < 1:
         raise InputError(

@@ -48,11 +48,12 @@ class Bands(Saved):
     name: str
     single_date: bool = False
 
-    def map(self, function: Callable[[Any], Any]) -> "Bands":
+    def map(self, function: Callable[[Any], Any], name: str | None = None) -> "Bands":
         """Apply one function to the estimate and to both limits, usually to select from them.
 
         Args:
             function: It takes a pandas object. If it transforms the values, it should be increasing.
+            name: A new name, which plots show as their title.
 
         Returns:
             New `Bands` with the same level.
@@ -64,7 +65,7 @@ class Bands(Saved):
             [4.0, 6.0]
         """
         parts = {part: function(getattr(self, part)) for part in ("estimate", "lower", "upper")}
-        return dataclasses.replace(self, **parts)
+        return dataclasses.replace(self, name=self.name if name is None else name, **parts)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the estimate and its limits as one table.

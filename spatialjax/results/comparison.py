@@ -169,11 +169,15 @@ def named_fits(fits: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
     (reference, first), *_ = found.items()
     for name, fit in found.items():
         if not isinstance(fit, Fit):
-            raise InputError(f"compare takes the results of `fit`, but {name} is {type(fit).__name__}.")
+            advice = " Use its method test_against for forecasts." if hasattr(fit, "test_against") else ""
+            raise InputError(
+                f"compare takes the results of `fit`, but {name} is {type(fit).__name__}.{advice}"
+            )
         if difference := _difference(first, fit):
             raise InputError(
                 f"{reference} and {name} were fitted to different data ({difference}), so they "
-                "cannot be compared. Fit both to the same panel."
+                "cannot be compared. Fit both to the same dates and units. If one loses a date to a lag, fit "
+                "the other to panel[1:]."
             )
     return found
 

@@ -246,7 +246,8 @@ class Fit(Saved):
     def _details(self, kind: str) -> dict[str, str]:
         """The sample, the model's options and the kind of standard errors."""
         times = self.panel.times[: self.nobs]
-        sample = f"{len(self.panel.units)} units, {self.nobs} dates ({quote(times[0])} to {quote(times[-1])})"
+        units = "1 unit" if len(self.panel.units) == 1 else f"{len(self.panel.units)} units"
+        sample = f"{units}, {self.nobs} dates ({quote(times[0])} to {quote(times[-1])})"
         details = (
             {"Sample": sample}
             | self.details

@@ -9,13 +9,16 @@ import pandas as pd
 from jaxtyping import Float
 
 from spatialjax.core.checks import choose, whole_number
-from spatialjax.core.errors import quote
+from spatialjax.core.errors import InferenceWarning, InputError, quote, warn
+from spatialjax.estimation.covariance import hac_lags, moving_sums
 from spatialjax.io.saving.archive import Saved
 from spatialjax.results import plots
 from spatialjax.results.bands import Bands
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_ENOUGH_TO_TEST = 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,8 +148,58 @@ class Evaluation(Saved):
         """The root mean squared error over all observed units and targets."""
         return None if self.means is None else float(np.sqrt(np.nanmean((self.means - self.outcomes) ** 2)))
 
+    def test_against(self, other: "Evaluation", lags: int | None = None) -> pd.Series:
+        """Test whether two models forecast equally well, by the difference of their log scores.
+
+        This is the test of Diebold and Mariano (1995), as Amisano and Giacomini (2007) apply it to densities.
+        If one model nests the other, it needs a rolling window, and not an expanding one.
+
+        Args:
+            other: Another model's evaluation, on the same outcomes and at the same horizon.
+            lags: The number of lags in Newey and West's standard error. The default follows their rule of
+                1994, and is at least the horizon less one.
+
+        Returns:
+            A Series with the mean `difference`, which is positive if this model is better, its `std_error`,
+            the `statistic`, its two-sided `p_value`, and the number of `dates`. The p-value comes from a t
+            distribution. With fewer than 30 dates, a warning says that it is rough.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> moving = sj.SpatialScore(weights, errors="t").evaluate(panel, window=45)
+            >>> static = sj.SpatialScore(weights, "durbin", dynamic=()).evaluate(panel, window=45)
+            >>> moving.test_against(static).index.tolist()
+            ['difference', 'std_error', 'statistic', 'p_value', 'dates']
+        """
+        from scipy import special
+
+        if not isinstance(other, Evaluation):
+            raise InputError(f"test_against takes a result of `evaluate`, and not {type(other).__name__}.")
+        if (
+            other.horizon != self.horizon
+            or not other.outcomes.sort_index(axis=1).equals(self.outcomes.sort_index(axis=1))
+            or not other.scores["observed"].equals(self.scores["observed"])
+        ):
+            raise InputError(
+                "These evaluations score different outcomes or horizons. Evaluate both models on the same "
+                "panel, with the same window and horizon."
+            )
+        gaps = (self.scores["log_score"] - other.scores["log_score"]).dropna().to_numpy()
+        if (dates := len(gaps)) < 2 or not np.isfinite(gaps).all() or np.ptp(gaps) == 0:
+            raise InputError(
+                "The test needs finite log scores whose difference varies over two or more dates."
+            )
+        if dates < _ENOUGH_TO_TEST:
+            warn(f"With only {dates} forecasts the p-value is rough. Use a shorter window.", InferenceWarning)
+        lags = max(hac_lags(dates), self.horizon - 1) if lags is None else whole_number("lags", lags, 0)
+        error = np.linalg.norm(moving_sums((gaps - gaps.mean())[None], lags)) / np.sqrt(dates * (dates - 1))
+        statistic = gaps.mean() / error
+        p_value = 2 * special.stdtr(dates - 1, -abs(statistic))
+        names = ["difference", "std_error", "statistic", "p_value", "dates"]
+        return pd.Series([gaps.mean(), error, statistic, p_value, dates], names)
+
     def __repr__(self) -> str:
-        error = "" if self.rmse is None else f", RMSE {self.rmse:.4g}"
+        error = "" if self.rmse is None else f", RMSE of the means {self.rmse:.4g}"
         return (
             f"<{len(self.scores)} forecasts at horizon {self.horizon} from {len(self.fits)} fit(s): "
             f"mean log score {self.mean_log_score:.4f}{error}>"

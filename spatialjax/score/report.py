@@ -64,7 +64,7 @@ def _bound_remarks(system: System, solution: Solution) -> Iterator[str]:
         if gain in params and np.all(on_bound[gain] & (params[gain] == 0)):
             negative = f"allow a negative gain by bounds={{{gain!r}: (-np.inf, None)}}"
             if not system.needs_gain(name) or system.recursion.drivers_of(name):
-                yield f"{name} ignores its last score. You could {negative}."
+                yield f"The gain of {name} is zero. You could {negative}."
             else:
                 remedy = "make it static" + f", or {negative}" * (system.impulse == "gain")
                 yield f"The {system.impulse} of zero makes {name} constant: {remedy}."

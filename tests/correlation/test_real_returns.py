@@ -277,6 +277,18 @@ def test_a_window_leaves_out_a_series_that_has_not_begun():
         assert_allclose(limits, rest.value_at_risk(rest.portfolio(), 0.9, method=method).path.iloc[:, 0])
 
 
+def test_weights_that_begin_within_a_sample_are_carried_back_for_its_empirical_quantile():
+    y = np.random.default_rng(1).normal(size=(T + 20, N))
+    rolling = model_for(y, dynamics="engle").evaluate(sj.Panel.from_arrays(y), T, refit=10, fixed=ENGLE)
+    weights = rolling.portfolio()
+    limits = [
+        rolling.value_at_risk(given, 0.9, method="empirical").path["value_at_risk"]
+        for given in (weights, weights.reindex(range(T + 20)).bfill())
+    ]
+    assert len(limits[0]) == 20
+    assert_allclose(*limits)
+
+
 def test_value_at_risk_is_the_quantile_of_the_portfolio(fit):
     found, date, held = (
         fit.value_at_risk({"a": 2.0, "c": -1.0}, 0.95),

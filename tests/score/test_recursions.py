@@ -245,6 +245,35 @@ def test_the_smoother_is_kalman_s_for_a_linear_gaussian_model_with_a_gap():
         assert not fit.smoothed().any()
 
 
+def test_a_sum_of_two_components_is_smoothed_as_by_kalman():
+    B, Q, dates, ones = np.diag([0.95, 0.5]), np.diag([0.05, 0.3]), 60, np.ones(2)
+    P = dense.solve_discrete_are(B, ones[:, None], Q, np.eye(1))
+    variance, prior = P, np.zeros((dates, dates))
+    for t in range(dates):
+        prior[t, t:] = prior[t:, t] = np.diag(B) ** np.arange(dates - t)[:, None] @ variance @ ones
+        variance = B @ variance @ B + Q
+    y = np.random.default_rng(0).multivariate_normal(np.zeros(dates), prior + np.eye(dates))
+
+    def update(p, f, s, y, x):
+        parts = np.diag(B) * f["parts"] + B @ P @ ones * s["mean"]
+        return {"mean": p["mean_level"] + parts.sum(), "parts": parts}
+
+    model = sj.ScoreModel(
+        sj.Normal(lambda p, x: (p["mean"], 1 + P.sum())),
+        {"mean": sj.Real()},
+        "mean",
+        update=update,
+        initial=lambda p: {"parts": jnp.zeros(2)},
+    )
+    fit = model.fit(sj.Panel.from_wide(pd.Series(y)), fixed={"mean_level": 0.0})
+    bands, gain = fit.smoothed(level=0.9), prior @ np.linalg.inv(prior + np.eye(dates))
+    assert_allclose(bands.estimate, gain @ y, atol=1e-8)
+    assert_allclose(bands.upper - bands.estimate, 1.645 * np.sqrt(np.diag(prior - gain @ prior)), rtol=2e-3)
+    parts = fit.state_paths()["parts"]
+    assert_allclose(parts.iloc[1], B @ P @ ones * y[0] / (1 + P.sum()))
+    assert_allclose(parts.sum(axis=1), fit.paths["mean"], atol=1e-12)
+
+
 def updating(update, **options):
     model = sj.ScoreModel(LAW, DECLARED, "sigma2", update=update, **options)
     return model.fit(sj.Panel.from_arrays(GAPS if options else Y))

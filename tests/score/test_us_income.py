@@ -133,3 +133,10 @@ def test_a_fixed_gain_of_zero_is_the_static_fit(income):
     assert fit.table()["note"].iloc[:4].tolist() == ["", "fixed", "not identified", "not identified"]
     assert np.isnan(fit.table().loc["rho_omega", "std_error"])
     assert fit.nparams == 4
+
+
+def test_a_panel_with_lags_of_y_is_not_called_static(income):
+    panel, weights = income
+    fit = sj.SpatialScore(weights, dynamic=()).fit(panel)
+    assert fit.title == "Dynamic spatial lag model, constant parameters"
+    assert "Static" not in str(fit.summary())

@@ -157,6 +157,26 @@ class Implied(Fit):
         axes = [path.columns] if path.ndim == 2 else []
         return self._derive(quantities.Path(name), None, axes, level=level, draws=draws, seed=seed)
 
+    def state_paths(self) -> dict[str, Any]:
+        """Return every state of the filter on the link scale, including the extra states of an `update`.
+
+        Returns:
+            A dict by name. Each value is a series by date, or a frame of dates by entries for a vector. Like
+            `paths`, each uses only the earlier dates.
+
+        Examples:
+            >>> panel, weights = sj.examples.us_income()
+            >>> fit = sj.SpatialScore(weights, errors="t").fit(panel)
+            >>> np.allclose(np.tanh(fit.state_paths()["rho"]), fit.paths["rho"])
+            True
+        """
+        times, paths = self.panel.times, {}
+        for name, values in self._system.state_layout().unflatten(np.array(self.states[:-1])).items():
+            own = self.paths.get(name) if values.ndim == 2 else None
+            axes = [pd.RangeIndex(n) for n in values.shape[1:]] if own is None else [own.columns]
+            paths[name] = labelled(values, times, axes, name)
+        return paths
+
     def smoothed(
         self, name: str | None = None, level: float | None = None, *, draws: int = 400, seed: int = 0
     ) -> Any:

@@ -72,19 +72,36 @@ def _local(context: filtering.Context, dated: Row, states: Float[Array, "T S"]) 
     return lax.map(at, (states, dated)) if context.system.is_sequential() else jax.vmap(at)((states, dated))
 
 
+def _solve(matrix: Float[Array, "S S"], right: Float[Array, "S D"]) -> Float[Array, "S D"]:
+    return linalg.pseudo_inverse(matrix.T @ matrix) @ matrix.T @ right
+
+
 def _variances(
-    local: Local, seen: Bool[Array, " T"]
+    local: Local, seen: Bool[Array, " T"], redundant: bool
 ) -> tuple[Float[Array, "S S"], Float[Array, "T S D"], Scalar]:
-    """B, each date's covariance of all states with the dynamic entries, and whether the recursion has one."""
+    """B, each date's covariance of all states with the dynamic entries, and whether the recursion has one.
+
+    `redundant` says that some states may be functions of the others.
+    """
 
     def mean(values: Array) -> Array:
         return jnp.tensordot(seen / seen.sum(), jnp.where(seen[:, None, None], values, 0.0), 1)
 
     # A user's update may respond to the score differently at each date, as with leverage.
     transition, gain, size = mean(local.transition), mean(local.gain), local.score.shape[1]
-    solved = linalg.pseudo_inverse(transition.T @ transition) @ transition.T @ gain
-    sound = jnp.abs(transition @ solved - gain).max() <= 1e-6 * jnp.abs(gain).max()
-    signs = jnp.diag(solved[:size])
+
+    def solves(candidate: Array) -> Scalar:
+        return jnp.abs(transition @ candidate - gain).max() <= 1e-6 * jnp.abs(gain).max()
+
+    solved = _solve(transition, gain)
+    if redundant:
+        # If one state is a function of the others, such as a sum of components, B is singular and B P = gain
+        # has many solutions. The states vary only within the range of B, so P must lie there too.
+        within = transition @ _solve(transition @ transition, gain)
+        solved = jnp.where(solves(within), within, solved)
+    sound, signs = solves(solved), jnp.diag(solved[:size])
+    if redundant:
+        sound &= jnp.all((signs > 1e-9 * jnp.abs(gain).max()) | (jnp.diag(gain[:size]) == 0))
     variances = jnp.einsum(
         "sd,tde->tse",
         solved * (signs > 0)[None, :],
@@ -122,7 +139,8 @@ def _smoothed(
     seen = real & (
         jnp.sum(dated.get("observed", np.ones((1, system.y.shape[1]))), axis=1) > system.has_time_effects()
     )
-    (B, variances, sound), size = _variances(local, seen), local.score.shape[1]
+    size = local.score.shape[1]
+    B, variances, sound = _variances(local, seen, system.has_own_update() and states.shape[1] > size)
     usual, pick = jnp.tensordot(seen / seen.sum(), local.curvature, 1), jnp.eye(len(B))[:size]
 
     def capped(curvature: Array, P: Array) -> Array:

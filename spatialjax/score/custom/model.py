@@ -78,7 +78,7 @@ class ScoreModel(WithWeights, ScoreDriven[ScoreFit]):
             and `s` are dicts of the states and their scaled scores, on the link scale. `p` also has each
             `_level`, `_gain` and `_persistence`, and those that you never read are not estimated.
         initial: A function `initial(p)` that returns a dict of first states, in place of the levels. With
-            `update`, it may add extra states. These get no path in `fit.paths`.
+            `update`, it may add extra states. `fit.state_paths()` returns those.
         weights: `Weights`, which are matched to the panel by label. The density, `sampler`, `information` and
             `update` may then take a last argument `w`, which is the date's `WeightMatrix`.
         orders: The numbers of lags of the score and of the state, as one pair or a dict of pairs by name. The

@@ -245,6 +245,10 @@ class SpatialModel(ScoreDriven[Result]):
         found += caveats(fit.inference, covariance, self._can_cluster())
         found += problems.panel_problems(fit, distribution, params, weakened=bool(solved.problems))
         found += self._further_problems(fit, distribution, params)
+        if fit._design.own_lags and not model.dynamic:
+            # In the panel literature, a model with lags of y is dynamic.
+            title = fit.title.replace("Static", "Dynamic", 1) + ", constant parameters"
+            fit = dataclasses.replace(fit, title=title, details=fit.details | {"Dynamic": "lags of y only"})
         remarks = (*fit.remarks, *problems.remarks(fit, distribution))
         return dataclasses.replace(fit, remarks=remarks, notes=tuple(message for _, message in found)), found
 
