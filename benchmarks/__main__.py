@@ -27,7 +27,6 @@ NAMES = (
     "growth",
     "maxima",
     "workarounds",
-    "decay_fit",
 )
 
 

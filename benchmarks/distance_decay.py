@@ -1,12 +1,14 @@
 """The largest simulation of Billé and Catania (2018): N = 100, T = 2000, on a 10 by 10 square."""
 
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 import spatialjax as sj
-from benchmarks.harness import medians, report
+from benchmarks.harness import in_new_process, medians, report, timed
 
 UNITS, DATES = 100, 2000
 POINTS = np.random.default_rng(0).uniform(0, 10, size=(UNITS, 2))
@@ -30,7 +32,8 @@ def problem(regressors: int) -> tuple[dict[str, Any], sj.Panel]:
     return params, model("direct").simulate(params, jax.random.key(0), DATES, X=X)[0]
 
 
-def gradients(regressors: int) -> None:
+def gradients(regressors: int) -> float:
+    """Report both methods, and return the seconds of the direct one."""
     params, panel = problem(regressors)
     calls = []
     for method in ("auto", "direct"):
@@ -44,8 +47,24 @@ def gradients(regressors: int) -> None:
         f"{direct / table:.0f} times faster ({1e3 * table:.0f} ms, {direct:.1f} s); they differ by "
         f"{abs(value / exact - 1):.0e} and {gap:.0e}",
     )
+    return direct
+
+
+def fit_saved(path: str) -> dict[str, Any]:
+    fit, seconds = timed(lambda: model("auto").fit(sj.Panel.from_arrays(np.load(path))))
+    assert fit.converged
+    return {"seconds": seconds, "loglik": fit.loglik, "params": jax.tree.map(float, dict(fit.params))}
 
 
 def main() -> None:
-    gradients(0)
+    direct, panel = gradients(0), problem(0)[1]
     gradients(2)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := str(Path(folder) / "y.npy"), panel.y)
+        fit = in_new_process("distance_decay", "fit_saved", path)
+    np.testing.assert_allclose(model("direct").loglik(fit["params"], panel), fit["loglik"], rtol=1e-10)
+    report(
+        "`DistanceDecay` default fit without regressors in a new process, with tables and compilation",
+        f"{fit['seconds']:.0f} s, as long as {fit['seconds'] / direct:.1f} direct gradients; "
+        f"peak {fit['gigabytes']:.2f} GB",
+    )
