@@ -154,6 +154,14 @@ def distribution_problems(
 ) -> Iterator[Problem]:
     """Warnings about repeated values of y, onto which a scale can collapse, and about very heavy tails."""
     yield from (closed := holiday_problems(panel))
+    can_collapse = options.errors == "t" or options.variance == "unit" or "sigma2" in dynamic
+    if can_collapse and (found := point_masses(panel)) is not None:
+        message = (
+            f"{found} A continuous distribution cannot describe that: its likelihood grows as the scale "
+            "shrinks onto the repeated value, which drags rho and the mean to zero. Even a converged fit "
+            "is then an artefact. Drop those units, or use longer periods in which y changes."
+        )
+        yield PointMassWarning, message
     if nu is not None and np.min(nu) <= 2:
         message = (
             f"nu is {np.min(nu):.3g}, and up to 2 the t distribution has no finite "
@@ -166,12 +174,3 @@ def distribution_problems(
             )
         )
         yield InferenceWarning, message
-    can_collapse = options.errors == "t" or options.variance == "unit" or "sigma2" in dynamic
-    if not can_collapse or (found := point_masses(panel)) is None:
-        return
-    message = (
-        f"{found} A continuous distribution cannot describe that: its likelihood grows as the scale shrinks "
-        "onto the repeated value, which drags rho and the mean to zero. Even a converged fit is then an "
-        "artefact. Drop those units, or use longer periods in which y changes."
-    )
-    yield PointMassWarning, message
