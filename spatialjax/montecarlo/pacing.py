@@ -26,12 +26,18 @@ def _size(last: Batch | None, elapsed: float, left: int, slots: int, step: int) 
 
 
 def batches(workers: Workers, missing: list[range], size: int | None, outputs: Outputs) -> Iterator[Batch]:
-    """Yield each batch when it finishes. A batch whose workers keep dying is split in two and retried."""
+    """Yield each batch when it finishes. A batch whose workers keep dying is split in two and retried.
+
+    A single replication may only have shared a worker with the one that killed it. It therefore fails only if
+    its worker also dies when nothing else is running.
+    """
     queue, begin = deque(missing), time.perf_counter()
     running: dict[Future[Batch], range] = {}
     last: Batch | None = None
     ended: list[Batch] = []
-    while queue or running or ended:
+    retries: list[range] = []
+    alone: range | None = None
+    while queue or running or ended or retries:
         slots, step = workers.capacity()
         while queue and len(running) < slots:
             count = size or _size(last, time.perf_counter() - begin, sum(map(len, queue)), slots, step)
@@ -39,6 +45,9 @@ def batches(workers: Workers, missing: list[range], size: int | None, outputs: O
             running[workers.submit(numbers[:count])] = numbers[:count]
             if numbers[count:]:
                 queue.appendleft(numbers[count:])
+        if retries and not running:
+            alone = retries.pop()
+            running[workers.submit(alone)] = alone
         # The workers are busy again before anything is written.
         yield from ended
         ended = []
@@ -48,8 +57,10 @@ def batches(workers: Workers, missing: list[range], size: int | None, outputs: O
                 last = future.result()
                 ended.append(last)
             except workers.losses:
-                if len(numbers) == 1:
+                if numbers == alone:
                     ended.append(Batch.failed(numbers, outputs, "its workers died"))
+                elif len(numbers) == 1:
+                    retries.append(numbers)
                 else:
                     queue.extend([numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :]])
             except BaseException:

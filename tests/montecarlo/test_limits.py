@@ -1,6 +1,8 @@
 """Devices, their memory, and the limits of time."""
 
 import types
+from concurrent.futures import Future
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 
 import spatialjax as sj
 from spatialjax.core import devices, memory
-from spatialjax.montecarlo import program
+from spatialjax.montecarlo import pacing, program
 
 
 def draw(key):
@@ -87,3 +89,23 @@ def test_the_memory_of_a_nested_control_group_is_its_least_limit(
         (tmp_path / folder / place / name).write_text(f"{limit}\n")
     assert memory.group_limit(tmp_path / "cgroup", tmp_path) == 4000
     assert memory.group_limit(tmp_path / "absent", tmp_path) == np.inf
+
+
+def test_a_replication_that_only_shared_a_dying_worker_is_not_blamed():
+    one, submitted = program.Program(lambda key: {"u": jax.random.uniform(key)}, 0), []
+    one.prepare(4, None, None)
+
+    def submit(numbers):
+        """Replication 2 kills every worker, and the first time it takes replication 3 with it."""
+        submitted.append(numbers)
+        future = Future()
+        if 2 in numbers or (3 in numbers and submitted.count(numbers) == 1):
+            future.set_exception(ConnectionError())
+        else:
+            future.set_result(one.run(numbers))
+        return future
+
+    workers = SimpleNamespace(capacity=lambda: (2, 1), submit=submit, losses=(ConnectionError,))
+    batches = list(pacing.batches(workers, [range(4)], 4, one.outputs))
+    assert sum(len(batch.status) for batch in batches) == 4
+    assert [batch.start for batch in batches if batch.status.any()] == [2]
