@@ -63,5 +63,5 @@ def emit(result: dict[str, Any]) -> None:
 
 
 def report(name: str, result: str) -> None:
-    """Print one row of the table in docs/performance.md."""
+    """Print one measurement as a row of a Markdown table."""
     print(f"| {name} | {result} |", flush=True)
