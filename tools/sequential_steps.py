@@ -67,7 +67,12 @@ class _Counter:
 
         return apply(*inputs) if one.primitive.multiple_results else [apply(*inputs)]
 
-    def _scan(self, inputs: list[Any], *, jaxpr: Any, num_consts: int, num_carry: int, **how: Any) -> Any:
+    def _scan(self, inputs: list[Any], *, jaxpr: Any, **how: Any) -> Any:
+        # Newer versions of JAX describe the inputs by a tree.
+        if "ft_in" in how:
+            num_consts, num_carry, _ = map(len, how["ft_in"].unpack())
+        else:
+            num_consts, num_carry = how["num_consts"], how["num_carry"]
         shared, length = inputs[:num_consts], how["length"]
         self.tally[0] += -(-length // (how["unroll"] or max(length, 1)))
 
