@@ -15,7 +15,7 @@ from spatialjax.estimation.problems import Problem
 from spatialjax.volatility import report
 from spatialjax.volatility.likelihood import FirstStep, first_step
 from spatialjax.volatility.marginals import Volatility
-from spatialjax.volatility.model import GJRGarch, checked_request
+from spatialjax.volatility.model import GJRGarch, arguments_for, checked_request
 from spatialjax.volatility.result import GarchFit
 
 _NAMED = {name: Volatility(name) for name in ("gjr", "garch", "constant")} | {"none": None}
@@ -36,14 +36,8 @@ def as_argument(volatility: Volatility | None, fitted: GarchFit | None) -> Any:
         return fitted
     if volatility is None:
         return "none"
-    if volatility._replace(gaps=False) == _NAMED[volatility.variance]:
-        return volatility.variance
-    return GJRGarch(
-        volatility.variance == "gjr",
-        mean="ar" if volatility.lags else "constant" if volatility.has_mean else "zero",
-        errors="t" if volatility.student_t else "normal",
-        lags=volatility.lags or None,
-    )
+    complete = volatility._replace(gaps=False)
+    return complete.variance if complete == _NAMED[complete.variance] else GJRGarch(**arguments_for(complete))
 
 
 def _columns(given: GarchFit, panel: Panel) -> Any:

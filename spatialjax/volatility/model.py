@@ -66,6 +66,17 @@ def checked_request(volatility: Volatility, panel: Panel, options: Options) -> R
     return parameters(volatility, panel.units).request(options._replace(max_iterations=limit), 1)
 
 
+def arguments_for(volatility: Volatility) -> dict[str, Any]:
+    """The arguments of `GJRGarch` that give this volatility model."""
+    return {
+        "asymmetric": volatility.variance == "gjr",
+        "mean": "ar" if volatility.lags else "constant" if volatility.has_mean else "zero",
+        "errors": "t" if volatility.student_t else "normal",
+        "lags": volatility.lags if volatility.lags > 1 else None,
+        "missing": "marginalize" if volatility.gaps else "refuse",
+    }
+
+
 class GJRGarch(LikelihoodModel[GarchFit]):
     """A GJR-GARCH(1,1) model of the volatility of each series, fitted separately.
 
@@ -117,14 +128,7 @@ class GJRGarch(LikelihoodModel[GarchFit]):
         )
 
     def _arguments(self) -> dict[str, Any]:
-        own = self.volatility
-        return {
-            "asymmetric": own.variance == "gjr",
-            "mean": "ar" if own.lags else "constant" if own.has_mean else "zero",
-            "errors": "t" if own.student_t else "normal",
-            "lags": own.lags if own.lags > 1 else None,
-            "missing": "marginalize" if own.gaps else "refuse",
-        }
+        return arguments_for(self.volatility)
 
     def prepare(self, panel: Panel) -> Panel:
         """Check that the model can use a panel.
