@@ -15,7 +15,7 @@ from spatialjax.data.labels import is_positional, subset
 from spatialjax.data.panel import Panel, blank_panel
 from spatialjax.io.saving.archive import Saved
 from spatialjax.results import plots
-from spatialjax.results.summary import Report, Summary, number
+from spatialjax.results.summary import Report, Summary, format_p_value, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -113,7 +113,7 @@ class ValueAtRisk(Report, Saved):
                 f"{row['exceedances']:.0f}",
                 f"{row['expected']:.1f}",
             ]
-            + ["<0.001" if row[test] < 0.001 else f"{row[test]:.3f}" for test in _TESTS]
+            + [format_p_value(row[test]) for test in _TESTS]
             for name, row in table.iterrows()
         ]
         notes = ["The p-values are those of Kupiec's test of coverage, and of Christoffersen's two tests."]

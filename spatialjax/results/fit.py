@@ -17,7 +17,7 @@ from spatialjax.estimation.covariance import CLUSTERED, hac_lags
 from spatialjax.estimation.inference import Inference
 from spatialjax.io.saving.archive import Saved
 from spatialjax.results import paper, plots
-from spatialjax.results.summary import Summary, number
+from spatialjax.results.summary import Summary, format_p_value, number
 from spatialjax.results.wald import WaldTest, linear_test
 
 if TYPE_CHECKING:
@@ -294,7 +294,7 @@ class Fit(Saved):
         for name, (estimate, error, z, p, lower, upper, note) in zip(
             table.index, table.to_numpy(), strict=True
         ):
-            test = ["", ""] if np.isnan(z) else [f"{z:.2f}", "<0.001" if p < 0.001 else f"{p:.3f}"]
+            test = ["", ""] if np.isnan(z) else [f"{z:.2f}", format_p_value(p)]
             rows.append([name, number(estimate), note or number(error), *test, number(lower), number(upper)])
         omitted = [f"The {len(unlisted)} unit intercepts are in table()."] * bool(unlisted)
         freedom = (self._clustered if kind in CLUSTERED else self.inference).degrees_of_freedom(kind)

@@ -17,6 +17,10 @@ _MARKDOWN = re.compile(r"([\\`*<>|$]|(?<=\])\(|(?<!\w)_)")
 _WIDTH = 88
 
 
+def format_p_value(p: float) -> str:
+    return "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
 def number(value: float) -> str:
     """Four decimals where those show at least three digits, and four significant digits otherwise."""
     if np.isnan(value):
