@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from spatialjax.bayes.links.conditional import Conditional, open_graph
+from spatialjax.bayes.links.conditional import Conditional
 from spatialjax.bayes.links.priors import LinkPrior
 from spatialjax.bayes.links.space import Space, build_space
-from spatialjax.bayes.links.update import replica_passes
+from spatialjax.bayes.links.update import Prepared, replica_passes
 from spatialjax.core import stream
 from spatialjax.core.arrays import as_key, is_traced, require_float64
 from spatialjax.core.checks import whole_number
@@ -21,11 +21,9 @@ from spatialjax.data.labels import as_index
 @jax.jit
 @looped
 def _update(space: Space, conditional: Conditional, links: Array, sweeps: Array, key: Array) -> Array:
-    conditionals, graphs = jax.tree.map(
-        lambda one: one[None], (conditional, open_graph(conditional, space.weights(links)))
-    )
+    prepared = jax.tree.map(lambda one: one[None], Prepared.of(conditional, space.weights(links)))
     turns = (jnp.zeros_like(sweeps), sweeps)
-    return replica_passes(space, ("swap",), conditionals, graphs, turns, stream.seeds(key))[0] > 0
+    return replica_passes(space, ("swap",), prepared, jnp.asarray(1), turns, stream.seeds(key))[0] > 0
 
 
 class LinkStep:

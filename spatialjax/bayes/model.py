@@ -66,7 +66,8 @@ class BayesianWeights(eqx.Module):
         sweeps: The number of passes over the links in one iteration. The default is 2 with tempering and 1
             without.
         moves: The steps to use besides flips of single links: any of "collapse", "exchange", "swap",
-            "resize", "overrelax", "reverse" and "shuffle". The manual's page on the sampler describes them.
+            "resize", "overrelax", "lazy", "reverse" and "shuffle". The manual's page on the sampler
+            describes them.
         rho_step: "slice" for slice sampling of rho, or "griddy" for griddy Gibbs.
         correction: Whether to remove the bias in rho that effects cause in the lag and Durbin forms. Time
             effects then stand outside the spatial filter, and unit effects lower the power of the determinant
@@ -130,7 +131,7 @@ class BayesianWeights(eqx.Module):
         hottest: float | None = None,
         anneal: bool = True,
         sweeps: int | None = None,
-        moves: Sequence[str] | str = ("collapse", "exchange", "swap", "resize", "overrelax"),
+        moves: Sequence[str] | str = ("collapse", "exchange", "swap", "resize", "overrelax", "lazy"),
         rho_step: str = "slice",
         correction: bool = False,
     ) -> None:

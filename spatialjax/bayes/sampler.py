@@ -11,16 +11,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from spatialjax.bayes import tempering
 from spatialjax.bayes.links import prior_draws
-from spatialjax.bayes.links.conditional import open_graph
 from spatialjax.bayes.links.space import Space
-from spatialjax.bayes.links.update import replica_passes
+from spatialjax.bayes.links.update import Prepared, replica_passes
 from spatialjax.bayes.records import Tally
-from spatialjax.bayes.regression import Regression, Replica
+from spatialjax.bayes.regression import Collapsed, Regression, Replica
 from spatialjax.bayes.rho import RhoConditional, RhoStep
 from spatialjax.core import stream, xla
-from spatialjax.core.arrays import AnyArray
+from spatialjax.core.arrays import AnyArray, Scalar, first_rows_from
 
-MOVES = ("collapse", "exchange", "swap", "resize", "overrelax", "reverse", "shuffle")
+MOVES = ("collapse", "exchange", "swap", "resize", "overrelax", "lazy", "reverse", "shuffle")
 _PRIOR_PASSES = 3
 
 
@@ -37,6 +36,14 @@ class Chain(NamedTuple):
     @property
     def coldest(self) -> Replica:
         return jax.tree.map(lambda stack: stack[0], self.replicas)
+
+
+class _Evaluated(NamedTuple):
+    """What the swaps and the draws of the parameters need to know of a replica's W."""
+
+    collapsed: Collapsed
+    log_determinant: Scalar
+    energy: Scalar
 
 
 class Sampler(eqx.Module):
@@ -76,71 +83,79 @@ class Sampler(eqx.Module):
         tally = Tally.empty(self.regression.y.shape[1])
         return Chain(replicas, ladder, jnp.zeros((), int), jnp.asarray(warmup, int), tally, key)
 
-    def _draw_links(self, replicas: Replica, heat: Array, iteration: Array, seed: stream.Seed) -> Replica:
+    def _draw_links(
+        self, replicas: Replica, heat: Array, active: Array, iteration: Array, seed: stream.Seed
+    ) -> Replica:
         if (space := self.space) is None:
             return replicas
-        conditionals = jax.vmap(
-            lambda at, b: self.regression.link_conditional(at, b, "collapse" in self.moves)
-        )(replicas, heat)
-        graphs = xla.each(lambda one: open_graph(*one), (conditionals, replicas.weights))
+
+        def prepare(at: Replica, b: Scalar) -> Prepared:
+            return Prepared.of(self.regression.link_conditional(at, b, "collapse" in self.moves), at.weights)
+
+        prepared = xla.each_of_first(active, prepare, replicas, heat)
         turns = (jnp.maximum(iteration - 1, 0) * self.sweeps, iteration * self.sweeps)
-        return replicas._replace(weights=replica_passes(space, self.moves, conditionals, graphs, turns, seed))
+        weights = replica_passes(space, self.moves, prepared, active, turns, seed)
+        return replicas._replace(weights=first_rows_from(active, weights, replicas.weights))
 
     def _draw_rho(
-        self, replicas: Replica, squares: Array | None, logs: Array, heat: Array, seed: Any
+        self, at: Replica, squares: Array | None, log_determinant: Scalar, heat: Scalar, seed: stream.Seed
     ) -> Replica:
         """Without `squares`, the coefficients are integrated out anew at each value that is tried."""
         if not (model := self.regression).has_rho:
-            return replicas
+            return at
+        # The step's scale must not depend on the current rho.
+        scale = model.collapse(at._replace(rho=0.0 * at.rho)).squares if squares is None else squares
+        conditional = RhoConditional(at.weights, heat * scale, model.power(heat), model.tilt(heat))
+        if squares is None:
+            conditional = conditional._replace(fit=lambda rho: model.log_marginal(at._replace(rho=rho), heat))
+        step = self.rho.overrelaxed if "overrelax" in self.moves else self.rho.draw
+        return at._replace(rho=step(conditional, at.rho, log_determinant, seed))
 
-        def draw(one: tuple[Replica, Array | None, Array, Array, Any]) -> Array:
-            at, own, log_determinant, b, seed = one
-            # The step's scale must not depend on the current rho.
-            scale = model.collapse(at._replace(rho=0.0 * at.rho)).squares if own is None else own
-            conditional = RhoConditional(at.weights, b * scale, model.power(b), model.tilt(b))
-            if own is None:
-                conditional = conditional._replace(
-                    fit=lambda rho: model.log_marginal(at._replace(rho=rho), b)
-                )
-            step = self.rho.overrelaxed if "overrelax" in self.moves else self.rho.draw
-            return step(conditional, at.rho, log_determinant, seed)
+    def _evaluate(self, at: Replica) -> _Evaluated:
+        collapsed, log_determinant = (
+            self.regression.collapse(at),
+            self.rho.log_determinant(at.weights, at.rho),
+        )
+        return _Evaluated(collapsed, log_determinant, self.regression.energy(at, collapsed, log_determinant))
 
-        seeds = stream.bits(seed, jnp.arange(len(heat)))
-        return replicas._replace(rho=xla.each(draw, (replicas, squares, logs, heat, seeds)))
-
-    def step(self, chain: Chain) -> Chain:
-        """Draw the links, swap replicas, and then draw rho, the coefficients and sigma2."""
-        model, ladder, count = self.regression, chain.ladder, self.temperatures
-        key, own, for_sigma2 = jax.random.split(chain.key, 3)
-        seeds = stream.seeds(own, 4)
-        heat = tempering.heats(ladder, self.hottest, chain.iteration, chain.warmup * self.anneal)
-
-        replicas = self._draw_links(chain.replicas, heat, chain.iteration, seeds[0])
-        collapsed = jax.vmap(model.collapse)(replicas)
-        logs = xla.each(lambda one: self.rho.log_determinant(*one), (replicas.weights, replicas.rho))
-        if count > 1:
-            energies = jax.vmap(model.energy)(replicas, collapsed, logs)
-            chances = stream.uniform(seeds[1], jnp.arange(count - 1))
-            order, ladder = tempering.swap(ladder, heat, energies, chain.iteration % 2, chances)
-            replicas, collapsed, logs = jax.tree.map(lambda stack: stack[order], (replicas, collapsed, logs))
-            ladder = tempering.tune(ladder, chain.iteration + 1, chain.warmup)
-
+    def _draw_parameters(
+        self, at: Replica, evaluated: _Evaluated, heat: Scalar, seed: stream.Seed
+    ) -> Replica:
+        """Draw rho, the coefficients and sigma2 of one replica."""
+        model, (collapsed, log_determinant, _) = self.regression, evaluated
+        for_rho, for_noise, for_sigma2 = stream.bits(seed, jnp.arange(3))
         # In the error forms the regressors depend on rho, so it is drawn given their coefficients.
         rho_first = "collapse" in self.moves and not model.error
         if rho_first:
-            replicas = self._draw_rho(
-                replicas, None if model.shifts_y else collapsed.squares, logs, heat, seeds[2]
+            at = self._draw_rho(
+                at, None if model.shifts_y else collapsed.squares, log_determinant, heat, for_rho
             )
-            collapsed = jax.vmap(model.collapse)(replicas) if model.shifts_y else collapsed
-        size = len(model.slope_mean) + sum(model.y.shape) + 1
-        noise = ndtri(stream.uniform(seeds[3], jnp.arange(count * size))).reshape(count, size)
-        replicas = jax.vmap(model.draw_coefficients)(replicas, collapsed, heat, noise)
-        squares = jax.vmap(model.squares)(replicas)
+            collapsed = model.collapse(at) if model.shifts_y else collapsed
+        noise = ndtri(stream.uniform(for_noise, jnp.arange(len(model.slope_mean) + sum(model.y.shape) + 1)))
+        at = model.draw_coefficients(at, collapsed, heat, noise)
+        squares = model.squares(at)
         if not rho_first:
-            replicas = self._draw_rho(
-                replicas, squares / replicas.sigma2[:, None, None], logs, heat, seeds[2]
-            )
-        shape, rate = jax.vmap(model.sigma2_conditional)(squares, replicas.rho, heat)
-        replicas = replicas._replace(sigma2=rate / jax.random.gamma(for_sigma2, shape))
-        tally = chain.tally.add(replicas.weights[0], chain.iteration >= chain.warmup)
-        return Chain(replicas, ladder, chain.iteration + 1, chain.warmup, tally, key)
+            at = self._draw_rho(at, squares / at.sigma2, log_determinant, heat, for_rho)
+        shape, rate = model.sigma2_conditional(squares, at.rho, heat)
+        return at._replace(sigma2=rate / stream.gamma(for_sigma2, shape))
+
+    def step(self, chain: Chain) -> Chain:
+        """Draw the links, swap replicas, and then draw rho, the coefficients and sigma2."""
+        ladder, count, iteration = chain.ladder, self.temperatures, chain.iteration
+        key, own = jax.random.split(chain.key)
+        seeds = stream.seeds(own, 2 + count)
+        heat = tempering.heats(ladder, self.hottest, iteration, chain.warmup * self.anneal)
+        lazy = "lazy" in self.moves
+        active = tempering.active_rungs(count, iteration, chain.warmup) if lazy else jnp.asarray(count)
+
+        replicas = self._draw_links(chain.replicas, heat, active, iteration, seeds[0])
+        evaluated = xla.each_of_first(active, self._evaluate, replicas)
+        if count > 1:
+            chances = stream.uniform(seeds[1], jnp.arange(count - 1))
+            order, ladder = tempering.swap(ladder, heat, evaluated.energy, iteration % 2, chances, active)
+            replicas, evaluated = jax.tree.map(lambda stack: stack[order], (replicas, evaluated))
+            ladder = tempering.tune(ladder, iteration + 1, chain.warmup)
+        drawn = xla.each_of_first(active, self._draw_parameters, replicas, evaluated, heat, seeds[2:])
+        replicas = first_rows_from(active, drawn, replicas)._replace(weights=replicas.weights)
+        tally = chain.tally.add(replicas.weights[0], iteration >= chain.warmup)
+        return Chain(replicas, ladder, iteration + 1, chain.warmup, tally, key)

@@ -130,6 +130,11 @@ def select(condition: Flag, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
+def first_rows_from(count: Any, chosen: Any, other: Any) -> Any:
+    """The first `count` rows of each array in `chosen`, followed by the remaining rows of that in `other`."""
+    return jax.vmap(select)(jnp.arange(len(jax.tree.leaves(other)[0])) < count, chosen, other)
+
+
 def cond(condition: Flag, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
     """`lax.cond`, or for a concrete condition a Python `if`."""
     if isinstance(condition, jax.core.Tracer):

@@ -42,8 +42,8 @@ _NATIVE = frozenset(
     concatenate convert_element_type copy cos cosh custom_jvp_call custom_vjp_call digamma div dynamic_slice
     dynamic_update_slice eq erf erfc exp expm1 floor ge gt integer_pow iota is_finite jit le lgamma log log1p
     logistic lt max min mul ne neg not or pad polygamma pow reduce_and reduce_max reduce_min reduce_or
-    reduce_sum remat2 reshape rev rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh transpose unstack""".split()  # noqa: SIM905
+    reduce_prod reduce_sum remat2 reshape rev rsqrt scan select_n sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh transpose unstack""".split()  # noqa: SIM905
 )
 # Larger arrays gain more from XLA's threads than from being in one function.
 _LARGEST_NATIVE_ARRAY = 500_000
@@ -118,6 +118,31 @@ def each(function: Callable[[Any], Any], stacks: Any) -> Any:
         # Both branches then share one trace.
         function = jax.jit(function)
     return by_platform(stacks, cpu=functools.partial(lax.map, function), default=jax.vmap(function))
+
+
+def each_of_first(count: Array, function: Callable[..., Any], *stacks: Any) -> Any:
+    """`function` of the first `count` rows of the `stacks`. The result's other rows are not to be used.
+
+    A CPU computes only those rows, in a loop. An accelerator computes all rows side by side.
+    """
+    # The shapes and both branches then share one trace.
+    function, size = jax.jit(functools.partial(function)), len(jax.tree.leaves(stacks)[0])
+
+    def in_turn(count: Array, *stacks: Any) -> Any:
+        def compute(k: Any) -> Any:
+            return function(*jax.tree.map(lambda stack: stack[k], stacks))
+
+        def fill(k: Array, done: Any) -> Any:
+            return jax.tree.map(
+                lambda old, new: lax.dynamic_update_index_in_dim(old, new, k, 0), done, compute(k)
+            )
+
+        if size == 1:
+            return jax.tree.map(lambda row: row[None], compute(0))
+        blank = jax.tree.map(lambda row: jnp.zeros((size, *row.shape), row.dtype), jax.eval_shape(compute, 0))
+        return lax.fori_loop(0, count, fill, blank)
+
+    return by_platform(count, *stacks, cpu=in_turn, default=lambda _, *stacks: jax.vmap(function)(*stacks))
 
 
 def unrolled_scan(step: Callable[[Any, Any], Any], first: Any, rows: Any) -> Any:
@@ -263,27 +288,30 @@ def link_lapack() -> None:
     jax.jit(lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
-def univariate(function: Callable[[Scalar, Any], Scalar]) -> Callable[[Scalar, Any], Scalar]:
+def univariate(
+    function: Callable[[Scalar, Any], Scalar], value: Callable[[Scalar, Any], Scalar] | None = None
+) -> Callable[[Scalar, Any], Scalar]:
     """Differentiate `function(x, constant)` in the scalar x by forward mode, at every order.
 
     Reverse mode would store each intermediate array. This way every derivative is one fused pass.
+    `value` is a quicker form of the same function, which is never differentiated.
     """
-    wrapped = jax.custom_jvp(function)
+    wrapped = jax.custom_jvp(value or function)
 
     def slope(x: Scalar, constant: Any) -> Scalar:
         return jax.jvp(lambda at: function(at, constant), (x,), (np.ones((), x.dtype),))[1]
 
     def rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Scalar, Scalar]:
         (x, constant), (dx, d_constant) = primals, tangents
-        value = wrapped(x, constant)
+        result = wrapped(x, constant)
         change = (
-            0 * lax.stop_gradient(value)
+            0 * lax.stop_gradient(result)
             if isinstance(dx, SymbolicZero)
             else univariate(slope)(x, constant) * dx
         )
         if not isinstance(d_constant, SymbolicZero):
             change += jax.jvp(lambda other: function(x, other), (constant,), (d_constant,))[1]
-        return value, change
+        return result, change
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return functools.wraps(function)(

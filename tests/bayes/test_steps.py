@@ -37,6 +37,13 @@ def test_the_stream_is_splitmix64_and_uniform():
     assert 0 < stream.to_uniform(ends).min() < stream.to_uniform(ends).max() < 1
 
 
+@pytest.mark.parametrize("shape", [0.05, 0.7, 3.0, 5000.0])
+def test_gamma_draws_have_the_distribution_of_scipy(shape):
+    seeds = stream.bits(jnp.uint64(1), jnp.arange(50_000))
+    draws = jax.jit(jax.vmap(stream.gamma, (0, None)))(seeds, np.float64(shape))
+    assert stats.kstest(np.asarray(draws), stats.gamma(shape).cdf).pvalue > 1e-3
+
+
 def test_a_single_kernel_takes_unused_empty_and_constant_arguments():
     def twice(used, unused, empty):
         return jax.lax.fori_loop(0, 3, lambda _, x: 2 * x + empty.sum(), used)
@@ -146,7 +153,7 @@ def test_large_arrays_compile_with_default_options_and_reach_no_library(size, da
         sampler = jax.tree.map(jnp.asarray, model.prepare(sj.Panel.from_arrays(y, y[..., None] ** 2)))
         chain = sampler.start(key, 1)
         return sampler._draw_links(
-            chain.replicas, jnp.exp(chain.ladder.logs), chain.warmup, stream.seeds(key)
+            chain.replicas, jnp.exp(chain.ladder.logs), chain.warmup, chain.warmup, stream.seeds(key)
         )
 
     compiled = jax.jit(step).lower(jax.random.key(0), jax.ShapeDtypeStruct((dates, size), float)).compile()
@@ -174,9 +181,59 @@ def test_free_swaps_give_a_round_trip_every_two_iterations():
     ladder, swap = tempering.ladder_from(jnp.linspace(0.0, -2.0, 4)), jax.jit(tempering.swap)
     trips = []
     for turn in range(40):
-        ladder = swap(ladder, jnp.exp(ladder.logs), jnp.zeros(4), turn % 2, jnp.full(3, 0.5))[1]
+        ladder = swap(ladder, jnp.exp(ladder.logs), jnp.zeros(4), turn % 2, jnp.full(3, 0.5), 4)[1]
         trips.append(int(ladder.trips))
     assert trips[-1] - trips[-21] == 10
+
+
+def test_a_lazy_ladder_is_whole_in_the_warm_up_and_then_leaves_its_hot_replicas_alone():
+    assert tempering.active_rungs(12, jnp.arange(8), 2).tolist() == [12, 12, 4, 12, 4, 4, 12, 4]
+    assert [int(tempering.active_rungs(count, 1, 0)) for count in (1, 2, 3, 7)] == [1, 2, 2, 3]
+    ladder = tempering.ladder_from(jnp.linspace(0.0, -2.0, 6))
+    order, after = tempering.swap(ladder, jnp.exp(ladder.logs), jnp.zeros(6), 0, jnp.full(5, 0.5), 3)
+    assert order.tolist() == [1, 0, 2, 3, 4, 5]
+    assert after.rounds == 0, "swap rates come only from iterations in which all energies are known"
+
+
+@pytest.mark.parametrize("standardise", [True, False])
+def test_a_symmetric_swap_draws_the_successor_from_its_dense_conditional(standardise):
+    """Unit 0 has one neighbour, which it trades. Unit 4 has too many neighbours to take another."""
+    rng, links, rho = np.random.default_rng(0), np.zeros((6, 6)), 0.8 if standardise else 0.3
+    links[[0, 1, 2, 3, 4], [1, 4, 4, 4, 2]] = 1
+    links, scale = np.maximum(links, links.T), standardised if standardise else lambda graph: graph
+    weights = np.array([1.0, 3.0, 0.5, 2.0, 0, 0])
+    space = build_space(
+        sj.NeighbourCount(weights), pd.RangeIndex(6), symmetric=True, standardise=standardise, identify=False
+    )
+    target, source = 0.6 * rng.normal(size=(2, 6, 5))
+    conditional = Conditional(target, source, np.ones(6), np.array(rho), np.array(3.0))
+
+    def density(successor):
+        graph = links.copy()
+        graph[[0, 1], [1, 0]] = 0
+        graph[[0, successor], [successor, 0]] = 1
+        W, counts = scale(graph), graph.sum(axis=1).astype(int)
+        prior = np.prod(weights[counts] / stats.binom.pmf(counts, 5, 0.5)) ** 0.5
+        return (
+            prior * np.linalg.det(np.eye(6) - rho * W) ** 3 * np.exp(-((target - W @ source) ** 2).sum() / 2)
+        )
+
+    # A sweep that visits unit 0 alone and offers no flips leaves only its swap.
+    space = jax.tree.map(jnp.asarray, dataclasses.replace(space, sizes=np.zeros(6, np.uint32)))
+    conditional, order = jax.tree.map(jnp.asarray, conditional), jnp.zeros(6, jnp.uint32)
+    first = open_graph(conditional, jnp.asarray(scale(links)))
+    graphs = jax.lax.map(
+        lambda seed: undirected.sweep(space, conditional, products(conditional), first, order, seed, True),
+        stream.bits(jnp.uint64(1), jnp.arange(20_000)),
+    )
+    counts, expected = (graphs.weights[:, 0, 1:] > 0).sum(axis=0), np.array([*map(density, range(1, 6))])
+    assert counts[3] == expected[3] == 0
+    assert (
+        stats.chisquare(counts[expected > 0], 20_000 * expected[expected > 0] / expected.sum()).pvalue > 1e-3
+    )
+    assert_allclose(
+        graphs.inverse[:50], np.linalg.inv(np.eye(6) - rho * np.asarray(graphs.weights[:50])), atol=1e-12
+    )
 
 
 def test_a_space_visits_only_its_free_links():

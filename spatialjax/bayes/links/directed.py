@@ -163,7 +163,7 @@ def sweep(
     order: Array,
     seed: stream.Seed,
     swapping: bool = False,
-    resizing: bool = False,
+    resizing: Flag = False,
 ) -> Graph:
     """Only one row changes at a time, so the inverse is updated once a row at most."""
     size = len(order)
@@ -175,8 +175,9 @@ def sweep(
         row = own.flips(own.first, stream.bits(seed, i * size + own.at))
         if swapping:
             row = own.swap(row, stream.bits(seed, size * size + i))
-        if resizing:
-            row = own.resize(row, space.count_prior[i], stream.bits(seed, size * (size + 1) + i))
+        if resizing is not False:
+            own_seed = stream.bits(seed, size * (size + 1) + i)
+            row = only_if(resizing, lambda now: own.resize(now, space.count_prior[i], own_seed), row)
         after = space.weights(row.links)
         if inverse is not None:
             change = conditional.rho * (after - before)

@@ -11,11 +11,12 @@ import contextvars
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from spatialjax.core.arrays import Scalar, select
+from spatialjax.core.arrays import Scalar, first_rows_from, select
 from spatialjax.core.linalg import Square
 
 _MOST_INLINE = 2**12
@@ -48,6 +49,18 @@ def repeat(count: int, step: Callable[[Array, Any], Any], state: Any, stop: Arra
     if is_vectorised():
         return lax.scan(in_time, state, jnp.arange(count, dtype=jnp.uint32))[0]
     return lax.fori_loop(jnp.uint32(0), jnp.uint32(count) if stop is None else stop, step, state)
+
+
+def update_first(count: Array, change: Callable[[Any, Any], Any], states: Any, inputs: Any) -> Any:
+    """Replace each of the first `count` rows of `states` by `change(that row, its row of inputs)`."""
+    if is_vectorised():
+        return first_rows_from(count, jax.vmap(change)(states, inputs), states)
+
+    def replace(k: Array, states: Any) -> Any:
+        new = change(*jax.tree.map(lambda stack: stack[k], (states, inputs)))
+        return jax.tree.map(lambda stack, row: put(stack, k, row), states, new)
+
+    return lax.fori_loop(0, count, replace, states)
 
 
 def put(array: Array, index: Any, value: Any) -> Array:
