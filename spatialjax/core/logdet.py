@@ -19,6 +19,8 @@ _REACH = float(np.arcsinh(np.arctanh(1 - 1e-7)))
 # Its error must be below this many standard deviations of a date's score, which is of order sqrt(N).
 _TOLERANCE = 1e-7
 _FEWEST_INTERVALS, _MOST_INTERVALS = 16, 512
+# A squared modulus that is not zero is at least 1e-32, so a product of this many cannot underflow.
+_MOST_FACTORS = 9
 
 
 def split_eigenvalues(eigenvalues: Inexact[np.ndarray, "*batch N"]) -> Float[np.ndarray, "*batch 2 N"]:
@@ -31,10 +33,25 @@ def log_moduli(rho: Any, real: Any, imaginary_squared: Any) -> Any:
     return 0.5 * namespace(rho, real).log((1 - rho * real) ** 2 + rho**2 * imaginary_squared)
 
 
-@univariate
+def _sum_of_logs(rho: Scalar, spectrum: Float[Array, "2 N"]) -> Scalar:
+    return jnp.sum(log_moduli(rho, spectrum[0], spectrum[1]))
+
+
+def _logs_of_products(rho: Scalar, spectrum: Float[Array, "2 N"]) -> Scalar:
+    """The same sum with one logarithm for several eigenvalues. Those added to fill the groups are zero."""
+    groups = -(-spectrum.shape[1] // _MOST_FACTORS)
+    real, imaginary_squared = jnp.pad(spectrum, ((0, 0), (0, -spectrum.shape[1] % groups))).reshape(
+        2, groups, -1
+    )
+    return 0.5 * jnp.log(((1 - rho * real) ** 2 + rho**2 * imaginary_squared).prod(axis=1)).sum()
+
+
 def log_determinant(rho: Scalar, spectrum: Float[Array, "2 N"]) -> Scalar:
     """The sum of `log |1 - rho lambda|` over a spectrum from `split_eigenvalues`."""
-    return jnp.sum(log_moduli(rho, spectrum[0], spectrum[1]))
+    return _with_quick_derivatives(rho, spectrum)
+
+
+_with_quick_derivatives = univariate(_sum_of_logs, _logs_of_products)
 
 
 class Interpolant(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from spatialjax.core import progress
+from spatialjax.core import progress, xla
 from spatialjax.core.arrays import AnyArray, Flag, Scalar
 from spatialjax.core.compilation import compiled
 from spatialjax.estimation.convergence import Derivatives
@@ -25,6 +25,20 @@ _LINK_STEP = 1e-4
 _ACCURACY = 1e-5
 # Compiling exact second derivatives takes about as long as computing this many numbers.
 _WORK_OF_COMPILING = 1e10
+_POINTS_AT_ONCE = 16
+
+
+@functools.partial(jax.jit, inline=True)
+def _loss_and_gradient(likelihood: Likelihood, space: ParameterSpace, point: Vector) -> tuple[Scalar, Vector]:
+    values, gradient = likelihood.gradient(space, point)
+    return -values.sum(), gradient
+
+
+@functools.partial(jax.jit, inline=True)
+def _exact_derivatives(
+    likelihood: Likelihood, space: ParameterSpace, point: Vector, columns: Mask
+) -> Derivatives:
+    return likelihood.second_derivatives(space, point, columns)
 
 
 class Traced(NamedTuple):
@@ -34,19 +48,32 @@ class Traced(NamedTuple):
     space: ParameterSpace
 
     def value_and_gradient(self, point: Vector) -> tuple[Scalar, Vector]:
-        values, gradient = self.likelihood.gradient(self.space, point)
-        return -values.sum(), gradient
+        return _loss_and_gradient(*self, point)
 
     def logliks(self, points: Points, wanted: Any = True) -> Float[AnyArray, " S"]:
+        # A loop over dates that does little work waits for each result, so several points cost little more.
+        width = min(_POINTS_AT_ONCE, len(points)) if self.likelihood.has_scalar_loops() else 1
+        groups = jnp.pad(jnp.asarray(points), ((0, -len(points) % width), (0, 0)), mode="edge")
+        groups = groups.reshape(len(groups) // width, width, points.shape[1])
+
+        def loglik(point: Vector) -> Scalar:
+            value = self.likelihood.log_densities(self.space, point).sum()
+            return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
         def fill(k: Array, values: Array) -> Array:
-            value = self.likelihood.log_densities(self.space, jnp.asarray(points)[k]).sum()
-            return values.at[k].set(jnp.where(jnp.isfinite(value), value, -jnp.inf))
+            return values.at[k].set(jax.vmap(loglik)(groups[k]) if width > 1 else loglik(groups[k, 0]))
 
         # Unlike a `cond`, a loop with no iterations also saves its work under `vmap`.
-        return lax.fori_loop(0, wanted * len(points), fill, jnp.full(len(points), -jnp.inf))
+        values = lax.fori_loop(0, wanted * len(groups), fill, jnp.full(groups.shape[:2], -jnp.inf))
+        return values.ravel()[: len(points)]
 
     def derivatives(self, point: Vector, columns: Mask, older: Derivatives, accurate: Flag) -> Derivatives:
-        return self.likelihood.second_derivatives(self.space, point, columns).merged(older, columns)
+        return _exact_derivatives(*self, point, columns).merged(older, columns)
+
+    def by_platform(
+        self, state: Any, in_turn: Callable[[Any], Any], side_by_side: Callable[[Any], Any]
+    ) -> Any:
+        return xla.by_platform(state, cpu=in_turn, default=side_by_side)
 
     def loop(self, unfinished: Callable[[Any], Flag], step: Callable[[Any], Any], state: Any) -> Any:
         return lax.while_loop(unfinished, step, state)
@@ -103,6 +130,11 @@ class Host:
             return np.full(len(points), -np.inf)
         values = self._evaluate(points)[:, self.size :].sum(axis=1)
         return np.where(np.isfinite(values), values, -np.inf)
+
+    def by_platform(
+        self, state: Any, in_turn: Callable[[Any], Any], side_by_side: Callable[[Any], Any]
+    ) -> Any:
+        return in_turn(state)
 
     def loop(self, unfinished: Callable[[Any], Flag], step: Callable[[Any], Any], state: Any) -> Any:
         while unfinished(state):

@@ -27,6 +27,7 @@ class Start(NamedTuple):
         free: The coordinates to optimise.
         stale: The columns of the Hessian that differ too much from those of the start before to be reused.
         commit: Whether the best point after this start becomes the anchor, from which later starts are made.
+            The starts up to a commit do not depend on each other, and an accelerator runs them side by side.
     """
 
     point: Vector
@@ -83,7 +84,7 @@ class Plan(NamedTuple):
 
         def start(k: Array, _: Vector) -> Start:
             point = namespace(points, k).asarray(points)[k]
-            return Start(point, point, free, stale, np.True_)
+            return Start(point, point, free, stale, k == count - 1)
 
         return cls(points[0], start, count, **options)
 
@@ -102,6 +103,11 @@ class Objective(Protocol):
 
     def derivatives(self, point: Vector, columns: Mask, older: Derivatives, accurate: Flag) -> Derivatives:
         """Recompute the chosen `columns` of `older` at `point`. Unless `accurate`, a few digits will do."""
+
+    def by_platform(
+        self, state: Any, in_turn: Callable[[Any], Any], side_by_side: Callable[[Any], Any]
+    ) -> Any:
+        """Apply `side_by_side` to `state` in compiled code on an accelerator, and otherwise `in_turn`."""
 
     def loop(self, unfinished: Callable[[Any], Flag], step: Callable[[Any], Any], state: Any) -> Any:
         """Apply `step` to `state` while it is `unfinished`."""

@@ -5,6 +5,7 @@ Like the optimiser, it is an `init` and a `step` that work on NumPy arrays and o
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Int
 
@@ -23,11 +24,14 @@ _RUNS_AT_ENDS, _RUNS_BETWEEN = 8, 3
 _LONG_RUN = 20
 # Log-likelihoods closer than this belong to the same maximum.
 _SAME = 1e-4
-# A run that comes within this many standard errors of the best maximum would only find it again.
-_NEAR = 0.1
+# A run would only find the best maximum again if it is within `_NEAR` standard errors of it, or if it is
+# within `_FAR` and the likelihood there is quadratic up to this relative error.
+_NEAR, _FAR, _AGREEMENT = 0.1, 4.0, 0.4
 # A probe moves a coefficient this far from zero, and is followed up at most this often.
 _NUDGE, _MOST_PROBES = 1e-3, 4
 MOST_RESERVE = 32
+# The most starts that an accelerator runs at once.
+_SIDE_BY_SIDE = 4
 
 
 class Task(NamedTuple):
@@ -75,6 +79,26 @@ class Search(NamedTuple):
     constant: Scalar
     evaluations: Int[AnyArray, ""]
     extensions: Int[AnyArray, ""]
+
+
+class Outcome(NamedTuple):
+    """The result of one check and the optimiser run after it.
+
+    Attributes:
+        over: The start is finished.
+        repeated: The run was on its way to the best maximum so far.
+        beaten: It was, or it settled at a lower point.
+        commit: See `Start`.
+        latest: Where the run ended.
+    """
+
+    candidate: Candidate
+    over: Flag
+    repeated: Flag
+    beaten: Flag
+    commit: Flag
+    latest: Vector
+    evaluations: Int[AnyArray, ""]
 
 
 def init(task: Task, dates: int) -> Search:
@@ -125,7 +149,29 @@ def _next_start(task: Task, state: Search) -> Start:
     return select(state.runs > 0, again, start)
 
 
-def step(task: Task, state: Search) -> Search:
+def _leads_to(best: Candidate, run: Run) -> Flag:
+    """Whether a run is so close to a known maximum that it would only find it again.
+
+    That is so next to it, and further away if the loss and the gradient are those of its quadratic expansion.
+    """
+    xp, check, gap, above = (
+        namespace(run.point),
+        best.convergence,
+        run.point - best.point,
+        run.loss - best.loss,
+    )
+    expected = check.definite @ gap
+    square = gap @ expected
+    # In units of the curvature, no direction can hide an error larger than this.
+    error = (
+        xp.sum(xp.where(check.interior, (run.gradient - expected) * check.scale, 0.0) ** 2) / check.curvature
+    )
+    quadratic = (error < _AGREEMENT**2 * square) & (abs(2 * above - square) < _AGREEMENT * square)
+    quadratic &= (square < _FAR**2) & xp.all(check.interior | (gap == 0))
+    return (above >= 0) & (quadratic | ((above < _NEAR**2) & (square < _NEAR**2)))
+
+
+def _attempt(task: Task, state: Search) -> Outcome:
     """Compute the Hessian and check convergence. Unless this start is then finished, run the optimiser.
 
     Beginning at the Hessian makes a run indifferent to the parameters' units. A run that beats the best so
@@ -149,13 +195,7 @@ def step(task: Task, state: Search) -> Search:
     )
 
     def has_reached_best(run: Run) -> Flag:
-        gap, above = run.point - best.point, run.loss - best.loss
-        return (
-            comparable
-            & (above >= 0)
-            & (above < _NEAR**2)
-            & (gap @ best.convergence.definite @ gap < _NEAR**2)
-        )
+        return comparable & _leads_to(best, run)
 
     run = objective.loop(
         lambda run: (
@@ -179,26 +219,72 @@ def step(task: Task, state: Search) -> Search:
 
     loss = xp.where(closing, xp.where(xp.isnan(known.loss), np.inf, known.loss), run.loss)
     point, sound = xp.where(closing, start.point, run.point), xp.where(closing, converged, leads_on)
+    candidate = Candidate(point, loss, sound, all_optimised, known, check)
+    return Outcome(candidate, over, repeated, beaten, start.commit, run.point, run.evaluations)
+
+
+def _continued(state: Search, outcome: Outcome) -> Search:
+    """The state from which the start in progress goes on."""
+    return state._replace(
+        runs=state.runs + 1,
+        latest=outcome.latest,
+        known=outcome.candidate.derivatives,
+        evaluations=state.evaluations + outcome.evaluations,
+    )
+
+
+def _recorded(state: Search, outcome: Outcome) -> Search:
+    """Compare an outcome with the best so far, and move to the next start if this one is over."""
+    xp, best, final = namespace(state.anchor), state.best, state.current >= state.total
+    candidate, over, repeated, beaten = outcome[:4]
+    point, loss, sound, all_optimised = candidate[:4]
     # A point that did not converge may sit on a spike of an erratic filter, so any other outranks it.
     better = xp.where(sound == best.converged, loss < best.loss - 1e-9, sound)
     wins = over & ~beaten & (better | final)
-    candidate = Candidate(point, loss, sound, all_optimised, known, check)
     loser = select(wins, Height(-best.loss, best.point), Height(-loss, point))
     two_maxima = over & ~repeated & (sound | beaten) & all_optimised & best.converged & best.all_optimised
     rival = two_maxima & (abs(loss - best.loss) > _SAME) & (loser.loglik > state.rival.loglik)
     best = select(wins, candidate, best)
-    return state._replace(
+    return _continued(state, outcome)._replace(
         current=state.current + over,
         runs=xp.where(over, 0, state.runs + 1),
-        anchor=xp.where(start.commit & over, best.point, state.anchor),
-        latest=run.point,
-        known=known,
+        anchor=xp.where(outcome.commit & over, best.point, state.anchor),
         best=best,
         highest=select(-loss > state.highest.loglik, Height(-loss, point), state.highest),
         rival=select(rival, loser, state.rival),
         constant=xp.where((state.current == 0) & ~all_optimised, -loss, state.constant),
-        evaluations=state.evaluations + run.evaluations,
     )
+
+
+def step(task: Task, state: Search) -> Search:
+    """Take the start in progress one optimiser run further."""
+    return _recorded(state, _attempt(task, state))
+
+
+def step_side_by_side(task: Task, state: Search) -> Search:
+    """Finish several starts at once, up to the first that later ones depend on. It needs traced arrays.
+
+    They cannot stop early on meeting each other, so they take more evaluations than one after another would,
+    but fewer steps in sequence.
+    """
+    numbers = state.current + np.arange(_SIDE_BY_SIDE)
+    commits = jax.vmap(lambda k: _next_start(task, state._replace(current=k)).commit)(numbers)
+    wanted = (numbers == state.current) | ((numbers < state.total) & (commits.cumsum() == commits))
+
+    def go_on(carry: tuple[Search, Outcome]) -> tuple[Search, Outcome]:
+        outcome = _attempt(task, carry[0])
+        return _continued(carry[0], outcome), outcome
+
+    def finish(number: Int[AnyArray, ""], is_wanted: Flag) -> Outcome:
+        own, no = state._replace(current=number, evaluations=0 * number), np.False_
+        nothing = Outcome(state.best, ~is_wanted, no, no, no, state.latest, own.evaluations)
+        own, outcome = task.objective.loop(lambda carry: ~carry[1].over, go_on, (own, nothing))
+        return outcome._replace(evaluations=own.evaluations)
+
+    def record(now: Search, row: tuple[Flag, Outcome]) -> tuple[Search, None]:
+        return select(row[0], _recorded(now, row[1]), now), None
+
+    return jax.lax.scan(record, state, (wanted, jax.vmap(finish)(numbers, wanted)))[0]
 
 
 def _probe(task: Task, best: Candidate, wanted: Flag) -> tuple[Points, Any]:
@@ -262,8 +348,16 @@ def maximise(task: Task, dates: int) -> Search:
     """Run a search to its end."""
     loop = task.objective.loop
 
-    def all_starts(state: Search) -> Search:
+    def in_turn(state: Search) -> Search:
         return loop(unfinished, lambda now: step(task, now), state)
+
+    def side_by_side(state: Search) -> Search:
+        return loop(unfinished, lambda now: step_side_by_side(task, now), state)
+
+    def all_starts(state: Search) -> Search:
+        if isinstance(task.plan.count, int) and task.plan.count == 1:
+            return in_turn(state)
+        return task.objective.by_platform(state, in_turn, side_by_side)
 
     if task.plan.reserve is None and task.plan.probes is None:
         state = all_starts(init(task, dates))

@@ -316,14 +316,14 @@ def _without_stages(system: System, space: ParameterSpace, firsts: Points, each:
     moves = (
         2 * ((0.5 + np.outer(np.arange(MOST_STARTS), np.sqrt(2.0 + 3 * np.arange(len(own))) + 0.1)) % 1) - 1
     )
-    first = firsts[0]
+    first, count = firsts[0], xp.where(complete, 1, each)
     sizes = (own & space.free) * xp.where(xp.isinf(space.box.stride), abs(first) / 2, 0.75)
 
     def start(k: Array, _: Vector) -> Start:
         point = space.within_limits(first + sizes * xp.asarray(moves)[k])
-        return Start(point, first, space.free, space.free, np.True_)
+        return Start(point, first, space.free, space.free, k == count - 1)
 
-    return Plan(first, start, xp.where(complete, 1, each))
+    return Plan(first, start, count)
 
 
 def plan(system: System, space: ParameterSpace, request: Request, objective: Objective, rule: Rule) -> Plan:
@@ -356,7 +356,9 @@ def plan(system: System, space: ParameterSpace, request: Request, objective: Obj
 
     def static(k: Array) -> Start:
         point, moving = firsts[k], free & (complete | ~dynamics.any(axis=0))
-        return Start(point, xp.where(gains.any(axis=0), 0.0, point), moving, free, xp.asarray(True))
+        return Start(
+            point, xp.where(gains.any(axis=0), 0.0, point), moving, free, complete | (k == len(firsts) - 1)
+        )
 
     def dynamic(k: Array, anchor: Vector) -> Start:
         turn, attempt = xp.divmod(k - len(firsts), each)

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import spatialjax as sj
 from benchmarks import maxima
+from spatialjax.estimation import search
+from spatialjax.montecarlo.designs.blasques import rho_path, stand_in
 from tests.cases import directed
 
 
@@ -106,3 +108,38 @@ def test_none_of_200_count_series_ends_below_the_truth():
 def test_none_of_200_garch_series_ends_below_arch(asymmetric):
     with warnings.catch_warnings(action="ignore"):
         assert maxima.garch_below_arch(200, asymmetric)["admissible"] == 0
+
+
+def spatial_design(rho, errors):
+    def draw(seed):
+        rng, W = np.random.default_rng(seed), stand_in(6)
+        shocks = rng.standard_t(4, (len(rho), 6, 1))
+        y = np.linalg.solve(np.eye(6) - rho[:, None, None] * W.matrix, shocks)[..., 0]
+        return sj.SpatialScore(W, errors=errors), sj.Panel.from_arrays(y)
+
+    return draw
+
+
+HARD_DESIGNS = {
+    "constant rho": spatial_design(np.full(200, 0.5), "t"),
+    "short sample, wrong errors": spatial_design(rho_path("fast sine", 60), "normal"),
+    "slow and fast cycles": spatial_design((rho_path("sine", 400) + rho_path("fast sine", 400)) / 2, "t"),
+    "a break": spatial_design(rho_path("step", 200), "normal"),
+    "bursty counts": lambda seed: (maxima.POISSON, maxima.bursty_counts(seed)[0]),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::spatialjax.SpatialJaxWarning")
+@pytest.mark.parametrize("design", HARD_DESIGNS)
+def test_stopping_runs_that_lead_to_a_known_maximum_loses_no_other(design, monkeypatch):
+    def fits():
+        drawn = map(HARD_DESIGNS[design], range(200))
+        statuses = [model.fit(panel).status for model, panel in drawn]
+        return np.array([(status.loglik, status.evaluations) for status in statuses])
+
+    early = fits()
+    monkeypatch.setattr(search, "_FAR", 0.0)
+    late = fits()
+    assert_allclose(early[:, 0], late[:, 0], atol=1e-4, rtol=0)
+    assert early[:, 1].sum() < late[:, 1].sum()

@@ -1,4 +1,6 @@
-"""The search on problems with known answers, under both drivers."""
+"""The search on problems with known answers, under both drivers and with its starts side by side."""
+
+import contextlib
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialjax as sj
+from spatialjax.core import xla
 from spatialjax.core.status import Code
 from spatialjax.estimation.likelihood import Likelihood, Plan, Start
 from spatialjax.estimation.solution import solve
@@ -48,19 +51,20 @@ class Problem(Likelihood):
 
     def plan(self, space, request, objective):
         def start(k, anchor):
-            return Start(self.starts[k], self.fallback, space.free, space.free, k >= 0)
+            return Start(self.starts[k], self.fallback, space.free, space.free, k == 1)
 
         return Plan(self.starts[0], start, 2)
 
 
-@pytest.fixture(params=["host", "traced"])
+@pytest.fixture(params=["host", "traced", "side by side"], scope="module")
 def search(request):
     def run(name, start, second=None, fallback=None, lower=(-INF, -INF)):
         arrays = (np.array(array, dtype=float) for array in ([start, second or start], fallback or start))
         options = Request.default(2)._replace(bounds=np.array([lower, (INF, INF)]), max_iterations=200)
-        return solve(Problem(list(LOSSES).index(name), *arrays), options, traced=request.param == "traced")
+        return solve(Problem(list(LOSSES).index(name), *arrays), options, traced=request.param != "host")
 
-    return run
+    with xla.as_accelerator() if request.param == "side by side" else contextlib.nullcontext():
+        yield run
 
 
 @pytest.mark.parametrize(
