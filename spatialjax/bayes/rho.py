@@ -13,8 +13,8 @@ from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array, Float
 
 from spatialjax.core import logdet, stream, xla
-from spatialjax.core.arrays import AnyArray, Scalar
-from spatialjax.core.linalg import Square
+from spatialjax.core.arrays import AnyArray, Flag, Scalar
+from spatialjax.core.linalg import Square, inverse
 
 STEPS = ("slice", "griddy")
 # Griddy Gibbs takes three grids. Each covers the part of the last within _DEPTH of the highest log density.
@@ -29,6 +29,9 @@ _CHEAP_SLICES = 4
 _MOST_SHRINKS = 200
 # The share of steps that overrelax. The others change the distance of rho from its mode.
 _MIRRORED = 0.75
+# The most further Newton steps to the mode, and the share of the way to the end of the range that each
+# leaves.
+_NEWTON_STEPS, _SHORT_OF_END = 3, 0.2
 
 
 class RhoConditional(NamedTuple):
@@ -146,26 +149,52 @@ class RhoStep(eqx.Module):
         gain = value - current + log_proposal(rho) - log_proposal(tried)
         return jnp.where(gain > jnp.log(stream.uniform(seed, 3)), tried, rho)
 
+    def _mode(self, conditional: RhoConditional, wanted: Flag) -> tuple[Scalar, Flag]:
+        """The conditional mode, and whether it is accurate and inside the range. Neither depends on rho.
+
+        It is found by Newton's method from zero. With G = W (I - rho W)^-1, the log determinant has the
+        derivatives -trace(G) and -trace(G^2). The first step therefore needs no inverse, and it is the only
+        one unless the mode is `wanted`.
+        """
+        (low, high), weights, squares = self.support, conditional.weights, conditional.squares
+        power = conditional.power * self.determinant
+
+        def step(at: Scalar, G: Square) -> tuple[Scalar, Flag, Flag]:
+            """The next point, whether it will serve as the mode, and whether to go on."""
+            bend, pull = power * jnp.sum(G * G.T), conditional.tilt / (1 - at)
+            slope = squares[0, 1] - at * squares[1, 1] - power * jnp.trace(G) - pull
+            sd = (squares[1, 1] + jnp.abs(bend) + pull / (1 - at)) ** -0.5
+            mode = at + slope * sd**2
+            # About the size of the terms of the slope that the step ignores, times 1 - |rho|.
+            omitted = (jnp.maximum(bend, power) + pull / (1 - at)) * (mode - at) ** 2
+            # A long step stops short of the end of the range, where the determinant may vanish.
+            following = jnp.clip(mode, low + (at - low) * _SHORT_OF_END, high - (high - at) * _SHORT_OF_END)
+            accurate, inside = (
+                omitted * sd < (1 - jnp.abs(mode)) / 2,
+                (mode > low + sd / 2) & (mode < high - sd / 2),
+            )
+            return jnp.where(accurate, mode, following), accurate & inside, ~accurate & (mode > low)
+
+        def again(carry: Any) -> Any:
+            turn, at, _, _ = carry
+            identity = jnp.eye(len(weights))
+            return turn + 1, *step(at, (inverse(identity - at * weights) - identity) / at)
+
+        first = 0, *step(jnp.zeros(()), weights)
+        return lax.while_loop(lambda c: wanted & c[3] & (c[0] < _NEWTON_STEPS), again, first)[1:3]
+
     def overrelaxed(
         self, conditional: RhoConditional, rho: Scalar, log_determinant: Scalar, seed: stream.Seed
     ) -> Scalar:
         """Usually propose the reflection of rho about its conditional mode, and otherwise `draw`.
 
-        Where the links adapt to rho, that about halves the autocorrelation time. The mode comes from the
-        approximation log |I - rho W| = -rho^2 trace(W^2) / 2, and is used only where the omitted terms hardly
-        move it. Neither the mode nor that choice depends on rho, so a Metropolis test makes the step exact.
+        Where the links adapt to rho, that about halves the autocorrelation time. The reflection is its own
+        inverse, so a Metropolis test makes the step exact.
         """
         if conditional.fit is not None or self.spectrum is not None:
             return self.draw(conditional, rho, log_determinant, seed)
-        (low, high), bend = (
-            self.support,
-            conditional.power * jnp.sum(conditional.weights * conditional.weights.T) * self.determinant,
-        )
-        sd = (conditional.squares[1, 1] + bend) ** -0.5
-        mode = conditional.squares[0, 1] * sd**2
-        omitted = (jnp.maximum(bend, conditional.power) * mode**2 + conditional.tilt) / (1 - jnp.abs(mode))
-        suits = (mode > low + sd / 2) & (mode < high - sd / 2) & (omitted >= 0) & (omitted * sd < 0.5)
         chances = stream.uniform(stream.bits(seed, _MOST_SHRINKS), jnp.arange(2))
+        mode, suits = self._mode(conditional, chances[0] < _MIRRORED)
 
         def mirrored() -> Scalar:
             tried = 2 * mode - rho

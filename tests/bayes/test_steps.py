@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 import spatialjax as sj
 from spatialjax.bayes import tempering
@@ -18,6 +18,7 @@ from spatialjax.bayes.links import directed, moves, undirected
 from spatialjax.bayes.links.conditional import Conditional, open_graph
 from spatialjax.bayes.links.space import build_space
 from spatialjax.bayes.links.sums import products
+from spatialjax.bayes.rho import RhoConditional, RhoStep
 from spatialjax.bayes.sampler import MOVES
 from spatialjax.core import stream
 from spatialjax.core.xla import single_kernel
@@ -158,6 +159,26 @@ def test_large_arrays_compile_with_default_options_and_reach_no_library(size, da
 
     compiled = jax.jit(step).lower(jax.random.key(0), jax.ShapeDtypeStruct((dates, size), float)).compile()
     assert "xla_cpu_small_call" in compiled.as_text()
+
+
+@pytest.mark.parametrize("centre", [0.15, 0.7, 1.0])
+def test_overrelaxation_keeps_the_distribution_of_rho_and_reverses_its_autocorrelation(centre):
+    W = standardised(np.eye(12, k=1) + np.eye(12, k=-1) + np.eye(12, k=3))
+    ends, squares = np.array([0.0, 1.0]), 900 * np.array([[0, centre], [centre, 1]])
+    step = RhoStep(np.ones(2), ends, ends, None, "slice", True, False, False)
+    conditional = RhoConditional(*map(jnp.asarray, (W, squares, 10.0, 0.0)))
+
+    def draw(rho, seed):
+        return (step.overrelaxed(conditional, rho, step.log_determinant(W, rho), seed),) * 2
+
+    draws = np.asarray(
+        jax.lax.scan(draw, np.float64(0.5), stream.bits(jnp.uint64(1), jnp.arange(20_100)))[1]
+    )[100:]
+    grid = np.linspace(0, 1, 4001)[1:-1]
+    logs = 10 * np.linalg.slogdet(np.eye(12) - grid[:, None, None] * W)[1] - 450 * (grid - centre) ** 2
+    cdf = np.cumsum(softmax(logs)) - softmax(logs) / 2
+    assert stats.kstest(draws[::25], lambda x: np.interp(x, grid, cdf)).pvalue > 1e-3
+    assert np.corrcoef(draws[1:], draws[:-1])[0, 1] < -0.3
 
 
 def test_tuning_evens_out_the_rejections_and_stops_with_the_warm_up():
