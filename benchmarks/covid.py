@@ -17,16 +17,21 @@ from spatialjax.bayes import convergence
 
 PRIORS = {"fixed": sj.Bernoulli(0.5), "sparse": sj.BetaBinomial(7)}
 REGRESSORS = ["infections_pc_lag", "stringency_2weekly", "precipProbability", "temperatureMax"]
-_BASIC = ("collapse", "exchange", "swap")
+
+
+def _without(move: str) -> dict[str, Any]:
+    return {"moves": [one for one in sj.BayesianWeights().moves if one != move]}
+
+
 # Each sampler gets about the same time, through the spacing of its draws.
 SAMPLERS: dict[str, tuple[dict[str, Any], int]] = {
-    "collapse, exchange and swap": ({}, 16),
-    "without exchange": ({"moves": ("collapse", "swap")}, 20),
-    "without swap": ({"moves": ("collapse", "exchange")}, 19),
-    "without collapse": ({"moves": ("exchange", "swap")}, 16),
-    "with reverse": ({"moves": ("collapse", "exchange", "swap", "reverse")}, 13),
-    "annealed, not tempered": ({"temperatures": 1, "sweeps": 2}, 180),
-    "plain": ({"temperatures": 1, "anneal": False, "moves": "shuffle", "rho_step": "griddy"}, 90),
+    "default": ({}, 14),
+    "without lazy": (_without("lazy"), 8),
+    "without exchange": (_without("exchange"), 16),
+    "without swap": (_without("swap"), 15),
+    "without collapse": (_without("collapse"), 14),
+    "annealed, not tempered": ({"temperatures": 1, "sweeps": 2}, 90),
+    "plain": ({"temperatures": 1, "anneal": False, "moves": "shuffle", "rho_step": "griddy"}, 45),
 }
 
 

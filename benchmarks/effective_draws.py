@@ -21,8 +21,8 @@ from benchmarks.harness import report
 # The options of each design, and the spacing of its 1000 draws.
 DESIGNS: dict[str, tuple[dict[str, Any], int]] = {
     "N = 100, T = 10, directed, untempered": ({"temperatures": 1}, 6),
-    "N = 100, T = 10, symmetric, untempered": ({"temperatures": 1, "symmetric": True}, 6),
-    "COVID-19, default sampler": ({}, 12),
+    "N = 100, T = 10, symmetric, untempered": ({"temperatures": 1, "symmetric": True}, 8),
+    "COVID-19, default sampler": ({}, 20),
 }
 
 

@@ -10,6 +10,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import spatialjax as sj
+from benchmarks import maxima
 from spatialjax.bayes.sampler import MOVES
 from spatialjax.cli.main import main
 from spatialjax.core import recursion, xla
@@ -21,12 +22,12 @@ KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 LINKS = {"initial_mean": 0.1, "initial_sd": 0.1, "state_sd": 0.02, "sigma2": 1.0}
 
 
-def both_ways(function, *arguments):
+def both_ways(function, *arguments, rtol=1e-9):
     found = []
     for way in (contextlib.nullcontext, xla.as_accelerator):
         with way():
             found.append(jax.device_get(jax.jit(lambda *values: function(*values))(*arguments)))
-    jax.tree.map(lambda cpu, other: assert_allclose(other, cpu, rtol=1e-9, atol=1e-11), *found)
+    jax.tree.map(lambda cpu, other: assert_allclose(other, cpu, rtol=rtol, atol=1e-11), *found)
 
 
 def test_the_counter_counts_a_known_program():
@@ -68,6 +69,34 @@ def test_laplace_skips_its_further_steps_unless_some_lane_needs_them():
     assert_allclose(
         jax.jit(batch)(y), [model.loglik(LINKS, sj.Panel.from_arrays(one)) for one in y], rtol=1e-9
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["two moving parameters", "counts with further starts", "garch", "dcc"])
+def test_starts_side_by_side_find_the_same_estimates(family):
+    rng, W = np.random.default_rng(1), blasques.stand_in(4)
+    if family == "two moving parameters":
+        model, rho = (
+            sj.SpatialScore(W, dynamic=("rho", "sigma2")),
+            blasques.rho_path("sine", 300)[:, None, None],
+        )
+        shocks = rng.normal(size=(300, 4, 1)) * np.exp(np.sin(np.arange(300) / 20))[:, None, None]
+        panel = sj.Panel.from_arrays(np.linalg.solve(np.eye(4) - rho * W.matrix, shocks)[..., 0])
+    elif family == "garch":
+        model, panel = sj.GJRGarch(), sj.Panel.from_arrays(maxima.returns_with_outlier(12)[:, None])
+    elif family == "dcc":
+        model = sj.SpatialDCC(marginals="none", dynamics="engle")
+        common = rng.normal(size=(600, 1)) * (1 + np.sin(np.arange(600) / 40))[:, None]
+        panel = sj.Panel.from_arrays((y := common + rng.normal(size=(600, 3))) / y.std(axis=0))
+    else:
+        model, panel = maxima.POISSON, maxima.bursty_counts(16)[0]
+
+    def estimates():
+        params, status = model.estimate(panel)
+        return params, status.loglik, status.converged
+
+    assert np.all(estimates()[2])
+    both_ways(estimates, rtol=1e-6)
 
 
 def iterations(model, panel, number):

@@ -1,8 +1,8 @@
 """How many steps of a JAX function would have to follow one another on an accelerator.
 
 A step of a `scan` launches kernels. A test of a `while_loop` or a `cond` depends on the data, and also waits
-for the host. The function is run on the CPU, with a counter added to each loop, along the branches of
-`lax.platform_dependent` that an accelerator takes. The counts stand for latency, and are not a timing.
+for the host. The function is run on the CPU, with a counter added to each loop, along the branches that an
+accelerator takes. The counts stand for latency, and are not a timing.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
+from spatialjax.core.xla import as_accelerator
+
 
 class Steps(NamedTuple):
     fixed: int
@@ -20,7 +22,8 @@ class Steps(NamedTuple):
 
 
 def count(function: Callable[..., Any], *arguments: Any) -> Steps:
-    traced = jax.make_jaxpr(function)(*arguments)
+    with as_accelerator():
+        traced = jax.make_jaxpr(function)(*arguments)
 
     @jax.jit
     def counted(*leaves: Any) -> Any:

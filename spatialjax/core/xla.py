@@ -100,6 +100,11 @@ def _by_real_platform(*arguments: Any, cpu: Callable[..., R], default: Callable[
     return cpu(*arguments) if target() else lax.platform_dependent(*arguments, cpu=cpu, default=default)
 
 
+def has_accelerator() -> bool:
+    """Whether code for an accelerator can run here. If not, a branch that is slow to trace is left out."""
+    return _CPU_BRANCHES in switched_off or jax.default_backend() != "cpu"
+
+
 @contextlib.contextmanager
 def as_accelerator() -> Iterator[None]:
     """Run the code that an accelerator would, on any device. This is for checking that code."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,27 +28,18 @@ _WORK_OF_COMPILING = 1e10
 _POINTS_AT_ONCE = 16
 
 
-@functools.partial(jax.jit, inline=True)
-def _loss_and_gradient(likelihood: Likelihood, space: ParameterSpace, point: Vector) -> tuple[Scalar, Vector]:
-    values, gradient = likelihood.gradient(space, point)
-    return -values.sum(), gradient
-
-
-@functools.partial(jax.jit, inline=True)
-def _exact_derivatives(
-    likelihood: Likelihood, space: ParameterSpace, point: Vector, columns: Mask
-) -> Derivatives:
-    return likelihood.second_derivatives(space, point, columns)
-
-
-class Traced(NamedTuple):
+class Traced:
     """The `Objective` of `estimate`, which works under `jit` and `vmap`. Its derivatives are all exact."""
 
-    likelihood: Likelihood
-    space: ParameterSpace
+    def __init__(self, likelihood: Likelihood, space: ParameterSpace) -> None:
+        self.likelihood, self.space = likelihood, space
+        # The searches for a CPU and for an accelerator then share one trace of each.
+        self._gradient = jax.jit(lambda point: likelihood.gradient(space, point))
+        self._second_derivatives = jax.jit(lambda *where: likelihood.second_derivatives(space, *where))
 
     def value_and_gradient(self, point: Vector) -> tuple[Scalar, Vector]:
-        return _loss_and_gradient(*self, point)
+        values, gradient = self._gradient(point)
+        return -values.sum(), gradient
 
     def logliks(self, points: Points, wanted: Any = True) -> Float[AnyArray, " S"]:
         # A loop over dates that does little work waits for each result, so several points cost little more.
@@ -68,11 +59,13 @@ class Traced(NamedTuple):
         return values.ravel()[: len(points)]
 
     def derivatives(self, point: Vector, columns: Mask, older: Derivatives, accurate: Flag) -> Derivatives:
-        return _exact_derivatives(*self, point, columns).merged(older, columns)
+        return self._second_derivatives(point, columns).merged(older, columns)
 
     def by_platform(
         self, state: Any, in_turn: Callable[[Any], Any], side_by_side: Callable[[Any], Any]
     ) -> Any:
+        if not xla.has_accelerator():
+            return in_turn(state)
         return xla.by_platform(state, cpu=in_turn, default=side_by_side)
 
     def loop(self, unfinished: Callable[[Any], Flag], step: Callable[[Any], Any], state: Any) -> Any:

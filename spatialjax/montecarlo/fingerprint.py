@@ -14,10 +14,12 @@ from jax.extend import core
 
 from spatialjax.core.cache import source_digest
 from spatialjax.core.compilation import cores
+from spatialjax.core.xla import has_accelerator
 from spatialjax.montecarlo.outputs import Outputs
 
 # The one setting of JAX that changes the numbers which a key gives.
 _SPLITTING = "jax_threefry_partitionable"
+_ACCELERATED = " with an accelerator"
 _ADDRESS = re.compile(r"0x[0-9a-f]{6,}")
 
 
@@ -27,7 +29,8 @@ class Identity(NamedTuple):
     Attributes:
         program: The traced program with all its constants.
         structure: The same without arrays and the last digits of numbers, which may depend on the machine.
-        software: The versions of spatialjax and JAX, on which both of those depend.
+        software: The versions of spatialjax and JAX, and whether there is an accelerator. Both of those
+            depend on it.
         machine: The host, with its cores and thread settings.
     """
 
@@ -37,6 +40,12 @@ class Identity(NamedTuple):
     structure: str
     software: str
     machine: str
+
+    def differs_by_accelerator(self, other: "Identity") -> bool:
+        """Whether the versions are the same, but only one side traced the code for an accelerator."""
+        return (
+            self.software == other.software + _ACCELERATED or other.software == self.software + _ACCELERATED
+        )
 
 
 class Digest(NamedTuple):
@@ -116,4 +125,6 @@ def machine() -> str:
 
 def identify(seed: int, outputs: Outputs, operations: Digest, arguments: Sequence[Any]) -> Identity:
     whole = _joined([operations, *map(_constant, arguments)])
-    return Identity(seed, outputs, whole.exact, whole.structure, software(), machine())
+    return Identity(
+        seed, outputs, whole.exact, whole.structure, software() + _ACCELERATED * has_accelerator(), machine()
+    )

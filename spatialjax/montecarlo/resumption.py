@@ -1,6 +1,7 @@
 """Check that the replications in a folder are those that a function would give."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +19,15 @@ _LONGEST, _CHANCE = 120.0, 1e-6
 _TOLERANCE = 1e-4
 
 
-def _doubt(store: Store, compute: Callable[[range], Batch]) -> str | None:
-    """Recompute stored replications. Return None if the function proves the same, or else the reason."""
+class _Comparison(NamedTuple):
+    """The result of computing some stored replications again. `telling` is that of `_are_telling`."""
+
+    number: int
+    agree: bool
+    telling: bool
+
+
+def _recompute(store: Store, compute: Callable[[range], Batch]) -> _Comparison:
     pairs: list[tuple[dict[str, np.ndarray], dict[str, np.ndarray]]] = []
     spent = 0.0
     stored = ((one, k) for one in store.batches() for k in np.flatnonzero(one.status == Code.OK))
@@ -35,13 +43,8 @@ def _doubt(store: Store, compute: Callable[[range], Batch]) -> str | None:
         spread = np.ptp(np.nan_to_num(old, posinf=0, neginf=0), axis=0) if len(old) > 1 else np.abs(old[0])
         close = np.abs(old - new) <= _TOLERANCE * spread + 1e-9 * np.abs(old)
         if not np.all(close | (old == new) | (np.isnan(old) & np.isnan(new))):
-            return "its replications could not be reproduced"
-    if _are_telling([old for old, _ in pairs]):
-        return None
-    return (
-        f"although the {len(pairs)} replications that were computed again agree, their outputs vary too "
-        "little to show that the function is the same"
-    )
+            return _Comparison(len(pairs), agree=False, telling=True)
+    return _Comparison(len(pairs), agree=True, telling=_are_telling([old for old, _ in pairs]))
 
 
 def _are_telling(rows: list[dict[str, np.ndarray]]) -> bool:
@@ -61,7 +64,7 @@ def require_same_study(
     store: Store, ours: Identity, compute: Callable[[range], Batch] | None, only_reading: bool = False
 ) -> None:
     """Refuse another study's folder. With `compute`, accept other software if it reproduces the results."""
-    theirs = store.identity
+    theirs, verdict = store.identity, "belongs"
     if theirs is None:
         return
     if theirs.seed != ours.seed:
@@ -83,7 +86,9 @@ def require_same_study(
         if only_reading:
             return
         cause = "it was begun on another machine or version"
-    elif (doubt := _doubt(store, compute)) is None:
+    elif not (comparison := _recompute(store, compute)).agree:
+        cause = "it was begun on another machine or version, and its replications could not be reproduced"
+    elif comparison.telling:
         warn(
             f"{store.folder} was begun on another machine or version. Some of its replications were computed "
             "again and agree, so the study continues. Make sure that its function has not changed.",
@@ -91,9 +96,14 @@ def require_same_study(
         )
         return
     else:
-        cause = f"it was begun on another machine or version, and {doubt}"
+        verdict = "may belong"
+        cause = (
+            f"it was begun on another machine or version, and although the {comparison.number} replications "
+            "that were computed again agree, their outputs vary too little to show that the function is "
+            "the same"
+        )
     raise InputError(
-        f"{store.folder} {'may belong' if 'too little' in cause else 'belongs'} to another study: {cause}. "
+        f"{store.folder} {verdict} to another study: {cause}. "
         "Choose another folder (store=, or --output), or delete this one. sj.Study.open(folder) reads it "
         "as it is."
     )

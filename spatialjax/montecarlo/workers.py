@@ -112,7 +112,8 @@ def _program(job: _Job) -> Program:
         if job.name not in _programs:
             program, theirs = Program(pickle.loads(job.function), job.identity.seed), job.identity
             ours = program.identity()
-            if (ours.outputs, ours.structure) != (theirs.outputs, theirs.structure):
+            comparable = not ours.differs_by_accelerator(theirs)
+            if ours.outputs != theirs.outputs or (comparable and ours.structure != theirs.structure):
                 cause = (
                     "settings of JAX or other code"
                     if ours.software == theirs.software

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 import spatialjax as sj
 from spatialjax.cli.main import main
+from spatialjax.core import xla
 from spatialjax.montecarlo.config import Config
 from spatialjax.montecarlo.designs import bille_catania, blasques, krisztin_piribauer, liu, otranto
 from spatialjax.montecarlo.program import Program, Way
@@ -43,7 +44,8 @@ def first_cell(name, **changes):
     "name, changes",
     [case if case in QUICK else pytest.param(*case, marks=pytest.mark.slow) for case in PROGRAMS],
 )
-def test_each_study_lowers_for_cuda_without_the_host(name, changes):
+def test_each_study_lowers_for_cuda_without_the_host(name, changes, monkeypatch):
+    monkeypatch.setattr(xla, "has_accelerator", lambda: True)
     program = Program(first_cell(name, **changes).fn, 0)
     block = jax.jit(program.traced.block(Way(tuple(jax.devices()), 2, True)))
     module = jax.export.export(block, platforms=["cuda"])(*program.arguments(), np.arange(2)).mlir_module()
