@@ -286,3 +286,23 @@ def test_a_forecast_with_time_effects_ignores_the_origin_of_the_regressors():
         for shift in (0, 100)
     )
     assert_allclose(first, second, rtol=1e-4)
+
+
+@pytest.mark.parametrize("errors", ["normal", "t"])
+def test_time_effects_stay_accurate_when_rho_leaves_its_level_for_nearly_one(errors):
+    """The direction of a time effect then nearly vanishes. The dense density of contrasts does not use it."""
+    weights, panel, _ = levels()
+    model = sj.SpatialScore(weights, intercept="time", errors=errors)
+    params = {"rho_level": 0.3, "rho_gain": 0.0, "rho_persistence": 1 - 1e-9, "beta": np.array([-1.0])}
+    params |= {"sigma2": 0.5} | ({"nu": 6.0} if errors == "t" else {})
+    basis = linalg.null_space(np.ones((1, 49)))
+    W, y, x = basis.T @ weights.matrix @ basis, panel.y[0] @ basis, panel.X[0, :, 0] @ basis
+    for state in (3.0, 7.0, 9.0, 11.0):
+        A = np.eye(48) - np.tanh(state) * W
+        shape = 0.5 * np.eye(48)
+        kernel = (
+            stats.multivariate_t(shape=shape, df=6) if errors == "t" else stats.multivariate_normal(cov=shape)
+        )
+        expected = kernel.logpdf(A @ y + x) + np.linalg.slogdet(A)[1]
+        result = model.filter(params, panel[:1], state={"rho": state})
+        assert_allclose(result.contributions[0], expected, rtol=1e-6)

@@ -241,14 +241,19 @@ class SpatialSystem(Autoregression):
         precision, vectors = jnp.broadcast_to(1 / p["sigma2"], self.y.shape), {"e": errors, "w": neighbours}
         pairs = ["ee", "ew", "ww"]
         if self.options.by_date:
-            # At another rho the direction of the time effect is `a - (rho - centre) r`.
+            # The direction of the time effect is `q + (shortest - move) r`, where `move` is rho less the
+            # value that we expand around, and q is orthogonal to r. Its length is then a sum of two squares,
+            # and stays accurate where it nearly vanishes, as it does at rho = 1 if the rows of W sum to one.
             sums = jnp.broadcast_to(self.row_sums(p, rows), self.y.shape)
             along = 1 - shared["rho"] * sums
             errors, effects = self.without_time_effect(p, errors, along)
-            vectors = {"e": errors, "w": neighbours - effects[:, None] * sums, "a": along, "r": sums}
-            pairs += ["aw", "re", "rw", "aa", "ar", "rr"]
+            length = jnp.sum(sums**2 * precision, axis=1)
+            shortest = jnp.sum(along * sums * precision, axis=1) / jnp.where(length > 0, length, 1.0)
+            vectors = {"e": errors, "w": neighbours - effects[:, None] * sums, "r": sums}
+            vectors["q"], rows = along - shortest[:, None] * sums, rows | {"shortest": shortest}
+            pairs += ["qe", "qw", "re", "rw", "qq", "rr"]
         products = {two: jnp.sum(vectors[two[0]] * vectors[two[1]] * precision, axis=1) for two in pairs}
-        kept = ("schedule", "share", "adjustment", *["means"] * self._scales_rho())
+        kept = ("schedule", "share", "adjustment", "shortest", *["means"] * self._scales_rho())
         return products | {name: rows[name] for name in kept if name in rows}
 
     def _from_factors(self, p: Params, rho: Scalar, factors: Float[Array, "T C C"]) -> Row:
@@ -283,8 +288,9 @@ class SpatialSystem(Autoregression):
         move, length = p["rho"] - shared["rho"], None
         quadratic = row["ee"] - move * (2 * row["ew"] - move * row["ww"])
         if self.options.by_date:
-            length = row["aa"] - move * (2 * row["ar"] - move * row["rr"])
-            quadratic -= (move * (row["aw"] + row["re"] - move * row["rw"])) ** 2 / length
+            gap = row["shortest"] - move
+            length = row["qq"] + gap**2 * row["rr"]
+            quadratic -= (row["qe"] - move * row["qw"] + gap * (row["re"] - move * row["rw"])) ** 2 / length
         return self.density_of_squares(p, shared, row, determinant, quadratic, length)
 
     def spatial_information(self, name: str, p: Params, shared: dict[str, Array], row: Row) -> Scalar:
