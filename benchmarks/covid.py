@@ -62,7 +62,7 @@ def compare_samplers(folder: Path) -> None:
     ]
     print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for name, (options, thin) in SAMPLERS.items():
-        model = sj.BayesianWeights(PRIORS["sparse"], intercept="both", **({"moves": _BASIC} | options))
+        model = sj.BayesianWeights(PRIORS["sparse"], intercept="both", **options)
         post, seconds = timed(lambda m=model, t=thin: m.sample(load(folder), draws=1000, thin=t))
         table, least = post.diagnostics(), post.agreement()["correlation"].min()
         rho = ", ".join(f"{mean:.2f}" for mean in sorted(post.draws["rho"].mean(axis=1)))

@@ -22,6 +22,8 @@ _WIDTH, _MOST_SWEPT = 8, 28
 _TOGETHER, _CACHED = 3, 40_000
 # Smaller eigenvalues of a matrix with a unit diagonal are rounding.
 _NULL = 1e-11
+# The largest system that a native loop solves faster than LAPACK.
+_MOST_ELIMINATED = 16
 
 
 @jax.custom_jvp
@@ -35,9 +37,29 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return result, -result @ tangents[0] @ result
 
 
+def _eliminated(matrix: Square, right: Float[Array, " N"]) -> Float[Array, " N"]:
+    """The solution by Gauss-Jordan elimination with partial pivoting. The rows stay in their places."""
+    at = jnp.arange(len(matrix), dtype=jnp.uint32)
+
+    def step(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        rows, used = carry
+        column = rows[:, k]
+        pivot = lax.argmax(jnp.where(used, -1.0, jnp.abs(column)), 0, np.dtype(np.uint32))
+        column, row = lax.optimization_barrier((column, rows[pivot] / column[pivot]))
+        rows = jnp.where((at == pivot)[:, None], row[None, :], rows - column[:, None] * row[None, :])
+        return (rows, used | (at == pivot)), pivot
+
+    (rows, _), order = lax.scan(step, (jnp.column_stack([matrix, right]), jnp.zeros(len(at), bool)), at)
+    return rows[order, -1]
+
+
 @jax.custom_jvp
 def solve(matrix: Square, right: Float[Array, "N ..."]) -> Float[Array, "N ..."]:
-    return one_at_a_time(jnp.linalg.solve)(matrix, right)
+    """On a CPU a small system does without LAPACK, whose three calls cost more than the arithmetic."""
+    small = len(matrix) <= _MOST_ELIMINATED and right.ndim == 1 and xla.has_native_functions()
+    return one_at_a_time(single_kernel(_eliminated, jnp.linalg.solve) if small else jnp.linalg.solve)(
+        matrix, right
+    )
 
 
 @solve.defjvp

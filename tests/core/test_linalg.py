@@ -86,3 +86,17 @@ def test_swept_inverses_keep_their_digits_at_any_scale(size):
     inverses, volumes = jax.jit(linalg.definite_inverses)(plain * products)
     np.testing.assert_allclose(inverses * products, np.linalg.inv(plain), atol=1e-14)
     np.testing.assert_allclose(volumes, np.linalg.slogdet(plain * products)[1], atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [1, 2, 9, 16])
+def test_small_systems_are_solved_with_pivoting_and_without_lapack(size):
+    rng = np.random.default_rng(size)
+    matrices, rights = rng.normal(size=(5, size, size)), rng.normal(size=(5, size))
+    # Without an exchange of rows, the first step would divide by zero or lose all digits.
+    matrices[:2, 0, 0] *= [0, 1e-18] if size > 1 else 1
+    matrices[-1] = 0
+    solve = jax.jit(jax.vmap(linalg.solve)).lower(matrices, rights).compile()
+    solutions = solve(matrices, rights)
+    assert_allclose(solutions[:-1], np.linalg.solve(matrices[:-1], rights[:-1, :, None])[..., 0], rtol=1e-10)
+    assert not np.isfinite(solutions[-1]).any()
+    assert "lapack" not in solve.as_text()

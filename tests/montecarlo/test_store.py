@@ -111,6 +111,26 @@ def test_other_software_goes_on_only_if_it_reproduces_the_stored_values(folder, 
     assert_same(sj.Study.open(folder), study)
 
 
+def test_a_study_moves_to_a_machine_with_an_accelerator(tmp_path, monkeypatch):
+    """There the same function is traced with a further branch."""
+
+    def function(key):
+        value = jax.random.normal(key)
+        return {"value": 2 * value / 2 if fingerprint.has_accelerator() else value}
+
+    sj.replicate(function, 6, store=tmp_path)
+    plain = Program(function, 0).identity()
+    monkeypatch.setattr(fingerprint, "has_accelerator", lambda: True)
+    other = Program(function, 0).identity()
+    assert other.structure != plain.structure
+    assert other.differs_by_accelerator(plain) and plain.differs_by_accelerator(other)
+    assert not other.differs_by_accelerator(other) and not other.differs_by_accelerator(
+        plain._replace(software="older")
+    )
+    with pytest.warns(sj.StoreWarning, match="computed again and agree"):
+        assert len(sj.replicate(function, 9, store=tmp_path)) == 9
+
+
 def test_outputs_that_are_only_true_or_false_cannot_vouch_for_other_software(tmp_path, monkeypatch):
     sj.replicate(lambda key: {"rare": jax.random.uniform(key) < 0.01}, 9, store=tmp_path)
     monkeypatch.setattr(fingerprint, "software", lambda: "newer")

@@ -136,12 +136,11 @@ def replica_passes(
     ) -> Array:
         def once(turn: Array, graphs: Graph) -> Graph:
             seeds = stream.bits(stream.bits(seed, turn), jnp.arange(count + 1))
-            graphs = update_first(
-                active,
-                lambda graph, own: one_pass(space, chosen, *own[:2], graph, own[2], turn == turns[0]),
-                graphs,
-                (conditionals, inner, seeds[1:]),
-            )
+
+            def advance(graph: Graph, own: tuple[Conditional, Products, stream.Seed]) -> Graph:
+                return one_pass(space, chosen, own[0], own[1], graph, own[2], turn == turns[0])
+
+            graphs = update_first(active, advance, graphs, (conditionals, inner, seeds[1:]))
             if "exchange" in chosen and count > 1 and not space.symmetric:
                 graphs = _exchange_rows(space, conditionals, graphs, active, turn % 2, seeds[0])
             return graphs
