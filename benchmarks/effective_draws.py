@@ -1,7 +1,8 @@
 """Effective draws of rho for each second of processor time, against another checkout of this project.
 
 Run `python -m benchmarks.effective_draws DATA CHECKOUT`, where DATA is the folder of `benchmarks.covid`. Each
-side runs four chains in a process of its own.
+side runs four chains in a process of its own. Both run at the same time, so that a change in the machine's
+speed affects them alike.
 """
 
 import json
@@ -10,6 +11,7 @@ import subprocess
 import sys
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -46,9 +48,9 @@ def in_checkout(folder: Path, design: str, data: str) -> list[float]:
 
 def main(data: str, checkout: str) -> None:
     for design in DESIGNS:
-        ours, theirs = (
-            in_checkout(Path(folder), design, data) for folder in (Path(__file__).parents[1], checkout)
-        )
+        with ThreadPoolExecutor(2) as pool:
+            folders = Path(__file__).parents[1], Path(checkout)
+            ours, theirs = pool.map(in_checkout, folders, [design] * 2, [data] * 2)
         sides = [f"{ess:.0f} in {seconds:.0f} s, mean {mean:.3f}" for ess, seconds, mean in (ours, theirs)]
         ratio = ours[0] / ours[1] / (theirs[0] / theirs[1])
         report(
