@@ -112,10 +112,8 @@ class Sampler(eqx.Module):
         return at._replace(rho=step(conditional, at.rho, log_determinant, seed))
 
     def _evaluate(self, at: Replica) -> _Evaluated:
-        collapsed, log_determinant = (
-            self.regression.collapse(at),
-            self.rho.log_determinant(at.weights, at.rho),
-        )
+        collapsed = self.regression.collapse(at)
+        log_determinant = self.rho.log_determinant(at.weights, at.rho)
         return _Evaluated(collapsed, log_determinant, self.regression.energy(at, collapsed, log_determinant))
 
     def _draw_parameters(

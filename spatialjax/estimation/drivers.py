@@ -25,7 +25,8 @@ _LINK_STEP = 1e-4
 _ACCURACY = 1e-5
 # Compiling exact second derivatives takes about as long as computing this many numbers.
 _WORK_OF_COMPILING = 1e10
-_POINTS_AT_ONCE = 16
+# The points at which a likelihood is evaluated at once, if its data are at most this many numbers.
+_POINTS_AT_ONCE, _MOST_DATA_AT_ONCE = 16, 100_000
 
 
 class Traced:
@@ -43,7 +44,8 @@ class Traced:
 
     def logliks(self, points: Points, wanted: Any = True) -> Float[AnyArray, " S"]:
         # A loop over dates that does little work waits for each result, so several points cost little more.
-        width = min(_POINTS_AT_ONCE, len(points)) if self.likelihood.has_scalar_loops() else 1
+        small = sum(map(np.size, jax.tree.leaves(self.likelihood))) <= _MOST_DATA_AT_ONCE
+        width = min(_POINTS_AT_ONCE, len(points)) if small and self.likelihood.has_scalar_loops() else 1
         groups = jnp.pad(jnp.asarray(points), ((0, -len(points) % width), (0, 0)), mode="edge")
         groups = groups.reshape(len(groups) // width, width, points.shape[1])
 

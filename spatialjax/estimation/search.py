@@ -154,18 +154,13 @@ def _leads_to(best: Candidate, run: Run) -> Flag:
 
     That is so next to it, and further away if the loss and the gradient are those of its quadratic expansion.
     """
-    xp, check, gap, above = (
-        namespace(run.point),
-        best.convergence,
-        run.point - best.point,
-        run.loss - best.loss,
-    )
+    xp, check = namespace(run.point), best.convergence
+    gap, above = run.point - best.point, run.loss - best.loss
     expected = check.definite @ gap
     square = gap @ expected
-    # In units of the curvature, no direction can hide an error larger than this.
-    error = (
-        xp.sum(xp.where(check.interior, (run.gradient - expected) * check.scale, 0.0) ** 2) / check.curvature
-    )
+    residual = xp.where(check.interior, (run.gradient - expected) * check.scale, 0.0)
+    # An upper bound on the squared distance, in standard errors, by which a Newton step would miss it.
+    error = residual @ residual / check.curvature
     quadratic = (error < _AGREEMENT**2 * square) & (abs(2 * above - square) < _AGREEMENT * square)
     quadratic &= (square < _FAR**2) & xp.all(check.interior | (gap == 0))
     return (above >= 0) & (quadratic | ((above < _NEAR**2) & (square < _NEAR**2)))
