@@ -20,18 +20,19 @@ from benchmarks import covid
 from benchmarks.bayesian_weights import simulated
 from benchmarks.harness import report
 
-# The options of each design, and the spacing of its 1000 draws.
-DESIGNS: dict[str, tuple[dict[str, Any], int]] = {
-    "N = 100, T = 10, directed, untempered": ({"temperatures": 1}, 6),
-    "N = 100, T = 10, symmetric, untempered": ({"temperatures": 1, "symmetric": True}, 8),
-    "COVID-19, default sampler": ({}, 20),
+# Each design's options, the spacing of its 1000 draws, its number of units and its expected neighbours.
+DESIGNS: dict[str, tuple[dict[str, Any], int, int, int]] = {
+    "N = 100, T = 10, directed, untempered": ({"temperatures": 1}, 6, 100, 10),
+    "N = 100, T = 10, symmetric, untempered": ({"temperatures": 1, "symmetric": True}, 8, 100, 10),
+    "N = 40, T = 10, directed, default sampler": ({}, 1, 40, 4),
+    "COVID-19, default sampler": ({}, 20, 27, 7),
 }
 
 
 def measure(design: str, data: str) -> None:
     warnings.simplefilter("ignore", sj.SpatialJaxWarning)
-    panel, links = (covid.load(Path(data)), 7) if "COVID" in design else (simulated(100)[0], 10)
-    options, thin = DESIGNS[design]
+    options, thin, units, links = DESIGNS[design]
+    panel = covid.load(Path(data)) if "COVID" in design else simulated(units)[0]
     first = sj.BayesianWeights(sj.BetaBinomial(links), intercept="both", **options).sample(
         panel, draws=1, thin=thin
     )
