@@ -157,10 +157,14 @@ class Regression(eqx.Module):
         pair = jnp.stack([first, source @ at.weights.T]).reshape(2, -1)
         return pair @ pair.T
 
-    def sigma2_conditional(self, squares: Array, rho: Scalar, heat: Scalar) -> tuple[Scalar, Scalar]:
-        """The shape and rate of the inverse gamma conditional distribution of sigma2."""
-        mix, count = jnp.stack([1.0, -rho]), heat * self.y.size + (1 - heat) * self.coefficients
-        return self.sigma2_prior[0] + count / 2, self.sigma2_prior[1] + heat * mix @ squares @ mix / 2
+    def sigma2_shape(self, heat: Array) -> Array:
+        """The shape of the inverse gamma conditional distribution of sigma2."""
+        return self.sigma2_prior[0] + (heat * self.y.size + (1 - heat) * self.coefficients) / 2
+
+    def sigma2_rate(self, squares: Array, rho: Scalar, heat: Scalar) -> Scalar:
+        """The rate of that distribution."""
+        mix = jnp.stack([1.0, -rho])
+        return self.sigma2_prior[1] + heat * mix @ squares @ mix / 2
 
     def link_conditional(self, at: Replica, heat: Scalar, collapse: bool) -> Conditional:
         """The conditional distribution of W.

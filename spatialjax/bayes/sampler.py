@@ -117,11 +117,16 @@ class Sampler(eqx.Module):
         return _Evaluated(collapsed, log_determinant, self.regression.energy(at, collapsed, log_determinant))
 
     def _draw_parameters(
-        self, at: Replica, evaluated: _Evaluated, heat: Scalar, seed: stream.Seed
+        self,
+        at: Replica,
+        evaluated: _Evaluated,
+        heat: Scalar,
+        for_rho: stream.Seed,
+        noise: Array,
+        gamma: Scalar,
     ) -> Replica:
-        """Draw rho, the coefficients and sigma2 of one replica."""
+        """Draw rho, the coefficients and sigma2 of one replica, from normal `noise` and a `gamma` draw."""
         model, (collapsed, log_determinant, _) = self.regression, evaluated
-        for_rho, for_noise, for_sigma2 = stream.bits(seed, jnp.arange(3))
         # In the error forms the regressors depend on rho, so it is drawn given their coefficients.
         rho_first = "collapse" in self.moves and not model.error
         if rho_first:
@@ -129,19 +134,18 @@ class Sampler(eqx.Module):
                 at, None if model.shifts_y else collapsed.squares, log_determinant, heat, for_rho
             )
             collapsed = model.collapse(at) if model.shifts_y else collapsed
-        noise = ndtri(stream.uniform(for_noise, jnp.arange(len(model.slope_mean) + sum(model.y.shape) + 1)))
         at = model.draw_coefficients(at, collapsed, heat, noise)
         squares = model.squares(at)
         if not rho_first:
             at = self._draw_rho(at, squares / at.sigma2, log_determinant, heat, for_rho)
-        shape, rate = model.sigma2_conditional(squares, at.rho, heat)
-        return at._replace(sigma2=rate / stream.gamma(for_sigma2, shape))
+        return at._replace(sigma2=model.sigma2_rate(squares, at.rho, heat) / gamma)
 
     def step(self, chain: Chain) -> Chain:
         """Draw the links, swap replicas, and then draw rho, the coefficients and sigma2."""
-        ladder, count, iteration = chain.ladder, self.temperatures, chain.iteration
-        key, own = jax.random.split(chain.key)
-        seeds = stream.seeds(own, 2 + count)
+        model, ladder, count, iteration = self.regression, chain.ladder, self.temperatures, chain.iteration
+        # A saved run continues with the same draws only as long as these random numbers keep their places.
+        key, own, for_sigma2 = jax.random.split(chain.key, 3)
+        seeds = stream.seeds(own, 4)
         heat = tempering.heats(ladder, self.hottest, iteration, chain.warmup * self.anneal)
         lazy = "lazy" in self.moves
         active = tempering.active_rungs(count, iteration, chain.warmup) if lazy else jnp.asarray(count)
@@ -153,7 +157,15 @@ class Sampler(eqx.Module):
             order, ladder = tempering.swap(ladder, heat, evaluated.energy, iteration % 2, chances, active)
             replicas, evaluated = jax.tree.map(lambda stack: stack[order], (replicas, evaluated))
             ladder = tempering.tune(ladder, iteration + 1, chain.warmup)
-        drawn = xla.each_of_first(active, self._draw_parameters, replicas, evaluated, heat, seeds[2:])
+        size = len(model.slope_mean) + sum(model.y.shape) + 1
+        noise = ndtri(stream.uniform(seeds[3], jnp.arange(count * size))).reshape(count, size)
+        for_rho, gammas = (
+            stream.bits(seeds[2], jnp.arange(count)),
+            jax.random.gamma(for_sigma2, model.sigma2_shape(heat)),
+        )
+        drawn = xla.each_of_first(
+            active, self._draw_parameters, replicas, evaluated, heat, for_rho, noise, gammas
+        )
         replicas = first_rows_from(active, drawn, replicas)._replace(weights=replicas.weights)
         tally = chain.tally.add(replicas.weights[0], iteration >= chain.warmup)
         return Chain(replicas, ladder, iteration + 1, chain.warmup, tally, key)

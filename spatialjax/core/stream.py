@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray, UInt64
 
 Seed = UInt64[Array, ""]
@@ -44,31 +43,11 @@ def log_floor(word: UInt64[Array, "..."]) -> Float[Array, "..."]:
     return -np.log(2) * (lax.clz(word).astype(jnp.int32) + 1.0)
 
 
-def gamma(seed: Seed, shape: Float[Array, ""]) -> Float[Array, ""]:
-    """A gamma variable with a rate of one, by the method of Marsaglia and Tsang (2000).
-
-    That method needs a shape above one, so we draw for `shape + 1` and multiply by a power of a uniform.
-    """
-    size = shape + 2 / 3
-
-    def propose(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        turn = carry[0]
-        z = ndtri(uniform(seed, turn))
-        cube = (1 + z * lax.rsqrt(9 * size)) ** 3
-        rejected = (cube <= 0) | (
-            jnp.log(uniform(seed, turn + 1)) > z**2 / 2 + size * (1 - cube + jnp.log(cube))
-        )
-        return turn + 2, size * cube, rejected
-
-    value = lax.while_loop(lambda carry: carry[2], propose, (jnp.asarray(1), size, jnp.bool(True)))[1]
-    return value * uniform(seed, 0) ** (1 / shape)
-
-
 @functools.cache
 def _normal_quantiles() -> Float[np.ndarray, " 65536"]:
-    from scipy import special
+    from scipy.special import ndtri
 
-    values = special.ndtri((np.arange(2**16) + 0.5) / 2**16)
+    values = ndtri((np.arange(2**16) + 0.5) / 2**16)
     return (values / values.std()).astype(np.float32)
 
 

@@ -38,13 +38,6 @@ def test_the_stream_is_splitmix64_and_uniform():
     assert 0 < stream.to_uniform(ends).min() < stream.to_uniform(ends).max() < 1
 
 
-@pytest.mark.parametrize("shape", [0.05, 0.7, 3.0, 5000.0])
-def test_gamma_draws_have_the_distribution_of_scipy(shape):
-    seeds = stream.bits(jnp.uint64(1), jnp.arange(50_000))
-    draws = jax.jit(jax.vmap(stream.gamma, (0, None)))(seeds, np.float64(shape))
-    assert stats.kstest(np.asarray(draws), stats.gamma(shape).cdf).pvalue > 1e-3
-
-
 def test_a_single_kernel_takes_unused_empty_and_constant_arguments():
     def twice(used, unused, empty):
         return jax.lax.fori_loop(0, 3, lambda _, x: 2 * x + empty.sum(), used)
