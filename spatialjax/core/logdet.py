@@ -28,9 +28,13 @@ def split_eigenvalues(eigenvalues: Inexact[np.ndarray, "*batch N"]) -> Float[np.
     return np.stack([eigenvalues.real, eigenvalues.imag**2], axis=-2)
 
 
+def _squared_moduli(rho: Any, real: Any, imaginary_squared: Any) -> Any:
+    return (1 - rho * real) ** 2 + rho**2 * imaginary_squared
+
+
 def log_moduli(rho: Any, real: Any, imaginary_squared: Any) -> Any:
     """`log |1 - rho lambda|` for each eigenvalue."""
-    return 0.5 * namespace(rho, real).log((1 - rho * real) ** 2 + rho**2 * imaginary_squared)
+    return 0.5 * namespace(rho, real).log(_squared_moduli(rho, real, imaginary_squared))
 
 
 def _sum_of_logs(rho: Scalar, spectrum: Float[Array, "2 N"]) -> Scalar:
@@ -40,18 +44,12 @@ def _sum_of_logs(rho: Scalar, spectrum: Float[Array, "2 N"]) -> Scalar:
 def _logs_of_products(rho: Scalar, spectrum: Float[Array, "2 N"]) -> Scalar:
     """The same sum with one logarithm for several eigenvalues. Those added to fill the groups are zero."""
     groups = -(-spectrum.shape[1] // _MOST_FACTORS)
-    real, imaginary_squared = jnp.pad(spectrum, ((0, 0), (0, -spectrum.shape[1] % groups))).reshape(
-        2, groups, -1
-    )
-    return 0.5 * jnp.log(((1 - rho * real) ** 2 + rho**2 * imaginary_squared).prod(axis=1)).sum()
+    padded = jnp.pad(spectrum, ((0, 0), (0, -spectrum.shape[1] % groups))).reshape(2, groups, -1)
+    return 0.5 * jnp.log(_squared_moduli(rho, *padded).prod(axis=1)).sum()
 
 
-def log_determinant(rho: Scalar, spectrum: Float[Array, "2 N"]) -> Scalar:
-    """The sum of `log |1 - rho lambda|` over a spectrum from `split_eigenvalues`."""
-    return _with_quick_derivatives(rho, spectrum)
-
-
-_with_quick_derivatives = univariate(_sum_of_logs, _logs_of_products)
+# The sum of `log |1 - rho lambda|`, as a function of rho and a spectrum from `split_eigenvalues`.
+log_determinant = univariate(_sum_of_logs, _logs_of_products)
 
 
 class Interpolant(NamedTuple):
